@@ -1,0 +1,1 @@
+"""Which tasks run, on which pieces, in what order. No numerics."""

@@ -1,0 +1,1 @@
+"""Gaussian Markov fields seen through noise: priors, posterior, likelihood and fitting."""

@@ -1,0 +1,117 @@
+"""The local amplitude: how much rougher or smoother than the average the field is, place by place.
+
+Under the right amplitude, the prior energy of the posterior mean equals the data's effective degrees
+of freedom, the sum of their leverages. Their ratio in each block of pixels is a noisy measure of the
+squared amplitude. Its logarithm is smoothed as a membrane whose stiffness is fitted, so a uniform field
+gets a uniform amplitude, and a large gap takes that of its shores.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage, special
+
+from upsweep.core.mesh import Mesh
+from upsweep.core.region import Region
+from upsweep.kernels.field.parameters import Parameters
+from upsweep.kernels.field.patch import INSIDE_MARGIN, Patch
+from upsweep.kernels.field.posterior import Posterior
+from upsweep.kernels.field.prior import Coefficients
+from upsweep.kernels.field.search import maximise
+
+_BLOCK_FREEDOM = 12.0
+_FEWEST_BLOCKS = 9
+_MOST_BLOCKS = 2**16
+_MAX_LOG_AMPLITUDE = np.log(30.0)
+_FLATTEST = 1e-4
+
+
+def block_sums(values: np.ndarray, side: int) -> np.ndarray:
+    for axis in (-2, -1):
+        values = np.add.reduceat(values, np.arange(0, values.shape[axis], side), axis=axis)
+    return values
+
+
+def roughness(patch: Patch, model: Coefficients) -> np.ndarray:
+    """Energy (as if the amplitude were 1) and leverage of each measurement: (2, rows, columns)."""
+    posterior = Posterior(patch.standalone(), model)
+    energy = posterior.system.prior.energy(posterior.anomaly)[INSIDE_MARGIN] * np.exp(2 * patch.log_amplitude)
+    # The mean bends in gaps too, because of the measurements beside them.
+    nearest = ndimage.distance_transform_edt(~patch.seen, return_distances=False, return_indices=True)
+    gathered = np.bincount(np.ravel_multi_index(nearest, energy.shape).ravel(), energy.ravel(), energy.size)
+    leverage = (posterior.system.weight * posterior.variance)[INSIDE_MARGIN]
+    return np.array([gathered.reshape(energy.shape), leverage])
+
+
+@dataclass(frozen=True, eq=False)
+class Amplitude:
+    """The log amplitude on blocks of `side` pixels, and what it was smoothed from."""
+
+    side: int
+    logarithm: np.ndarray
+    sums: np.ndarray
+    smoothing: Coefficients
+    level: float = 0.0
+
+    @classmethod
+    def fit(cls, sums: np.ndarray, side: int, reference: np.ndarray) -> Amplitude | None:
+        """From block sums of `roughness`; None if the data are too few to tell.
+
+        The geometric mean over the blocks where `reference` is true is 1.
+        """
+        while sums[1].size > _MOST_BLOCKS or _typical(sums[1]) < _BLOCK_FREEDOM:
+            if (sums[1] > 0).sum() < _FEWEST_BLOCKS:
+                return None
+            sums, side, reference = block_sums(sums, 2), 2 * side, block_sums(1 * reference, 2) > 0
+        patch = _as_patch(sums)
+        if patch.seen.sum() < _FEWEST_BLOCKS:
+            return None
+        parameters = Parameters("membrane", {}, (1.0, 1.0), max(sums.shape[1:]))
+        estimate = maximise(parameters, lambda model: Posterior(patch, model).evidence(), parameters.start, 0.5)
+        smoothing = parameters.coefficients(estimate.point)
+        logarithm = _smoothed(patch, smoothing)
+        counted = patch.seen[INSIDE_MARGIN]
+        level = float(logarithm[counted & reference if (counted & reference).any() else counted].mean())
+        return cls(side, logarithm, sums, smoothing, level)
+
+    def at(self, region: Region, stride: int = 1) -> np.ndarray:
+        """The log amplitude of each pixel."""
+        rows, columns = (
+            (np.arange(low, high, stride) + 0.5) / self.side - 0.5 for low, high in (region[:2], region[2:])
+        )
+        places = np.meshgrid(rows, columns, indexing="ij")
+        relative = np.clip(self.logarithm - self.level, -_MAX_LOG_AMPLITUDE, _MAX_LOG_AMPLITUDE)
+        return ndimage.map_coordinates(relative, places, order=1, mode="nearest")
+
+    def without(self, region: Region, seen: np.ndarray, hidden: np.ndarray) -> Amplitude:
+        """What the estimate would have been, had some of a region's measurements been missing."""
+        counts = np.zeros((2, *self.logarithm.shape))
+        for count, pixels in zip(counts, (seen, hidden), strict=True):
+            rows, columns = np.nonzero(pixels)
+            np.add.at(count, ((rows + region.y0) // self.side, (columns + region.x0) // self.side), 1)
+        share = 1 - counts[1] / np.maximum(counts[0], 1)
+        patch = _as_patch(self.sums * np.where(share > 0.5, share, 0))
+        return replace(self, logarithm=_smoothed(patch, self.smoothing)) if patch.seen.any() else self
+
+
+def _typical(freedom: np.ndarray) -> float:
+    """The freedom of the block that an average measurement is in."""
+    return float((freedom**2).sum() / max(freedom.sum(), 1e-12))
+
+
+def _as_patch(sums: np.ndarray) -> Patch:
+    energy, freedom = sums
+    usable = freedom > 1
+    half = np.where(usable, freedom, 2) / 2
+    ratio = np.maximum(energy / (2 * half), _FLATTEST)
+    # The mean and variance of the logarithm of a chi-squared variable.
+    values = np.where(usable, np.log(ratio) - special.digamma(half) + np.log(half), np.nan)
+    flat = np.zeros(energy.shape)
+    return Patch(Mesh.regular(energy.shape), values, special.polygamma(1, half), flat[None] + 1, flat).standalone()
+
+
+def _smoothed(patch: Patch, smoothing: Coefficients) -> np.ndarray:
+    posterior = Posterior(patch, smoothing)
+    return (posterior.mean + posterior.variance / 2)[INSIDE_MARGIN] / 2

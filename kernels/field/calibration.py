@@ -1,0 +1,112 @@
+"""Checking the error bars on hidden data, and the factor that mends them.
+
+The likelihood is ruled by neighbouring pixels, but error bars matter most deep in gaps, and a real
+field need not follow the prior from one scale to the other. So data are hidden under the granule's own
+gaps, moved about, and predicted. The factor that makes 95% intervals hold 95% of them is a smooth
+function of the model's own sd and amplitude. It shrinks to 1 where the hidden data say little.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, optimize, special
+
+from upsweep.kernels.field.patch import INSIDE_MARGIN, Patch
+from upsweep.kernels.field.posterior import Posterior
+from upsweep.kernels.field.prior import Coefficients
+
+_LEVEL, _Z = 0.95, 1.959964
+_KNOTS = 6
+_MOST_HIDDEN = 0.4
+_TRIALS_KEPT = 12_000
+_FEWEST_TRIALS = 100
+# Turns the quantile loss into a log likelihood: the density of log|z| at its quantile, over p (1 - p).
+_LOSS_SCALE = 0.229 / (_LEVEL * (1 - _LEVEL))
+_LOSS_ROUNDING = 0.04
+
+
+def choose_hidden(seen: np.ndarray, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Measurements to hide: those under `gaps`, turned and shifted, and a few lone ones."""
+    moved = np.pad(gaps, [(0, n) for n in seen.shape], mode="symmetric")
+    y, x = (rng.integers(2 * n) for n in seen.shape)
+    moved = np.roll(moved, (y, x), (0, 1))[: seen.shape[0], : seen.shape[1]]
+    if (moved & seen).sum() > _MOST_HIDDEN * seen.sum():
+        # Keep the shapes in a part of the window only, so that there is something left to predict from.
+        order = ndimage.gaussian_filter(rng.normal(size=seen.shape), max(seen.shape) / 8, mode="wrap")
+        moved &= order <= np.quantile(order[moved & seen], _MOST_HIDDEN * seen.sum() / (moved & seen).sum())
+    return seen & (moved | (rng.random(seen.shape) < 0.03))
+
+
+def trials(visible: Patch, truth: np.ndarray, model: Coefficients, rng: np.random.Generator) -> np.ndarray:
+    """Predict `truth` where it is not NaN. Rows: error, sd, noise variance, log amplitude, weight."""
+    posterior = Posterior(visible.standalone(), model)
+    hidden = ~np.isnan(truth)
+    # Errors deep in a gap move together, so each counts for less.
+    depth = ndimage.distance_transform_edt(~visible.seen)
+    table = np.array(
+        [
+            truth - posterior.mean[INSIDE_MARGIN],
+            np.sqrt(posterior.variance[INSIDE_MARGIN]),
+            visible.variance + model.noise_variance,
+            visible.log_amplitude,
+            1 / (1 + depth**2),
+        ]
+    )[:, hidden]
+    if table.shape[1] > _TRIALS_KEPT:
+        table[4] *= table.shape[1] / _TRIALS_KEPT
+        table = table[:, rng.choice(table.shape[1], _TRIALS_KEPT, replace=False)]
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """log factor = `level` + `slope` log amplitude; both are linear between knots in log(sd / amplitude)."""
+
+    knots: np.ndarray
+    level: np.ndarray
+    slope: np.ndarray
+    amplitudes: tuple[float, float]
+    coverage_before: float
+    coverage_after: float
+
+    @classmethod
+    def fit(cls, table: np.ndarray) -> Calibration | None:
+        """From the columns of `trials`; None if they are too few."""
+        error, sd, noise_variance, log_amplitude, weight = table
+        if len(error) < _FEWEST_TRIALS:
+            return None
+        depth = np.log(sd) - log_amplitude
+        low, high = np.quantile(depth, [0.005, 0.995])
+        knots = np.linspace(low, max(high, low + 0.05), _KNOTS)
+        hats = np.array([np.interp(depth, knots, unit) for unit in np.eye(_KNOTS)])
+        features = np.vstack([hats, hats * log_amplitude])
+        # Each curve starts near zero and wanders as a random walk.
+        walk = (np.eye(_KNOTS) - np.eye(_KNOTS, k=-1)) / np.r_[0.3, 0.3 * np.sqrt(np.diff(knots))][:, None]
+        penalty = np.kron(np.eye(2), walk.T @ walk)
+        log_error = np.log(np.abs(error) / _Z + 1e-300)
+
+        def excess_and_share(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            variance = sd**2 * np.exp(2 * np.clip(weights @ features, -20, 20))
+            return log_error - np.log(variance + noise_variance) / 2, variance / (variance + noise_variance)
+
+        def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+            excess, share = excess_and_share(weights)
+            pinball = _LOSS_ROUNDING * np.logaddexp(0, excess / _LOSS_ROUNDING) - (1 - _LEVEL) * excess
+            outside = special.expit(excess / _LOSS_ROUNDING) - (1 - _LEVEL)
+            return (
+                _LOSS_SCALE * weight @ pinball + weights @ penalty @ weights / 2,
+                penalty @ weights - _LOSS_SCALE * features @ (weight * outside * share),
+            )
+
+        start = np.zeros(2 * _KNOTS)
+        best = optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-6}).x
+        before, after = (float((excess_and_share(weights)[0] < 0).mean()) for weights in (start, best))
+        return cls(knots, best[:_KNOTS], best[_KNOTS:], (log_amplitude.min(), log_amplitude.max()), before, after)
+
+    def factor(self, sd: np.ndarray, log_amplitude: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+        """Where a pixel's own measurement decides its value, the prior has no part in its error."""
+        depth = np.log(sd) - log_amplitude
+        level, slope = (np.interp(depth, self.knots, curve) for curve in (self.level, self.slope))
+        return np.exp((level + slope * np.clip(log_amplitude, *self.amplitudes)) * (1 - leverage))

@@ -1,0 +1,137 @@
+"""Between three spellings of a model: named parameters, the search's coordinates, and coefficients.
+
+Lengths are in pixels and values in the data's scale. Everything here accepts complex numbers, so
+that derivatives come exactly from a complex step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from upsweep.core.priors import FITTED
+from upsweep.kernels.field.prior import Coefficients
+
+NOISE_FLOOR = 1e-4
+MAX_LOG_ANISOTROPY = 3.0
+Values = dict[str, Any]
+
+_LOG_STEP = 0.1
+_TANGENTS = np.exp(np.arange(-24, 24, _LOG_STEP))
+
+
+def _lattice_variance(first: Any, second: Any, hxx: Any, hyy: Any, hxy: Any) -> Any:
+    """Variance of the field with precision (first + L)(second + L), on an endless grid of unit pixels.
+
+    The integral over one wavenumber has a closed form; the other, with t = tan(half of it), is a smooth
+    integral over log t.
+    """
+    jacobian = 2 * _TANGENTS / (1 + _TANGENTS**2)
+    along = 4 * hxx * _TANGENTS**2 / (1 + _TANGENTS**2)
+    a, b = first + along, second + along
+    root_a, root_b = (np.sqrt(c * (c + 4 * hyy) - 4 * (hxy * jacobian) ** 2) for c in (a, b))
+    return ((a + b + 4 * hyy) / (root_a * root_b * (root_a + root_b)) * jacobian).sum() * _LOG_STEP / np.pi
+
+
+def _jacobian(function: Callable[[np.ndarray], Any], point: np.ndarray) -> np.ndarray:
+    return np.array([np.imag(function(point + 1e-30j * step)) * 1e30 for step in np.eye(len(point))]).T
+
+
+class Parameters:
+    """The free coordinates of a prior, given the parameters that are fixed.
+
+    They are chosen to make the likelihood nearly quadratic: logarithms; the sd of a pixel given its
+    neighbours, in place of `sd`, which trades off against the ranges; and the two components of log H.
+    `finest` and `extent` are the spacing and the size of the windows that the fit sees.
+    """
+
+    def __init__(
+        self, prior: str, fixed: Mapping[str, float], pixel: tuple[float, float], extent: float, finest: float = 1.0
+    ) -> None:
+        self.prior, self.fixed, self._pixel = prior, dict(fixed), pixel
+        if "anisotropy" not in FITTED[prior]:
+            self.fixed.setdefault("anisotropy", 1.0)
+        if self.fixed.get("anisotropy") == 1.0:
+            self.fixed.setdefault("angle", 0.0)
+        if "noise_sd" in fixed:
+            self.fixed["noise_sd"] = max(fixed["noise_sd"], NOISE_FLOOR)
+        self.free = [name for name in dict.fromkeys([*FITTED[prior], "angle"]) if name not in self.fixed]
+
+        shortest, longest = finest / 4, 8 * max(extent, 8 * finest)
+        low, high = self.fixed.get("short_range", shortest), self.fixed.get("range", longest)
+        limits = {  # lower, start, upper
+            "roughness": np.log([1e-6, 0.1, 30]),
+            "range": np.log([low, max(extent / 4, 8 * finest), max(longest, 2 * low)]),
+            "short_range": np.log([min(shortest, high / 2), 4 * finest, high]),
+            "noise_sd": np.log([NOISE_FLOOR, 0.05, 30]),
+            "stretch_x": (-MAX_LOG_ANISOTROPY, 0, MAX_LOG_ANISOTROPY),
+            "stretch_diagonal": (-MAX_LOG_ANISOTROPY, 0, MAX_LOG_ANISOTROPY),
+            "anisotropy": (0, 0.1, MAX_LOG_ANISOTROPY),
+            "angle": (-10, 0.4, 10),
+        }
+        renamed = {"sd": "roughness"}
+        if "anisotropy" in self.free and "angle" in self.free:
+            renamed |= {"anisotropy": "stretch_x", "angle": "stretch_diagonal"}
+        self.coordinates = [renamed.get(name, name) for name in self.free]
+        self.lower, start, self.upper = np.array([limits[name] for name in self.coordinates]).reshape(-1, 3).T
+        self.start = np.clip(start, self.lower, self.upper)
+
+    def coefficients(self, point: np.ndarray) -> Coefficients:
+        return Coefficients(*(float(value.real) for value in self._model(point)[0]))
+
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
+        """Of the coefficients, in the coordinates."""
+        return _jacobian(lambda at: self._model(at)[0], point).reshape(len(Coefficients._fields), len(point))
+
+    def named(self, point: np.ndarray) -> dict[str, float]:
+        values = {name: float(np.real(value)) for name, value in self._model(point)[1].items()}
+        values["angle"] = (values["angle"] + 90) % 180 - 90
+        return values
+
+    def standard_errors(self, point: np.ndarray, information: np.ndarray) -> dict[str, float | None]:
+        """By the delta method. None where a parameter is at its bound or the data say nothing of it."""
+        inside = (point > self.lower + 1e-6) & (point < self.upper - 1e-6) & (np.diag(information) > 1e-3)
+        strength, directions = np.linalg.eigh(information[np.ix_(inside, inside)])
+        slopes = _jacobian(lambda at: [self._model(at)[1][name] for name in self.free], point)
+        errors = np.linalg.norm(slopes[:, inside] @ directions / np.sqrt(np.maximum(strength, 1e-9)), axis=1)
+        return {
+            name: float(error) if known and np.isfinite(error) else None
+            for name, error, known in zip(self.free, errors, inside, strict=True)
+        }
+
+    def _model(self, point: np.ndarray) -> tuple[np.ndarray, Values]:
+        at = dict(zip(self.coordinates, point.astype(complex), strict=True))
+        values: Values = self.fixed | {name: np.exp(at[name]) for name in self.free if name in at}
+        if "angle" in at:
+            values["angle"] = at["angle"] * 180 / np.pi
+        if "stretch_x" in at:
+            values |= self._polar(at["stretch_x"], at["stretch_diagonal"])
+        if "short_range" in values and values["short_range"].real > values["range"].real:
+            values["range"], values["short_range"] = values["short_range"], values["range"]
+
+        ratio, turn = values["anisotropy"], values["angle"] * np.pi / 90
+        mean, half_difference = (ratio + 1 / ratio) / 2, (ratio - 1 / ratio) / 2
+        hxx, hyy = mean + half_difference * np.cos(turn), mean - half_difference * np.cos(turn)
+        hxy = half_difference * np.sin(turn)
+        xx, yy = hxx / self._pixel[1] ** 2, hyy / self._pixel[0] ** 2
+
+        if "range" in values:
+            first, second = (8 / values.get(name, values["range"]) ** 2 for name in ("range", "short_range"))
+            terms = np.array([1, first + second, first * second])
+        else:
+            terms = np.array([1, 0, 0] if self.prior == "thin-plate" else [0, 1, 0])
+        diagonal = terms @ [4 * (xx + yy) ** 2 + 2 * xx**2 + 2 * yy**2 + hxy**2, 2 * (xx + yy), 1]
+        variance = _lattice_variance(first, second, xx, yy, hxy) if "range" in values else 1 / diagonal
+        if "roughness" in at:
+            values["sd"] = np.exp(at["roughness"]) * np.sqrt(variance * diagonal)
+        terms = terms * variance / values["sd"] ** 2
+        return np.array([*terms, hxx, hyy, hxy, values["noise_sd"] ** 2]), values
+
+    @staticmethod
+    def _polar(along_x: complex, diagonal: complex) -> Values:
+        along_x += 1e-6 * (abs(along_x) + abs(diagonal) < 1e-6)  # the angle has no derivative at zero
+        size = np.sqrt(along_x**2 + diagonal**2)
+        turn = (along_x.real * diagonal.imag - diagonal.real * along_x.imag) / size.real**2
+        return {"anisotropy": np.exp(size), "angle": (np.arctan2(diagonal.real, along_x.real) + 1j * turn) * 90 / np.pi}

@@ -1,0 +1,85 @@
+"""Maximum likelihood by average-information steps inside a trust region."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from upsweep.kernels.field.parameters import Parameters
+from upsweep.kernels.field.posterior import Evidence
+from upsweep.kernels.field.prior import Coefficients
+
+MAX_EVALUATIONS = 40
+_LONGEST_STEP = 1.5
+
+Evaluate = Callable[[Coefficients], Evidence | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A point, with the likelihood's gradient and information in the search's coordinates."""
+
+    point: np.ndarray
+    evidence: Evidence
+    gradient: np.ndarray
+    information: np.ndarray
+    converged: bool = False
+
+
+def maximise(parameters: Parameters, evaluate: Evaluate, start: np.ndarray, tolerance: float) -> Estimate:
+    """Climb until a step promises less than `tolerance`. `evaluate` gives None for a singular model."""
+
+    def visit(point: np.ndarray) -> Estimate | None:
+        point = np.clip(point, parameters.lower, parameters.upper)
+        evidence = evaluate(parameters.coefficients(point))
+        if evidence is None or not np.isfinite([evidence.log_likelihood, evidence.information.sum()]).all():
+            return None
+        jacobian = parameters.jacobian(point)
+        return Estimate(point, evidence, evidence.gradient @ jacobian, jacobian.T @ evidence.information @ jacobian)
+
+    best = visit(start)
+    if best is None:
+        raise np.linalg.LinAlgError("the likelihood is singular at its starting point")
+
+    # A wrong overall scale has a closed-form cure, for which Newton's method would need many steps.
+    scales = np.isin(parameters.coordinates, ["roughness", "noise_sd"])
+    excess = np.log(max(best.evidence.misfit / max(best.evidence.freedom, 1), 1e-12)) / 2
+    if abs(excess) > 0.2 and scales.any():
+        trial = visit(best.point + excess * scales)
+        if trial and trial.evidence.log_likelihood > best.evidence.log_likelihood:
+            best = trial
+
+    radius, curvature = _LONGEST_STEP, best.information
+    for _ in range(MAX_EVALUATIONS):
+        step = _best_step(parameters, best, curvature, radius)
+        promised = best.gradient @ step - step @ curvature @ step / 2
+        if promised < tolerance:
+            return Estimate(best.point, best.evidence, best.gradient, best.information, converged=True)
+        trial = visit(best.point + step)
+        gained = trial.evidence.log_likelihood - best.evidence.log_likelihood if trial else -np.inf
+        if gained < promised / 4:
+            radius = np.abs(step).max() / (2 if gained > 0 else 4)
+        elif gained > promised * 0.7:
+            radius = min(2 * radius, _LONGEST_STEP)
+        if trial and gained > 0:
+            curvature = _with_secant(trial.information, step, best.gradient - trial.gradient)
+            best = trial
+    return best
+
+
+def _best_step(parameters: Parameters, at: Estimate, curvature: np.ndarray, radius: float) -> np.ndarray:
+    strength, directions = np.linalg.eigh(curvature)
+    root = np.sqrt(np.maximum(strength, 1e-3))
+    bounds = np.maximum(parameters.lower - at.point, -radius), np.minimum(parameters.upper - at.point, radius)
+    return lsq_linear(root[:, None] * directions.T, at.gradient @ directions / root, bounds, method="bvls").x
+
+
+def _with_secant(information: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """Real data are not the model's, so their curvature is not its information. Correct it along a short step."""
+    pushed = information @ step
+    if np.abs(step).max() > 0.4 or not 0.1 * step @ pushed < step @ fall < 10 * step @ pushed:
+        return information
+    return information - np.outer(pushed, pushed) / (step @ pushed) + np.outer(fall, fall) / (step @ fall)

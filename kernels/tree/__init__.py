@@ -1,0 +1,1 @@
+"""Exact sparse Cholesky and selected inversion for stencils on a grid, by nested dissection."""

@@ -1,0 +1,74 @@
+"""The whole tree in one process."""
+
+import numpy as np
+
+from upsweep.core.tree_plan import Box, Node, plan_tree
+from upsweep.kernels.tree.layout import LEAF_PIXELS
+from upsweep.kernels.tree.stencil import radius_of
+from upsweep.kernels.tree.strip import Strip
+from upsweep.kernels.tree.subtree import Subtree
+
+TILE = 256
+
+
+class Cholesky:
+    """The factor of a positive definite stencil. With `keep=False` only its log-determinant remains."""
+
+    def __init__(
+        self, stencil: np.ndarray, tile: int = TILE, leaf_pixels: int = LEAF_PIXELS, keep: bool = True
+    ) -> None:
+        self._shape = stencil.shape
+        self._root = plan_tree((stencil.shape[1], stencil.shape[2]), radius_of(stencil), tile)
+        self._tiles: dict[Box, Subtree] = {}
+        self._strips: dict[Box, Strip] = {}
+        self.log_determinant = 0.0
+        informations: dict[Box, np.ndarray] = {}
+        for node in self._root.upward():
+            box = node.box
+            if node.children:
+                below = [informations.pop(child.box) for child in node.children]
+                strip, informations[box], log_determinant = Strip.merging(node, below)
+                if keep:
+                    self._strips[box] = strip
+            else:
+                self._tiles[box] = part = Subtree(box, stencil[:, *box.region.slices], leaf_pixels, keep)
+                informations[box], log_determinant = part.rim_information, part.log_determinant
+                del part.rim_information
+            self.log_determinant += log_determinant
+
+    def solve(self, fields: np.ndarray) -> np.ndarray:
+        """The inverse times each of a stack of fields (count, rows, columns)."""
+        whitened: dict[Box, np.ndarray] = {}
+        solution = np.empty(fields.shape)
+        on_rim: dict[Box, np.ndarray] = {}
+        for node in self._root.upward():
+            box = node.box
+            if node.children:
+                shares = [on_rim.pop(child.box) for child in node.children]
+                whitened[box], on_rim[box] = self._strips[box].up(shares)
+            else:
+                whitened[box], on_rim[box] = self._tiles[box].up(fields[:, *box.region.slices])
+        for node in self._downward():
+            box = node.box
+            if node.children:
+                below = self._strips[box].down(whitened.pop(box), on_rim.pop(box))
+                on_rim.update(zip((child.box for child in node.children), below, strict=True))
+            else:
+                solution[:, *box.region.slices] = self._tiles[box].down(whitened.pop(box), on_rim.pop(box))
+        return solution
+
+    def inverse(self) -> np.ndarray:
+        """The inverse's entries between neighbours, as a stencil. Plane 0 is its diagonal."""
+        inverse = np.zeros(self._shape)
+        on_rim = {self._root.box: np.zeros(0)}
+        for node in self._downward():
+            box = node.box
+            if node.children:
+                below = self._strips[box].covariances(on_rim.pop(box))
+                on_rim.update(zip((child.box for child in node.children), below, strict=True))
+            else:
+                inverse[:, *box.region.slices] += self._tiles[box].inverse(on_rim.pop(box))
+        return inverse
+
+    def _downward(self) -> list[Node]:
+        return list(self._root.upward())[::-1]

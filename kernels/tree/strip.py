@@ -1,0 +1,72 @@
+"""One merge near the root, on its own: the same steps as inside a tile, at the size of a task."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from upsweep.core.tree_plan import Node
+from upsweep.kernels.tree import fronts
+from upsweep.kernels.tree.layout import padded_runs
+from upsweep.kernels.tree.subtree import require_positive_definite
+
+
+def _flat(array: np.ndarray) -> np.ndarray:
+    # Arrays that crossed the network are read-only, which the compiled signatures refuse.
+    return np.require(array, np.float64, "CW").ravel()
+
+
+class Strip:
+    """The factor of the strip between a node's two children. Vectors are (variables, count)."""
+
+    def __init__(self, node: Node, factor: np.ndarray) -> None:
+        self.own, self.rim = node.strip_size, node.box.rim_size
+        self.factor = _flat(factor)
+        if self.factor.size != self.own * (self.own + self.rim):
+            raise ValueError(f"a factor of {self.factor.size} values does not fit {node.box}")
+        self._runs = [padded_runs(node.box, child.box) for child in node.children]
+        self._places = [
+            np.concatenate([np.arange(self.own), *(self.own + start + np.arange(n) for start, n in runs)])
+            for runs in self._runs
+        ]
+
+    @classmethod
+    def merging(cls, node: Node, informations: Sequence[np.ndarray]) -> tuple[Strip, np.ndarray, float]:
+        """Eliminate the strip: its factor, the information left on the rim, and its log-determinant."""
+        own, rim = node.strip_size, node.box.rim_size
+        strip, square = cls(node, np.zeros(own * (own + rim))), np.zeros(rim * rim)
+        first, second = (
+            _flat(information.reshape(len(places) ** 2))
+            for information, places in zip(informations, strip._places, strict=True)
+        )
+        log_determinant = fronts.merge(
+            own, rim, first, strip._runs[0], second, strip._runs[1], strip.factor, square
+        )
+        return strip, square, require_positive_definite(log_determinant)
+
+    def up(self, shares: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """From the children's shares of some vectors: the whitened strip, and the share of this rim."""
+        front = np.zeros((self.own + self.rim, shares[0].shape[1]))
+        for places, share in zip(self._places, shares, strict=True):
+            front[places] += share
+        if front.size:
+            fronts.solve_up(self.own, self.rim, self.factor, front.shape[1], front.ravel())
+        return front[: self.own], front[self.own :]
+
+    def down(self, whitened: np.ndarray, on_rim: np.ndarray) -> list[np.ndarray]:
+        """The solution on each child's rim."""
+        front = np.ascontiguousarray(np.vstack([whitened, on_rim]))
+        if front.size:
+            fronts.solve_down(self.own, self.rim, self.factor, front.shape[1], front.ravel())
+        return [front[places] for places in self._places]
+
+    def covariances(self, rim_covariance: np.ndarray) -> list[np.ndarray]:
+        """The covariance of each child's rim."""
+        square, panel = _flat(rim_covariance.reshape(self.rim**2)), np.empty(self.factor.size)
+        fronts.extend_covariance(self.own, self.rim, self.factor, square, panel)
+        children = [np.zeros(len(places) ** 2) for places in self._places]
+        for child, runs in zip(children, self._runs, strict=True):
+            fronts.exchange_panel(fronts.COPY_TO_CHILD, child, runs, self.own, self.rim, panel)
+            fronts.exchange_square(fronts.COPY_TO_CHILD, child, runs, self.own, self.rim, square)
+        return children

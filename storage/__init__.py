@@ -1,0 +1,1 @@
+"""Granule readers, Zarr stores and object storage."""

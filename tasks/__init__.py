@@ -1,0 +1,1 @@
+"""What one worker does: read a region, call kernels, write a region."""

@@ -1,0 +1,34 @@
+"""Gap-free maps with honest error bars from satellite granules."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from upsweep.core.errors import RefusedError, UpsweepError
+
+if TYPE_CHECKING:
+    from upsweep.demonstration import demo
+    from upsweep.ingestion import ingest
+    from upsweep.retrievals.interpolate import interpolate
+    from upsweep.scoring import score
+
+__all__ = ["RefusedError", "UpsweepError", "demo", "ingest", "interpolate", "score"]
+
+# Every worker and `upsweep --help` import this package, so nothing heavy loads until it is used.
+_HOMES = {
+    "demo": "demonstration",
+    "ingest": "ingestion",
+    "interpolate": "retrievals.interpolate",
+    "score": "scoring",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("upsweep")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'upsweep' has no attribute {name!r}")
+    return getattr(import_module(f"upsweep.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -5,7 +5,12 @@ from __future__ import annotations
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 Shape = tuple[int, int]
+
+# Statistics that cover a whole grid are kept for squares of this many pixels a side.
+COUNT_BLOCK = 8
 
 
 class Region(NamedTuple):
@@ -42,6 +47,10 @@ class Region(NamedTuple):
     def shifted(self, dy: int, dx: int) -> Region:
         return Region(self.y0 + dy, self.y1 + dy, self.x0 + dx, self.x1 + dx)
 
+    def coarsened(self, side: int) -> Region:
+        """The blocks of `side` pixels that this region touches."""
+        return Region(self.y0 // side, -(-self.y1 // side), self.x0 // side, -(-self.x1 // side))
+
     def clipped(self, to: Region) -> Region:
         y0, x0 = max(self.y0, to.y0), max(self.x0, to.x0)
         return Region(y0, max(y0, min(self.y1, to.y1)), x0, max(x0, min(self.x1, to.x1)))
@@ -51,13 +60,13 @@ class Region(NamedTuple):
         return self.shifted(-outer.y0, -outer.x0).slices
 
 
-def chunks(shape: Shape, side: int) -> list[Region]:
-    """Squares of `side` that cover a grid row by row; the last ones may be thinner."""
-    return [
-        Region(y, min(y + side, shape[0]), x, min(x + side, shape[1]))
-        for y in range(0, shape[0], side)
-        for x in range(0, shape[1], side)
-    ]
+def chunks(shape: Shape, side: int, phase: Shape = (0, 0)) -> list[Region]:
+    """Squares that cover a grid, with edges at `phase` plus multiples of `side`; outer ones may be thinner."""
+    rows, columns = (
+        list(pairwise([0, *range(first % side or side, length, side), length]))
+        for length, first in zip(shape, phase, strict=True)
+    )
+    return [Region(*row, *column) for row in rows for column in columns]
 
 
 def even_parts(shape: Shape, side: int) -> list[Region]:
@@ -69,3 +78,10 @@ def even_parts(shape: Shape, side: int) -> list[Region]:
         for length, count in zip(shape, counts, strict=True)
     )
     return [Region(*row, *column) for row in rows for column in columns]
+
+
+def block_sums(values: np.ndarray, side: int) -> np.ndarray:
+    """Sums over squares of the last two axes."""
+    for axis in (-2, -1):
+        values = np.add.reduceat(values, np.arange(0, values.shape[axis], side), axis=axis)
+    return values

@@ -14,7 +14,8 @@ import numpy as np
 from scipy import ndimage, special
 
 from upsweep.core.mesh import Mesh
-from upsweep.core.region import Region
+from upsweep.core.region import Region, block_sums
+from upsweep.kernels.field.likelihood import terms
 from upsweep.kernels.field.parameters import Parameters
 from upsweep.kernels.field.patch import INSIDE_MARGIN, Patch
 from upsweep.kernels.field.posterior import Posterior
@@ -25,13 +26,8 @@ _BLOCK_FREEDOM = 12.0
 _FEWEST_BLOCKS = 9
 _MOST_BLOCKS = 2**16
 _MAX_LOG_AMPLITUDE = np.log(30.0)
+_NEGLIGIBLE_SPREAD = 0.1
 _FLATTEST = 1e-4
-
-
-def block_sums(values: np.ndarray, side: int) -> np.ndarray:
-    for axis in (-2, -1):
-        values = np.add.reduceat(values, np.arange(0, values.shape[axis], side), axis=axis)
-    return values
 
 
 def roughness(patch: Patch, model: Coefficients) -> np.ndarray:
@@ -41,7 +37,7 @@ def roughness(patch: Patch, model: Coefficients) -> np.ndarray:
     # The mean bends in gaps too, because of the measurements beside them.
     nearest = ndimage.distance_transform_edt(~patch.seen, return_distances=False, return_indices=True)
     gathered = np.bincount(np.ravel_multi_index(nearest, energy.shape).ravel(), energy.ravel(), energy.size)
-    leverage = (posterior.system.weight * posterior.variance)[INSIDE_MARGIN]
+    leverage = (posterior.system.pixel_weight * posterior.variance)[INSIDE_MARGIN]
     return np.array([gathered.reshape(energy.shape), leverage])
 
 
@@ -57,7 +53,7 @@ class Amplitude:
 
     @classmethod
     def fit(cls, sums: np.ndarray, side: int, reference: np.ndarray) -> Amplitude | None:
-        """From block sums of `roughness`; None if the data are too few to tell.
+        """From block sums of `roughness`; None if it is uniform, or the data are too few to tell.
 
         The geometric mean over the blocks where `reference` is true is 1.
         """
@@ -69,18 +65,35 @@ class Amplitude:
         if patch.seen.sum() < _FEWEST_BLOCKS:
             return None
         parameters = Parameters("membrane", {}, (1.0, 1.0), max(sums.shape[1:]))
-        estimate = maximise(parameters, lambda model: Posterior(patch, model).evidence(), parameters.start, 0.5)
+        estimate = maximise(parameters, lambda model: terms(patch, model).evidence(), parameters.start, 0.5)
         smoothing = parameters.coefficients(estimate.point)
         logarithm = _smoothed(patch, smoothing)
         counted = patch.seen[INSIDE_MARGIN]
         level = float(logarithm[counted & reference if (counted & reference).any() else counted].mean())
+        if np.ptp(logarithm[counted]) < _NEGLIGIBLE_SPREAD:
+            return None
         return cls(side, logarithm, sums, smoothing, level)
 
-    def at(self, region: Region, stride: int = 1) -> np.ndarray:
-        """The log amplitude of each pixel."""
-        rows, columns = (
-            (np.arange(low, high, stride) + 0.5) / self.side - 0.5 for low, high in (region[:2], region[2:])
+    @staticmethod
+    def distance(first: Amplitude | None, second: Amplitude | None, regions: list[Region]) -> float:
+        """The rms difference of two log amplitudes."""
+        one, other = (
+            np.concatenate([which.at(region).ravel() for region in regions]) if which else 0.0
+            for which in (first, second)
         )
+        return float(np.sqrt(np.mean((one - other) ** 2)))
+
+    def summary(self) -> dict[str, float]:
+        relative = np.clip(self.logarithm - self.level, -_MAX_LOG_AMPLITUDE, _MAX_LOG_AMPLITUDE)
+        return {
+            "block": int(self.side),
+            "least": float(np.exp(relative.min())),
+            "most": float(np.exp(relative.max())),
+        }
+
+    def at(self, region: Region) -> np.ndarray:
+        """The log amplitude of each pixel."""
+        rows, columns = ((np.arange(low, high) + 0.5) / self.side - 0.5 for low, high in (region[:2], region[2:]))
         places = np.meshgrid(rows, columns, indexing="ij")
         relative = np.clip(self.logarithm - self.level, -_MAX_LOG_AMPLITUDE, _MAX_LOG_AMPLITUDE)
         return ndimage.map_coordinates(relative, places, order=1, mode="nearest")
@@ -109,7 +122,8 @@ def _as_patch(sums: np.ndarray) -> Patch:
     # The mean and variance of the logarithm of a chi-squared variable.
     values = np.where(usable, np.log(ratio) - special.digamma(half) + np.log(half), np.nan)
     flat = np.zeros(energy.shape)
-    return Patch(Mesh.regular(energy.shape), values, special.polygamma(1, half), flat[None] + 1, flat).standalone()
+    variance = special.polygamma(1, half)
+    return Patch(Mesh.regular(energy.shape), values[None], variance[None], flat[None] + 1, flat).with_margin()
 
 
 def _smoothed(patch: Patch, smoothing: Coefficients) -> np.ndarray:

@@ -8,10 +8,10 @@ function of the model's own sd and amplitude. It shrinks to 1 where the hidden d
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, optimize, special
+from scipy import ndimage, optimize, spatial, special
 
 from upsweep.kernels.field.patch import INSIDE_MARGIN, Patch
 from upsweep.kernels.field.posterior import Posterior
@@ -20,6 +20,7 @@ from upsweep.kernels.field.prior import Coefficients
 _LEVEL, _Z = 0.95, 1.959964
 _KNOTS = 6
 _MOST_HIDDEN = 0.4
+_LONE_TRIALS = 1000
 _TRIALS_KEPT = 12_000
 _FEWEST_TRIALS = 100
 # Turns the quantile loss into a log likelihood: the density of log|z| at its quantile, over p (1 - p).
@@ -29,31 +30,45 @@ _LOSS_ROUNDING = 0.04
 
 def choose_hidden(seen: np.ndarray, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Measurements to hide: those under `gaps`, turned and shifted, and a few lone ones."""
-    moved = np.pad(gaps, [(0, n) for n in seen.shape], mode="symmetric")
-    y, x = (rng.integers(2 * n) for n in seen.shape)
-    moved = np.roll(moved, (y, x), (0, 1))[: seen.shape[0], : seen.shape[1]]
+    if gaps.mean() > _MOST_HIDDEN and not gaps.all() and seen.sum() > 1:
+        # Between scattered measurements nearly all is gap. Only holes well above their spacing are shapes.
+        places = np.argwhere(seen)
+        width = 3 * np.median(spatial.KDTree(places).query(places, 2)[0][:, 1])
+        gaps = _opened(gaps, width)
+    y, x = (rng.integers(2 * n) for n in gaps.shape)
+    moved = np.pad(gaps, [(0, y + len(seen)), (0, x + seen.shape[1])], mode="symmetric")
+    moved = moved[y : y + len(seen), x : x + seen.shape[1]]
     if (moved & seen).sum() > _MOST_HIDDEN * seen.sum():
         # Keep the shapes in a part of the window only, so that there is something left to predict from.
         order = ndimage.gaussian_filter(rng.normal(size=seen.shape), max(seen.shape) / 8, mode="wrap")
         moved &= order <= np.quantile(order[moved & seen], _MOST_HIDDEN * seen.sum() / (moved & seen).sum())
-    return seen & (moved | (rng.random(seen.shape) < 0.03))
+    lone_share = np.clip(_LONE_TRIALS / max(seen.sum(), 1), 0.03, 0.12)
+    return seen & (moved | (rng.random(seen.shape) < lone_share))
 
 
-def trials(visible: Patch, truth: np.ndarray, model: Coefficients, rng: np.random.Generator) -> np.ndarray:
-    """Predict `truth` where it is not NaN. Rows: error, sd, noise variance, log amplitude, weight."""
+def _opened(gaps: np.ndarray, radius: float) -> np.ndarray:
+    """The parts of the gaps that a disc of this radius fits in."""
+    centres = ndimage.distance_transform_edt(gaps) > radius
+    return ndimage.distance_transform_edt(~centres) <= radius if centres.any() else centres
+
+
+def trials(patch: Patch, hidden: np.ndarray, model: Coefficients, rng: np.random.Generator) -> np.ndarray:
+    """Predict the hidden pixels from the rest. Rows: error, sd, noise variance, log amplitude, weight."""
+    visible = replace(patch, values=np.where(hidden, np.nan, patch.values))
+    if not (visible.seen.any() and hidden.any()):
+        return np.zeros((5, 0))
     posterior = Posterior(visible.standalone(), model)
-    hidden = ~np.isnan(truth)
-    # Errors deep in a gap move together, so each counts for less.
+    # Errors deep in a gap move together, as do those of one pixel, so each counts for less.
     depth = ndimage.distance_transform_edt(~visible.seen)
-    table = np.array(
-        [
-            truth - posterior.mean[INSIDE_MARGIN],
-            np.sqrt(posterior.variance[INSIDE_MARGIN]),
-            visible.variance + model.noise_variance,
-            visible.log_amplitude,
-            1 / (1 + depth**2),
-        ]
-    )[:, hidden]
+    measured = ~np.isnan(patch.values)
+    columns = np.broadcast_arrays(
+        patch.values - posterior.mean[INSIDE_MARGIN],
+        np.sqrt(posterior.variance[INSIDE_MARGIN]),
+        patch.variance + model.noise_variance,
+        patch.log_amplitude,
+        1 / (1 + depth**2) / np.maximum(measured.sum(axis=0), 1),
+    )
+    table = np.array([column[measured & hidden] for column in columns])
     if table.shape[1] > _TRIALS_KEPT:
         table[4] *= table.shape[1] / _TRIALS_KEPT
         table = table[:, rng.choice(table.shape[1], _TRIALS_KEPT, replace=False)]
@@ -104,6 +119,15 @@ class Calibration:
         best = optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-6}).x
         before, after = (float((excess_and_share(weights)[0] < 0).mean()) for weights in (start, best))
         return cls(knots, best[:_KNOTS], best[_KNOTS:], (log_amplitude.min(), log_amplitude.max()), before, after)
+
+    def summary(self) -> dict[str, float]:
+        """Coverage of the hidden data, and the factors at average amplitude beside data and deep in gaps."""
+        return {
+            "coverage_before": float(self.coverage_before),
+            "coverage_after": float(self.coverage_after),
+            "shallow_factor": float(np.exp(self.level[0])),
+            "deep_factor": float(np.exp(self.level[-1])),
+        }
 
     def factor(self, sd: np.ndarray, log_amplitude: np.ndarray, leverage: np.ndarray) -> np.ndarray:
         """Where a pixel's own measurement decides its value, the prior has no part in its error."""

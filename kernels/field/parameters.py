@@ -18,6 +18,7 @@ NOISE_FLOOR = 1e-4
 MAX_LOG_ANISOTROPY = 3.0
 Values = dict[str, Any]
 
+_FAINT_NOISE = 0.1
 _LOG_STEP = 0.1
 _TANGENTS = np.exp(np.arange(-24, 24, _LOG_STEP))
 
@@ -43,12 +44,19 @@ class Parameters:
     """The free coordinates of a prior, given the parameters that are fixed.
 
     They are chosen to make the likelihood nearly quadratic: logarithms; the sd of a pixel given its
-    neighbours, in place of `sd`, which trades off against the ranges; and the two components of log H.
+    neighbours, in place of `sd`, which trades off against the ranges; the two components of log H; and
+    for the two rates k = 8 / range², their sum and 4 k1 k2 / sum², which stay regular as the ranges meet.
+    Noise is relative to that pixel sd, and logarithmic only once it matters, so that zero is near.
     `finest` and `extent` are the spacing and the size of the windows that the fit sees.
     """
 
     def __init__(
-        self, prior: str, fixed: Mapping[str, float], pixel: tuple[float, float], extent: float, finest: float = 1.0
+        self,
+        prior: str,
+        fixed: Mapping[str, float],
+        pixel: tuple[float, float],
+        extent: float,
+        finest: float = 1.0,
     ) -> None:
         self.prior, self.fixed, self._pixel = prior, dict(fixed), pixel
         if "anisotropy" not in FITTED[prior]:
@@ -65,15 +73,20 @@ class Parameters:
             "roughness": np.log([1e-6, 0.1, 30]),
             "range": np.log([low, max(extent / 4, 8 * finest), max(longest, 2 * low)]),
             "short_range": np.log([min(shortest, high / 2), 4 * finest, high]),
-            "noise_sd": np.log([NOISE_FLOOR, 0.05, 30]),
+            "tension": np.log([0.8 / longest**2, 8 / (6 * finest) ** 2, 8 / shortest**2]),
+            "closeness": (-16, -2.5, -1e-6),
+            "noisiness": (0, 2, 20),
             "stretch_x": (-MAX_LOG_ANISOTROPY, 0, MAX_LOG_ANISOTROPY),
             "stretch_diagonal": (-MAX_LOG_ANISOTROPY, 0, MAX_LOG_ANISOTROPY),
             "anisotropy": (0, 0.1, MAX_LOG_ANISOTROPY),
             "angle": (-10, 0.4, 10),
         }
-        renamed = {"sd": "roughness"}
+        renamed = {"sd": "roughness", "noise_sd": "noisiness"}
         if "anisotropy" in self.free and "angle" in self.free:
             renamed |= {"anisotropy": "stretch_x", "angle": "stretch_diagonal"}
+        if "range" in self.free and "short_range" in self.free:
+            renamed |= {"range": "tension", "short_range": "closeness"}
+        self._least_rate = 8 / longest**2
         self.coordinates = [renamed.get(name, name) for name in self.free]
         self.lower, start, self.upper = np.array([limits[name] for name in self.coordinates]).reshape(-1, 3).T
         self.start = np.clip(start, self.lower, self.upper)
@@ -108,8 +121,11 @@ class Parameters:
             values["angle"] = at["angle"] * 180 / np.pi
         if "stretch_x" in at:
             values |= self._polar(at["stretch_x"], at["stretch_diagonal"])
-        if "short_range" in values and values["short_range"].real > values["range"].real:
-            values["range"], values["short_range"] = values["short_range"], values["range"]
+        if "tension" in at:
+            closeness = np.exp(at["closeness"])
+            spread = 1 + np.sqrt(1 - closeness)
+            rates = np.exp(at["tension"]) * np.array([closeness / spread, spread]) / 2 + self._least_rate
+            values["range"], values["short_range"] = np.sqrt(8 / rates)
 
         ratio, turn = values["anisotropy"], values["angle"] * np.pi / 90
         mean, half_difference = (ratio + 1 / ratio) / 2, (ratio - 1 / ratio) / 2
@@ -127,6 +143,9 @@ class Parameters:
         if "roughness" in at:
             values["sd"] = np.exp(at["roughness"]) * np.sqrt(variance * diagonal)
         terms = terms * variance / values["sd"] ** 2
+        if "noisiness" in at:
+            faint = _FAINT_NOISE**2 * values["sd"] ** 2 / (variance * diagonal)
+            values["noise_sd"] = np.sqrt(NOISE_FLOOR**2 + faint * (np.exp(2 * at["noisiness"]) - 1))
         return np.array([*terms, hxx, hyy, hxy, values["noise_sd"] ** 2]), values
 
     @staticmethod
@@ -134,4 +153,7 @@ class Parameters:
         along_x += 1e-6 * (abs(along_x) + abs(diagonal) < 1e-6)  # the angle has no derivative at zero
         size = np.sqrt(along_x**2 + diagonal**2)
         turn = (along_x.real * diagonal.imag - diagonal.real * along_x.imag) / size.real**2
-        return {"anisotropy": np.exp(size), "angle": (np.arctan2(diagonal.real, along_x.real) + 1j * turn) * 90 / np.pi}
+        return {
+            "anisotropy": np.exp(size),
+            "angle": (np.arctan2(diagonal.real, along_x.real) + 1j * turn) * 90 / np.pi,
+        }

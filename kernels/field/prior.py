@@ -84,7 +84,10 @@ class Prior:
         for hxx, hyy, hxy in np.eye(3):
             change = self._sized(self.model.tension * laplacian(self.mesh, hxx, hyy, hxy, self._cell_weight))
             if self.model.bending:
-                part, middle = laplacian(self.mesh, hxx, hyy, hxy), self.model.bending * self._weight / self._area
+                part, middle = (
+                    laplacian(self.mesh, hxx, hyy, hxy),
+                    self.model.bending * self._weight / self._area,
+                )
                 change += stencils.sandwich(part, middle, self._laplacian)
                 change += stencils.sandwich(self._laplacian, middle, part)
             yield change

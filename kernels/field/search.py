@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from upsweep.kernels.field.likelihood import Evidence
 from upsweep.kernels.field.parameters import Parameters
-from upsweep.kernels.field.posterior import Evidence
 from upsweep.kernels.field.prior import Coefficients
 
 MAX_EVALUATIONS = 40
@@ -45,7 +45,7 @@ def maximise(parameters: Parameters, evaluate: Evaluate, start: np.ndarray, tole
         raise np.linalg.LinAlgError("the likelihood is singular at its starting point")
 
     # A wrong overall scale has a closed-form cure, for which Newton's method would need many steps.
-    scales = np.isin(parameters.coordinates, ["roughness", "noise_sd"])
+    scales = np.isin(parameters.coordinates, "roughness")
     excess = np.log(max(best.evidence.misfit / max(best.evidence.freedom, 1), 1e-12)) / 2
     if abs(excess) > 0.2 and scales.any():
         trial = visit(best.point + excess * scales)

@@ -32,9 +32,7 @@ def _move(direction: int, child: np.ndarray, c: int, parent: np.ndarray, p: int,
 
 
 @njit(f"void(int64, {_FLAT}, {_RUNS}, int64, int64, {_FLAT})", nogil=True, cache=True)
-def exchange_panel(
-    direction: int, child: np.ndarray, runs: np.ndarray, own: int, rim: int, panel: np.ndarray
-) -> None:
+def exchange_panel(direction: int, child: np.ndarray, runs: np.ndarray, own: int, rim: int, panel: np.ndarray) -> None:
     """Move the strip's columns between a child's square and its parent's panel."""
     size = own + runs[0, 1] + runs[1, 1] + runs[2, 1]
     for column in range(own):
@@ -80,9 +78,7 @@ def _divide_rows(form: int, rows: int, own: int, triangle: np.ndarray, ld: int, 
             source = edge - span if form == TRANSPOSED else at
             target = edge if form == TRANSPOSED else at - ahead
             link = triangle[min(source, target) * ld + max(source, target) :]
-            blas.subtract_product(
-                PLAIN, form, rows, ahead, span, b[source * ld :], ld, link, ld, b[target * ld :], ld
-            )
+            blas.subtract_product(PLAIN, form, rows, ahead, span, b[source * ld :], ld, link, ld, b[target * ld :], ld)
 
 
 @njit(f"float64(int64, int64, {_FLAT}, {_FLAT})", nogil=True, cache=True)
@@ -128,9 +124,7 @@ def extend_covariance(own: int, rim: int, factor: np.ndarray, square: np.ndarray
             panel[column * size + row] = 1.0 if row == column else 0.0
     if rim:
         blas.negative_symmetric_product(rim, own, square, factor[own:], size, panel[own:])
-        blas.subtract_product(
-            TRANSPOSED, PLAIN, own, own, rim, factor[own:], size, panel[own:], size, panel, size
-        )
+        blas.subtract_product(TRANSPOSED, PLAIN, own, own, rim, factor[own:], size, panel[own:], size, panel, size)
     _divide_rows(PLAIN, size, own, factor, size, panel)
     for column in range(own):
         for row in range(column):
@@ -146,7 +140,17 @@ def solve_up(own: int, rim: int, factor: np.ndarray, count: int, front: np.ndarr
     blas.trsm(RIGHT, TRANSPOSED, count, own, factor, own + rim, front, count)
     if rim:
         blas.subtract_product(
-            PLAIN, TRANSPOSED, count, rim, own, front, count, factor[own:], own + rim, front[own * count :], count
+            PLAIN,
+            TRANSPOSED,
+            count,
+            rim,
+            own,
+            front,
+            count,
+            factor[own:],
+            own + rim,
+            front[own * count :],
+            count,
         )
 
 

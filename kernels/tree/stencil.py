@@ -8,6 +8,7 @@ entries that reach outside the grid are zero.
 from functools import cache
 
 import numpy as np
+from numba import njit
 
 Slices = tuple[slice, slice]
 
@@ -31,23 +32,30 @@ def pair_slices(shape: tuple[int, ...], dy: int, dx: int) -> tuple[Slices, Slice
     return (along(shape[0], dy), along(shape[1], dx)), (along(shape[0], -dy), along(shape[1], -dx))
 
 
-def multiply(stencil: np.ndarray, field: np.ndarray) -> np.ndarray:
-    """The matrix times a field (rows, columns), or times each of a stack (..., rows, columns)."""
-    product = stencil[0] * field
-    for plane, offset in list(zip(stencil, offsets(radius_of(stencil)), strict=True))[1:]:
-        here, there = pair_slices(plane.shape, *offset)
-        product[..., *here] += plane[here] * field[..., *there]
-        product[..., *there] += plane[here] * field[..., *here]
-    return product
+@njit("void(float64[:, :, ::1], int64[:, ::1], float64[:, ::1], float64[:, ::1])", nogil=True, cache=True)
+def _multiply(stencil: np.ndarray, steps: np.ndarray, field: np.ndarray, product: np.ndarray) -> None:
+    ny, nx = field.shape
+    for y in range(ny):
+        for plane in range(len(steps)):
+            dy, dx = steps[plane, 0], steps[plane, 1]
+            if y + dy < ny and abs(dx) < nx:
+                here, there, count = np.uint64(max(0, -dx)), np.uint64(max(0, dx)), np.uint64(nx - abs(dx))
+                for x in range(count):
+                    product[y, here + x] += stencil[plane, y, here + x] * field[y + dy, there + x]
+                if plane:
+                    for x in range(count):
+                        product[y + dy, there + x] += stencil[plane, y, here + x] * field[y, here + x]
 
 
-def outer(fields: np.ndarray, radius: int) -> np.ndarray:
-    """The stencil's entries of the sum of f f' over a stack of fields."""
-    result = np.zeros((len(offsets(radius)), *fields.shape[1:]))
-    for plane, offset in zip(result, offsets(radius), strict=True):
-        here, there = pair_slices(plane.shape, *offset)
-        plane[here] = np.einsum("kij,kij->ij", fields[:, *here], fields[:, *there])
-    return result
+def multiply(stencil: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """The matrix times a field (rows, columns), or times each of a stack (count, rows, columns)."""
+    if fields.shape[-2:] != stencil.shape[1:]:
+        raise ValueError(f"fields of shape {fields.shape} do not fit a stencil of shape {stencil.shape}")
+    stencil, fields = np.require(stencil, np.float64, "CW"), np.require(fields, np.float64, "CW")
+    steps, products = np.array(offsets(radius_of(stencil)), np.int64), np.zeros(fields.shape)
+    for index in np.ndindex(fields.shape[:-2]):
+        _multiply(stencil, steps, fields[index], products[index])
+    return products
 
 
 def trace_of_product(first: np.ndarray, second: np.ndarray) -> float:

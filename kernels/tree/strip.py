@@ -40,9 +40,7 @@ class Strip:
             _flat(information.reshape(len(places) ** 2))
             for information, places in zip(informations, strip._places, strict=True)
         )
-        log_determinant = fronts.merge(
-            own, rim, first, strip._runs[0], second, strip._runs[1], strip.factor, square
-        )
+        log_determinant = fronts.merge(own, rim, first, strip._runs[0], second, strip._runs[1], strip.factor, square)
         return strip, square, require_positive_definite(log_determinant)
 
     def up(self, shares: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

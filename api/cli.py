@@ -1,0 +1,115 @@
+"""The command line. It only converts arguments, calls the library, and turns errors into exit statuses."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NoReturn, get_args, get_origin
+
+import upsweep
+from upsweep.core.errors import RefusedError, UpsweepError
+from upsweep.core.messages import first_line, redacted, say
+from upsweep.core.options import Flag, IngestOptions, InterpolateOptions, Options, ScoreOptions
+from upsweep.invocation import AT_COMMAND_LINE
+
+_INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when another flag is added.
+        super().__init__(**settings, allow_abbrev=False)
+        # So that --valid-range -2,35 is a value and not a flag.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
+
+    def error(self, message: str) -> NoReturn:
+        raise RefusedError(f"{redacted(message)}; see `{self.prog} --help`")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(f"upsweep {upsweep.__version__}")
+        parser.exit()
+
+
+def _add_flags(parser: argparse.ArgumentParser, options: type[Options]) -> None:
+    for name, field in options.model_fields.items():
+        settings: dict[str, Any] = {"help": field.description, "default": argparse.SUPPRESS}
+        flag = next((note for note in field.metadata if isinstance(note, Flag)), None)
+        if flag:
+            settings |= {"metavar": flag.metavar, "action": "append" if flag.repeats else "store"}
+        elif get_origin(field.annotation) is Literal:
+            settings["choices"] = get_args(field.annotation)
+        else:
+            settings["action"] = argparse.BooleanOptionalAction if field.default is None else "store_true"
+        if type(field.default) in (int, str):
+            settings["help"] += f" (default: {field.default})"
+        parser.add_argument(f"--{name.replace('_', '-')}", **settings)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="upsweep", description=upsweep.__doc__)
+    parser.add_argument("--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="show the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary)
+
+    demo = command("demo", "run simulated granules through every retrieval; no download")
+    demo.add_argument("folder", metavar="DIR", nargs="?", default="upsweep-demo", help="(default: %(default)s)")
+    for name, summary, out, options in (
+        ("ingest", "copy granules to a chunked Zarr store", "a .zarr store", IngestOptions),
+        (
+            "interpolate",
+            "fill the gaps of a field, with error bars",
+            "a .zarr, .nc or .tif",
+            InterpolateOptions,
+        ),
+    ):
+        writer = command(name, summary)
+        writer.add_argument("data", metavar="SRC", nargs="+", help="a file, glob or store; a path or a URL")
+        writer.add_argument("-o", "--out", required=True, metavar="OUT", help=f"{out}; a path or a URL")
+        _add_flags(writer, options)
+    score = command("score", "score a result's estimates and error bars against the truth")
+    score.add_argument("result", metavar="OUT", help="a result")
+    score.add_argument("--truth", required=True, metavar="SRC", help="the true values, on a grid")
+    score.add_argument("--json", action="store_true", help="print JSON")
+    _add_flags(score, ScoreOptions)
+    return parser
+
+
+def _table(scores: Mapping[str, float]) -> str:
+    return "\n".join(f"{name:15} {value:{'d' if name == 'n' else '.4g'}}" for name, value in scores.items())
+
+
+def _run(arguments: dict[str, Any]) -> None:
+    command, as_json = arguments.pop("command"), arguments.pop("json", False)
+    result = getattr(upsweep, command.replace("-", "_"))(**arguments)
+    if command == "score":
+        print(json.dumps(result) if as_json else _table(result))
+    elif command == "demo":
+        for retrieval, scores in result.items():
+            print(f"Scores of {retrieval} against the simulated truth\n{_table(scores)}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    token = AT_COMMAND_LINE.set(True)
+    try:
+        _run(vars(build_parser().parse_args(argv)))
+    except UpsweepError as error:
+        say(f"upsweep: {error}")
+        return 2 if isinstance(error, RefusedError) else 1
+    except KeyboardInterrupt:
+        say("upsweep: interrupted; run the same command to resume")
+        return _INTERRUPTED
+    except Exception as error:
+        if os.environ.get("UPSWEEP_DEBUG"):
+            raise
+        say(f"upsweep: failed with {type(error).__name__}: {first_line(error)}; UPSWEEP_DEBUG=1 shows where")
+        return 1
+    finally:
+        AT_COMMAND_LINE.reset(token)
+    return 0

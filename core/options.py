@@ -1,0 +1,183 @@
+"""Each command's options, declared once. The flags and the Python arguments follow from these classes."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.priors import LEAST_TREND, PriorName, TrendName, settable
+
+MAX_ANISOTROPY = 100.0
+
+
+@dataclass(frozen=True)
+class Flag:
+    """How an option is typed at the command line."""
+
+    metavar: str
+    repeats: bool = False
+
+
+def _path_as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _as_list(value: Any) -> Any:
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _interval(value: Any) -> Any:
+    parts = value.split(",") if isinstance(value, str) else value
+    if parts is not None:
+        try:
+            low, high = (float(part) for part in parts)
+        except (TypeError, ValueError):
+            raise ValueError("give two numbers as LO,HI, such as 271.15,310") from None
+        if not low < high:
+            raise ValueError("LO must be below HI")
+    return parts
+
+
+def _assignments(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return value
+    pairs: dict[str, str] = {}
+    for item in _as_list(value):
+        name, equals, number = (part.strip() for part in str(item).partition("="))
+        if not equals:
+            raise ValueError("give each as NAME=VALUE, such as range=25")
+        if pairs.setdefault(name, number) != number:
+            raise ValueError(f"{name} is given twice")
+    return pairs
+
+
+Text = Annotated[str | None, BeforeValidator(_path_as_text)]
+# A variable's name, FILE:VAR, a file with one variable, or (in Python) a DataArray.
+Layer = Annotated[Any, BeforeValidator(_path_as_text)]
+
+
+class Options(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Self:
+        for name in given.keys() - cls.model_fields.keys():
+            close = difflib.get_close_matches(name, cls.model_fields, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"there are {', '.join(cls.model_fields)}"
+            raise RefusedError(f"no option is called {name!r}; {hint}")
+        try:
+            return cls.model_validate({name: value for name, value in given.items() if value is not None})
+        except ValidationError as error:
+            fault = error.errors()[0]
+            reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            if fault["loc"]:
+                reason = f"--{str(fault['loc'][0]).replace('_', '-')} cannot be {fault['input']!r}: {reason}"
+            raise RefusedError(reason) from None
+
+
+class WriteOptions(Options):
+    """These and `RunOptions` change how a result is made, never what it is."""
+
+    overwrite: bool = Field(False, description="replace an earlier upsweep result; nothing else is deleted")
+    quiet: bool = Field(False, description="show warnings and errors only")
+
+
+class RunOptions(WriteOptions):
+    cluster: Annotated[Text, Flag("local|ADDRESS")] = Field(
+        None, description="a Dask scheduler's address (default: a local cluster, or in Python your client)"
+    )
+    workers: Annotated[int | None, Flag("N")] = Field(
+        None, ge=1, le=1024, description="local workers (default: as many as cores and memory allow)"
+    )
+    scratch: Annotated[Text, Flag("URL")] = Field(
+        None, description="where working files go; every worker must see it (default: inside the output)"
+    )
+    dry_run: bool = Field(False, description="print tasks, memory and bytes, and write nothing")
+
+
+class ReadOptions(Options):
+    var: Annotated[str | None, Flag("NAME")] = Field(None, description="the variable, where there is a choice")
+    sd_var: Annotated[str | None, Flag("NAME")] = Field(
+        None, description="each measurement's standard error (default: NAME_sd, if present)"
+    )
+    valid_range: Annotated[tuple[float, float] | None, BeforeValidator(_interval), Flag("LO,HI")] = Field(
+        None, description="drop values outside this range"
+    )
+
+
+class IngestOptions(WriteOptions, ReadOptions):
+    pass
+
+
+class ScoreOptions(ReadOptions):
+    exact_truth: bool = Field(False, description="the truth has no noise: do not add noise_sd to the spread")
+
+
+class FieldOptions(ReadOptions):
+    """What every retrieval of a Gaussian field shares."""
+
+    prior: PriorName = Field("two-scale", description="the field's prior")
+    trend: TrendName = Field("constant", description="a level or a plane, whose uncertainty is part of _sd")
+    covariate: Annotated[list[Layer], BeforeValidator(_as_list), Flag("VAR|FILE:VAR", repeats=True)] = Field(
+        [], description="a field that helps to explain this one; may be repeated"
+    )
+    mask: Annotated[Layer, Flag("VAR|FILE:VAR")] = Field(
+        None, description="where it is 0, data are dropped and the output is NaN"
+    )
+    param: Annotated[dict[str, float], BeforeValidator(_assignments), Flag("NAME=VALUE", repeats=True)] = Field(
+        {}, description="fix sd, range, short_range, anisotropy, angle or noise_sd; the others are fitted"
+    )
+    params_from: Annotated[Text, Flag("OUT")] = Field(
+        None, description="take the prior and its parameters from an earlier result"
+    )
+    local_amplitude: bool | None = Field(
+        None, description="let the field be rougher in some places (default: with the two-scale prior)"
+    )
+    calibrate: bool | None = Field(
+        None, description="correct the error bars on hidden data (default: with the two-scale prior)"
+    )
+    samples: Annotated[int, Flag("N")] = Field(0, ge=0, le=100_000, description="posterior samples to draw")
+    seed: Annotated[int, Flag("N")] = Field(0, ge=0, lt=2**63, description="of the samples")
+    tile: Annotated[int, Flag("PIXELS")] = Field(
+        256, ge=8, le=1024, description="the side of one task's subtree, and of the output's chunks"
+    )
+
+    @property
+    def effective_trend(self) -> TrendName:
+        return max(self.trend, LEAST_TREND.get(self.prior, "none"), key=["none", "constant", "linear"].index)
+
+    @property
+    def wants_amplitude(self) -> bool:
+        return self.prior == "two-scale" if self.local_amplitude is None else self.local_amplitude
+
+    @property
+    def wants_calibration(self) -> bool:
+        return self.prior == "two-scale" if self.calibrate is None else self.calibrate
+
+    @model_validator(mode="after")
+    def _check_parameters(self) -> Self:
+        for name, value in self.param.items():
+            if name not in settable(self.prior):
+                known = ", ".join(settable(self.prior))
+                raise ValueError(f"--param {name}: the {self.prior} prior has only {known}")
+            allowed, rule = {
+                "angle": (True, "a number of degrees"),
+                "noise_sd": (value >= 0, "finite, and zero or more"),
+                "anisotropy": (1 <= value <= MAX_ANISOTROPY, f"from 1 to {MAX_ANISOTROPY:g}"),
+            }.get(name, (value > 0, "finite and positive"))
+            if not (allowed and math.isfinite(value)):
+                raise ValueError(f"--param {name}={value:g}: it must be {rule}")
+        if self.param.get("short_range", 0) > self.param.get("range", math.inf):
+            raise ValueError("--param short_range must not be longer than range")
+        return self
+
+
+class InterpolateOptions(RunOptions, FieldOptions):
+    pass

@@ -1,0 +1,81 @@
+"""Between a field's physical units and the kernels', in which data and regressors are of size 1."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.grid import Grid
+from upsweep.core.priors import AMOUNTS, LENGTHS, TrendName
+from upsweep.core.region import Region
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """`columns` picks the regressors from (1, y, x, covariates...); each is shifted and divided."""
+
+    grid: Grid
+    offset: float
+    scale: float
+    names: tuple[str, ...]
+    columns: np.ndarray
+    centres: np.ndarray
+    spreads: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        mean: np.ndarray,
+        covariance: np.ndarray,
+        trend: TrendName,
+        covariates: list[str],
+        fallback_scale: float | None,
+        subject: str,
+    ) -> Scaling:
+        """From the measurements' moments of (value, y, x, covariates...)."""
+        has_level = trend != "none"
+        centres = mean * has_level
+        moments = covariance + np.outer(mean - centres, mean - centres)
+        offset, scale = float(centres[0]), fallback_scale or float(np.sqrt(moments[0, 0]))
+        # The value's row and column now stand for the constant regressor.
+        centres[0], moments[0], moments[:, 0] = 0, 0, 0
+        moments[0, 0] = 1
+        slopes = [trend == "linear" and length > 1 for length in grid.shape]
+        columns = np.flatnonzero([has_level, *slopes, *(True for _ in covariates)])
+        names = ["trend_constant", "trend_y", "trend_x", *(f"covariate_{name}" for name in covariates)]
+        spreads = np.sqrt(np.diag(moments))[columns]
+        flat = spreads <= 1e-12 * np.abs(centres[columns])
+        if len(columns) and (
+            flat.any() or np.linalg.eigvalsh(moments[np.ix_(columns, columns)] / np.outer(spreads, spreads))[0] < 1e-8
+        ):
+            raise RefusedError(
+                f"{subject} cannot tell apart {', '.join(names[i] for i in columns)}: where it is measured, one is "
+                "constant or follows from the others; drop a --covariate, or use a simpler --trend or --prior"
+            )
+        return cls(grid, offset, scale, tuple(names[i] for i in columns), columns, centres[columns], spreads)
+
+    def regressors(self, region: Region, covariates: np.ndarray) -> np.ndarray:
+        y, x = self.grid.y.positions[region.slices[0]], self.grid.x.positions[region.slices[1]]
+        everything = np.array(np.broadcast_arrays(1.0, y[:, None], x, *covariates))
+        return np.nan_to_num((everything[self.columns] - self.centres[:, None, None]) / self.spreads[:, None, None])
+
+    def to_kernel(self, parameters: Mapping[str, float]) -> dict[str, float]:
+        return {name: value / self._unit(name) for name, value in parameters.items()}
+
+    def to_physical(self, parameters: Mapping[str, float]) -> dict[str, float]:
+        return {name: value * self._unit(name) for name, value in parameters.items()}
+
+    def trend_parameters(self, mean: np.ndarray, sd: np.ndarray) -> dict[str, float]:
+        """The constant is the trend's value at the measurements' mean position and mean covariates."""
+        parameters = {}
+        for name, value, error, spread in zip(self.names, mean, sd, self.spreads, strict=True):
+            parameters[name] = float(value * self.scale / spread + self.offset * (name == "trend_constant"))
+            parameters[f"{name}_se"] = float(error * self.scale / spread)
+        return parameters
+
+    def _unit(self, name: str) -> float:
+        return self.scale if name in AMOUNTS else self.grid.mesh()[1] if name in LENGTHS else 1.0

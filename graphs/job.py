@@ -1,0 +1,24 @@
+"""What a retrieval's plan must offer, for it to be costed, run and resumed like any other."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from upsweep.core.region import Region
+from upsweep.graphs.runner import Runner
+from upsweep.storage.location import Location
+from upsweep.storage.output import Output
+
+
+@dataclass(frozen=True)
+class Needs:
+    tasks: dict[str, int]
+    useful_workers: int
+    worker_bytes: float
+    scratch_bytes: float
+
+
+class Job(Protocol):
+    def needs(self) -> Needs: ...
+
+    def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Region]) -> None:
+        """Write every variable's chunks of the unfinished tiles, and mark each tile in the store."""

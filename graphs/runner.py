@@ -1,0 +1,136 @@
+"""Submission and progress: the one place that talks to the Dask client."""
+
+from __future__ import annotations
+
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from typing import Any
+
+from dask.task_spec import Task, TaskRef
+from distributed import Client, KilledWorker, get_worker
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from upsweep.core.errors import RefusedError, UpsweepError
+from upsweep.core.messages import first_line, say
+from upsweep.storage.location import Location
+from upsweep.tasks.threads import one_blas_thread
+
+Key = tuple[str, str]
+
+
+def _perform(topic: str | None, weight: float, function: Callable[..., Any], *arguments: Any) -> Any:
+    with one_blas_thread():
+        result = function(*arguments)
+    if topic and weight:
+        # A future on each task would show progress too, but would keep every result in memory.
+        get_worker().log_event(topic, weight)
+    return result
+
+
+def _look(probes: list[Location]) -> tuple[str, list[bool]]:
+    def sees(probe: Location) -> bool:
+        with suppress(RefusedError), probe.refusing("be reached"):
+            return probe.exists()
+        return False
+
+    return version("upsweep"), [sees(probe) for probe in probes]
+
+
+class Graph:
+    """Tasks whose names read well on the dashboard: a stage, and a place."""
+
+    def __init__(self, topic: str | None) -> None:
+        self.tasks: dict[Key, Task] = {}
+        self.weight = 0.0
+        self._topic, self._token = topic, uuid.uuid4().hex
+
+    def add(self, stage: str, place: str, weight: float, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        """`weight` is the task's share of the progress bar. Arguments may be what earlier calls returned."""
+        key = (f"{stage}-{self._token}", place)
+        self.tasks[key] = Task(key, _perform, self._topic, weight, function, *arguments)
+        self.weight += weight
+        return TaskRef(key)
+
+
+class Runner:
+    def __init__(self, client: Client, quiet: bool) -> None:
+        self._client, self._quiet = client, quiet
+        console = Console(stderr=True)
+        self._animated = not quiet and (console.is_terminal or console.is_jupyter)
+        self._topic = f"upsweep-progress-{uuid.uuid4().hex}" if self._animated else None
+        columns = TextColumn("{task.description:32}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+        self._bars = Progress(*columns, console=console, disable=not self._animated)
+
+    @contextmanager
+    def showing(self) -> Iterator[Runner]:
+        with suppress(KeyError):
+            say(f"Dashboard: {self._client.dashboard_link}", self._quiet)
+        if not self._topic:
+            yield self
+            return
+        self._client.subscribe_topic(self._topic, lambda event: self._bars.advance(self._bars.task_ids[-1], event[1]))
+        try:
+            with self._bars:
+                yield self
+        finally:
+            with suppress(Exception):
+                self._client.unsubscribe_topic(self._topic)
+
+    @contextmanager
+    def stage(self, title: str) -> Iterator[None]:
+        """One bar on a terminal, one line in a log. A stage that runs several graphs fills its bar for each."""
+        bar, started = self._bars.add_task(title, total=None), time.monotonic()
+        yield
+        self._bars.update(bar, total=1, completed=1)
+        say(f"{title}: {time.monotonic() - started:.1f} s", self._quiet or self._animated)
+
+    def graph(self) -> Graph:
+        return Graph(self._topic)
+
+    def run(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
+        if self._bars.task_ids:
+            # Just short of full, or the bar's clock would stop at the first graph.
+            self._bars.update(self._bars.task_ids[-1], total=graph.weight * 1.001 + 1e-9, completed=0)
+        try:
+            return list(self._client.get(graph.tasks, [reference.key for reference in wanted]))
+        except KilledWorker as error:
+            raise UpsweepError(
+                "workers keep dying on one task, perhaps for lack of memory; "
+                "give them more (--dry-run tells how much), and run again to resume"
+            ) from error
+
+    def map(self, stage: str, function: Callable[..., Any], calls: Mapping[str, tuple[Any, ...]]) -> list[Any]:
+        """One task for each place; the results come in the order of the calls."""
+        graph = self.graph()
+        return self.run(graph, [graph.add(stage, place, 1, function, *call) for place, call in calls.items()])
+
+    def require_shared(self, folders: Sequence[Location]) -> None:
+        """A path that only some machines see would scatter chunks over them, silently."""
+        if not self._client.nthreads():
+            say("Waiting for a worker", self._quiet)
+            self._client.wait_for_workers(1)
+        probes = [folder / f"probe-{uuid.uuid4().hex}" for folder in folders]
+        try:
+            for folder, probe in zip(folders, probes, strict=True):
+                with folder.refusing("be written"):
+                    probe.write(b"")
+            try:
+                answers = self._client.run(_look, probes)
+            except ImportError as error:
+                raise RefusedError(f"the workers lack upsweep ({first_line(error)}); install it there") from error
+        finally:
+            for folder, probe in zip(folders, probes, strict=True):
+                with suppress(Exception):
+                    folder.remove([probe.name])
+        for worker, (theirs, seen) in answers.items():
+            if theirs != version("upsweep"):
+                raise RefusedError(f"worker {worker} has upsweep {theirs}; install {version('upsweep')} there")
+            if not all(seen):
+                raise RefusedError(
+                    f"{folders[seen.index(False)]}: worker {worker} cannot see it; "
+                    "put the output and --scratch on a shared disk or in object storage"
+                )

@@ -1,0 +1,106 @@
+"""The two sweeps of a tree as task graphs. A retrieval supplies what happens in a tile."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from operator import getitem
+from typing import Any
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from upsweep.core.tree_plan import Box, Node, elimination_flops
+from upsweep.graphs.runner import Runner
+from upsweep.storage.location import Location
+from upsweep.tasks.tree import Downward, Upward, factor_address, merge_upward, split_downward
+
+_PROCESS_BYTES = 350e6
+
+
+def _flops(node: Node) -> float:
+    if node.children:
+        return elimination_flops(node.strip_size, node.box.rim_size)
+    # Nested dissection of a square with rims all round.
+    return 40 * node.box.radius**3 * node.box.inside.size * min(node.box.inside.shape) + 1
+
+
+@dataclass(frozen=True)
+class Cost:
+    tiles: int
+    merges: int
+    worker_bytes: float
+    scratch_bytes: float
+
+    @classmethod
+    def of(cls, root: Node, vectors: int) -> Cost:
+        """A worker's peak is one task's arrays, with the siblings' results that wait along its path."""
+
+        def message(node: Node) -> int:
+            return node.box.rim_size * (node.box.rim_size + vectors)
+
+        def peak(node: Node) -> float:
+            if not node.children:
+                per_pixel = 11 * node.box.radius**2 * np.log2(max(node.box.region.shape) + 1) / 2 + 200
+                return per_pixel * node.box.region.size + 4 * message(node)
+            panel = node.strip_size * (node.strip_size + node.box.rim_size)
+            below = [message(child) for child in node.children]
+            own = 2 * panel + 2 * message(node) + 2 * sum(below)
+            return max(own, max(below) + max(map(peak, node.children)))
+
+        merges = [node for node in root.upward() if node.children]
+        scratch = sum(node.strip_size * (node.strip_size + node.box.rim_size) for node in merges)
+        return cls(len(merges) + 1, len(merges), _PROCESS_BYTES + 8 * peak(root), 8 * scratch)
+
+
+def sweep_upward(
+    runner: Runner, root: Node, scratch: Location, tile_task: Callable[..., Upward], *arguments: Any
+) -> Upward:
+    """Runs `tile_task(*arguments, box)` and the merges, unless scratch holds a finished sweep."""
+    summary = scratch / "root.npz"
+    needed = {summary.name, *(factor_address(scratch, node).name for node in root.upward() if node.children)}
+    if needed <= set(scratch.files()):
+        return Upward(**summary.load_arrays())
+    graph = runner.graph()
+
+    def add(node: Node) -> TaskRef:
+        place = node.box.region.label
+        if not node.children:
+            return graph.add("upward-subtree", place, _flops(node), tile_task, *arguments, node.box)
+        below = [add(child) for child in node.children]
+        return graph.add("upward-merge", place, _flops(node), merge_upward, scratch, node.alone(), *below)
+
+    (result,) = runner.run(graph, [add(root)])
+    summary.save_arrays(**result._asdict())
+    return result
+
+
+def sweep_downward(
+    runner: Runner,
+    root: Node,
+    top: Upward,
+    scratch: Location,
+    pending: Collection[Box],
+    draws: int,
+    seed: int,
+    tile_task: Callable[..., None],
+    *arguments: Any,
+) -> None:
+    """Runs `tile_task(*arguments, box, downward)` for the pending tiles, and the splits that lead to them."""
+    graph, finished = runner.graph(), []
+
+    def add(node: Node, above: TaskRef | Downward) -> None:
+        place = node.box.region.label
+        if not node.children:
+            finished.append(
+                graph.add("downward-subtree", place, 3 * _flops(node), tile_task, *arguments, node.box, above)
+            )
+            return
+        both = graph.add("downward-split", place, 2 * _flops(node), split_downward, scratch, node.alone(), seed, above)
+        for index, child in enumerate(node.children):
+            if any(tile.box in pending for tile in child.tiles()):
+                add(child, graph.add("downward-rim", child.box.region.label, 0, getitem, both, index))
+
+    if pending:
+        add(root, Downward(np.zeros(0), top.share, np.zeros((0, draws))))
+        runner.run(graph, finished)

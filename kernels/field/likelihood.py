@@ -1,0 +1,120 @@
+"""The restricted likelihood, with its gradient and average information in the `Coefficients`.
+
+Each window gives `Terms`. Summing them before the trend is integrated out makes the windows share one
+trend, so that differences between their levels count as evidence of long waves.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from upsweep.kernels.field.patch import Patch, System, distinct_directions, dot
+from upsweep.kernels.field.prior import Coefficients
+from upsweep.kernels.tree import stencil as stencils
+from upsweep.kernels.tree.cholesky import TILE, Cholesky
+
+
+class _Additive:
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*(value + vars(other)[name] for name, value in vars(self).items()))
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence(_Additive):
+    """`misfit` is the data's squared Mahalanobis length, whose expected value is `freedom`."""
+
+    log_likelihood: float
+    gradient: np.ndarray
+    information: np.ndarray
+    misfit: float
+    freedom: int
+
+
+@dataclass(frozen=True, eq=False)
+class Terms(_Additive):
+    """With S the data's covariance and V = [y, X]: log det S and V' S⁻¹ V, and their derivatives.
+
+    `changes` holds the products through S⁻¹ of [dS S⁻¹ (y - X b), X], for a guess at the trend b.
+    """
+
+    count: int
+    design: np.ndarray
+    log_determinant: float
+    log_determinant_slopes: np.ndarray
+    gram: np.ndarray
+    gram_slopes: np.ndarray
+    changes: np.ndarray
+
+    def trend(self) -> np.ndarray:
+        return _trend_covariance(self.design, self.gram)[0] @ self.gram[1:, 0]
+
+    def evidence(self) -> Evidence:
+        covariance, trend_log_determinant, rank = _trend_covariance(self.design, self.gram)
+        contrast = np.r_[1, -self.trend()]
+        misfit, freedom = float(contrast @ self.gram @ contrast), self.count - rank
+        deviance = self.log_determinant + trend_log_determinant + misfit + freedom * np.log(2 * np.pi)
+        slopes = (
+            self.log_determinant_slopes
+            + np.einsum("kij,ij->k", self.gram_slopes[:, 1:, 1:], covariance)
+            + self.gram_slopes @ contrast @ contrast
+        )
+        among, on_trend = np.split(self.changes, [len(slopes)], axis=1)
+        information = (among + among.T) / 2 - on_trend @ covariance @ on_trend.T
+        return Evidence(float(-deviance / 2), -slopes / 2, information / 2, misfit, freedom)
+
+
+def _trend_covariance(design: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, float, int]:
+    """The trend's covariance, the log-determinant of its inverse, and its rank."""
+    directions = distinct_directions(design)[1]
+    factor = np.linalg.cholesky(directions.T @ gram[1:, 1:] @ directions)
+    root = np.linalg.solve(factor, directions.T)
+    return root.T @ root, float(2 * np.log(np.diag(factor)).sum()), len(root)
+
+
+def terms(patch: Patch, model: Coefficients, trend: np.ndarray | None = None, tile: int = TILE) -> Terms:
+    """`trend` is a guess, which affects the information alone. By default it is this patch's own."""
+    system, seen = System(patch, model), patch.seen
+    weight = system.weights
+
+    def in_every_layer(fields: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(fields[:, None], (len(fields), *weight.shape))
+
+    tree = Cholesky(system.information, tile)
+    solved = tree.solve(system.vectors)
+    # Each column of V is split into a smooth part and a residual. Their energies are summed at the
+    # minimum, so that nothing cancels and an error in the solution enters only to second order.
+    smooth = np.concatenate([solved[:1], patch.regressors - solved[1:]])
+    residual = np.concatenate([[system.values - solved[0]], in_every_layer(solved[1:])])
+    gram = dot(smooth, stencils.multiply(system.precision, smooth)) + dot(residual, weight * residual)
+    design = patch.regressors[:, seen] @ patch.regressors[:, seen].T
+    if trend is None:
+        trend = _trend_covariance(design, gram)[0] @ gram[1:, 0]
+    contrast = np.r_[1, -trend]
+
+    prior_tree, inverse = Cholesky(system.precision, tile), tree.inverse()
+    shrinkage = inverse - prior_tree.inverse()
+    log_determinant_slopes, gram_slopes, pulls = [], [], []
+    for derivative in system.prior.derivatives():
+        pulled = stencils.multiply(derivative, smooth)
+        log_determinant_slopes.append(stencils.trace_of_product(shrinkage, derivative))
+        gram_slopes.append(dot(smooth, pulled))
+        pulls.append(-np.tensordot(contrast, pulled, 1))
+    log_determinant_slopes.append(float(np.vdot(weight, 1 - weight * inverse[0])))
+    gram_slopes.append(-dot(weight * residual, weight * residual))
+
+    noise_change = weight * np.tensordot(contrast, residual, 1)
+    changes = np.concatenate([in_every_layer(prior_tree.solve(np.array(pulls))), [noise_change]])
+    fitted = tree.solve((weight * changes).sum(axis=1))
+    unexplained = np.concatenate([changes - fitted[:, None], residual[1:]])
+    return Terms(
+        count=int((weight > 0).sum()),
+        design=design,
+        log_determinant=tree.log_determinant - prior_tree.log_determinant - np.log(weight[weight > 0]).sum(),
+        log_determinant_slopes=np.array(log_determinant_slopes),
+        gram=gram,
+        gram_slopes=np.array(gram_slopes),
+        changes=dot(weight * changes, unexplained),
+    )

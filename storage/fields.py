@@ -1,0 +1,159 @@
+"""One gridded variable of a source: choosing it, and reading regions of it."""
+
+from __future__ import annotations
+
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.grid import Grid
+from upsweep.core.region import Region
+from upsweep.storage.axes import grid_of
+from upsweep.storage.sources import DAMAGED, FORMATS, Source, open_one
+
+# What the NetCDF library leaves in floats that were never written.
+_DEFAULT_FILL = 9.969209968386869e36
+_POSITIONS = ("lat", "lon", "latitude", "longitude")
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    source: Source
+    name: str
+    grid: Grid
+
+    @classmethod
+    def named(cls, source: Source, name: str, flag: str = "--var") -> Field:
+        if name not in source.dataset.variables:
+            known = _listed(gridded_names(source.dataset) or list(map(str, source.dataset.variables)))
+            raise RefusedError(f"{source}: no variable is called {name!r}; give {flag} one of: {known}")
+        if source.dataset[name].dtype.kind not in "biuf":
+            raise RefusedError(f"{source}: {name!r} does not hold real numbers; give {flag} another variable")
+        with source.location.refusing("be read", DAMAGED):
+            return cls(source, name, grid_of(source.dataset, name, str(source)))
+
+    @classmethod
+    def chosen(cls, source: Source, name: str | None, flag: str = "--var", besides: tuple[Any, ...] = ()) -> Field:
+        """The named variable, or the only one that has no other job."""
+        if name is not None:
+            return cls.named(source, name, flag)
+        dataset = source.dataset
+        names = gridded_names(dataset)
+        if not names:
+            raise RefusedError(f"{source}: no variable is on a grid; {FORMATS}, not tables of points")
+        if dataset.attrs.get("upsweep_variable") in names:
+            return cls.named(source, dataset.attrs["upsweep_variable"])
+        helpers = {f"{name}_{suffix}" for name in names for suffix in ("sd", "dx", "dy", "samples")}
+        helpers |= {other for other in besides if isinstance(other, str)}
+        names = [name for name in names if name not in helpers] or names
+        if len(names) > 1:
+            raise RefusedError(f"{source}: there are several variables; choose one with {flag}: {_listed(names)}")
+        return cls.named(source, names[0])
+
+    @property
+    def array(self) -> xr.DataArray:
+        return self.source.dataset[self.name]
+
+    @property
+    def subject(self) -> str:
+        """For the start of a message."""
+        return f"{self.source}: {self.name!r}"
+
+    @property
+    def layers(self) -> int:
+        return self.array.size // math.prod(self.grid.shape)
+
+    @property
+    def layer_dims(self) -> list[str]:
+        return [str(dim) for dim, size in self.array.sizes.items() if size > 1 and dim not in self.grid.dims]
+
+    def on(self, other: Field) -> Field:
+        """This field, checked to lie on the other's pixels. Without coordinates, its order is the other's."""
+        grid, target = self.grid, other.grid
+        if not (grid.labelled and target.labelled):
+            y, x = (grid.x, grid.y) if grid.dims == target.dims[::-1] else (grid.y, grid.x)
+            if (len(y.positions), len(x.positions)) == target.shape:
+                grid = replace(target, y=replace(target.y, dim=y.dim), x=replace(target.x, dim=x.dim))
+        elif grid.spherical and target.spherical:
+            turns = np.round((target.x.positions[0] - grid.x.positions[0]) / 360)
+            grid = replace(grid, x=replace(grid.x, positions=grid.x.positions + 360 * turns))
+        if not grid.matches(target):
+            raise RefusedError(
+                f"{self.source}: {self.name!r} ({_extent(grid)}) is not on the grid of {other.name!r} "
+                f"in {other.source} ({_extent(target)}); regrid one of them"
+            )
+        return replace(self, grid=grid)
+
+    def read(self, region: Region) -> np.ndarray:
+        """(layers, rows, columns), ascending, unpacked, and NaN where the file says that there is no value."""
+        with self.source.location.refusing("be read", DAMAGED):
+            part = self.array.variable.isel(self.grid.in_file(region)).compute()
+        values = self.grid.flipped(part.transpose(..., *self.grid.dims).values)
+        # R writes its NA as a signalling NaN, which would raise warnings in all later arithmetic.
+        values = np.where(np.isnan(values), np.nan, values).astype(np.float64)
+        low, high = self._stated_range()
+        values[np.isfinite(values) & ((values < low) | (values > high) | (values == _DEFAULT_FILL))] = np.nan
+        return values.reshape(-1, *region.shape)
+
+    def _stated_range(self) -> tuple[float, float]:
+        """CF's valid range, which xarray leaves unapplied. Whole numbers on a packed variable are packed."""
+        attrs, encoding = self.array.attrs, self.array.encoding
+        stated = np.ravel(attrs.get("valid_range", ()))
+        limits = list(stated) if len(stated) == 2 else [attrs.get("valid_min"), attrs.get("valid_max")]
+        scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
+        bounds = [-np.inf, np.inf]
+        for side, limit in enumerate(map(np.ravel, limits)):
+            if limit.size != 1 or limit.dtype.kind not in "iuf":
+                continue
+            outward = 2 * side - 1
+            if limit.dtype.kind == "f" or not {"scale_factor", "add_offset"} & encoding.keys():
+                bounds[side] = float(limit[0]) + outward * 1e-6 * abs(float(limit[0]))
+            else:
+                if str(encoding.get("_Unsigned")).lower() == "true":
+                    limit = limit.view(f"u{limit.itemsize}")
+                bounds[side if scale > 0 else 1 - side] = (float(limit[0]) + outward / 2) * scale + offset
+        return bounds[0], bounds[1]
+
+
+def gridded_names(dataset: xr.Dataset) -> list[str]:
+    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    return [
+        str(name)
+        for name, variable in dataset.data_vars.items()
+        if variable.ndim >= 2
+        and variable.dtype.kind in "biuf"
+        and name not in bounds
+        and str(name).lower() not in _POSITIONS
+    ]
+
+
+def companion(given: Any, main: Field, flag: str, files: ExitStack) -> Field:
+    """A mask or covariate: a variable beside the main one, FILE:VAR, a file, or a DataArray."""
+    if not isinstance(given, str):
+        field = Field.chosen(open_one(given, files), None, flag)
+    elif given in main.source.dataset.variables or not set(given) & set(":/."):
+        field = Field.named(main.source, given, flag)
+    else:
+        address, colon, name = given.rpartition(":")
+        has_name = colon and not set(name) & set("/\\")
+        source = open_one(address if has_name else given, files)
+        field = Field.chosen(source, name if has_name else None, f"{flag} FILE:VAR")
+    if field.layers != 1:
+        raise RefusedError(f"{field.source}: {flag} needs one map, but {field.name!r} holds {field.layers}")
+    return field.on(main)
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def _extent(grid: Grid) -> str:
+    return ", ".join(
+        f"{len(axis.positions)} {axis.dim} from {axis.positions[0]:g} to {axis.positions[-1]:g}"
+        for axis in (grid.y, grid.x)
+    )

@@ -1,0 +1,167 @@
+"""Addresses on disk or in object storage, and small whole-file operations on them."""
+
+from __future__ import annotations
+
+import io
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import numpy as np
+import zarr.storage
+
+from upsweep.core.errors import RefusedError, UpsweepError
+from upsweep.core.messages import first_line, redacted
+
+_REMOTE_ADVICE = "check the address, the network and the credentials (for S3: AWS_ENDPOINT_URL, AWS_PROFILE)"
+_S3_OPTIONS = {
+    # A cached listing hides what another worker has just written.
+    "use_listings_cache": False,
+    "config_kwargs": {"connect_timeout": 5, "retries": {"max_attempts": 1}},
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    """A local path (made absolute, for the workers' sake) or an fsspec URL. It prints without secrets."""
+
+    url: str
+
+    @classmethod
+    def of(cls, address: str | os.PathLike[str]) -> Location:
+        text = os.fspath(address).removeprefix("file://")
+        return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
+
+    def __repr__(self) -> str:
+        return redacted(self.url)
+
+    def __truediv__(self, name: str) -> Location:
+        return Location(f"{self.url}/{name}")
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def name(self) -> str:
+        return str(self).replace(os.sep, "/").rpartition("/")[2]
+
+    @property
+    def fs(self) -> Any:
+        return self._resolved()[0]
+
+    @property
+    def path(self) -> str:
+        return self._resolved()[1]
+
+    def overlaps(self, other: Location) -> bool:
+        """Whether they are the same place, or one is inside the other."""
+        one, two = (f"{os.path.realpath(at.url) if at.is_local else at.url}/" for at in (self, other))
+        return one.startswith(two) or two.startswith(one)
+
+    def zarr_store(self, read_only: bool = False) -> Any:
+        if self.is_local:
+            return zarr.storage.LocalStore(self.url, read_only=read_only)
+        return zarr.storage.FsspecStore.from_url(self.url, self._options(), read_only=read_only)
+
+    def exists(self) -> bool:
+        return bool(self.fs.exists(self.path))
+
+    def is_file(self) -> bool:
+        # fsspec's isfile turns every failure into False.
+        try:
+            return bool(self.fs.info(self.path)["type"] != "directory")
+        except FileNotFoundError:
+            return False
+
+    def files(self) -> list[str]:
+        """The names of all files below, relative to here."""
+        return [name[len(self.path) + 1 :] for name in self.fs.find(self.path) if name != self.path]
+
+    def read(self) -> bytes:
+        return bytes(self.fs.cat_file(self.path))
+
+    def write(self, content: bytes) -> None:
+        """All or nothing."""
+        if self.is_local:
+            with self.replacing() as draft:
+                draft.write_bytes(content)
+        else:
+            self.fs.pipe_file(self.path, content)
+
+    def create(self, content: bytes) -> bool:
+        """Write only if nothing is here. Of several who try at once, one gets True."""
+        try:
+            if self.is_local:
+                Path(self.url).parent.mkdir(parents=True, exist_ok=True)
+            self.fs.pipe_file(self.path, content, mode="create")
+        except OSError:
+            # Object stores differ in what they raise for a lost race.
+            if self.exists():
+                return False
+            raise
+        return True
+
+    @contextmanager
+    def replacing(self) -> Iterator[Path]:
+        """A local path to fill, which takes this one's place only when it is whole."""
+        draft = Path(f"{self.url}.{uuid.uuid4().hex}.partial")
+        draft.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield draft
+            draft.replace(self.url)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def save_arrays(self, **arrays: Any) -> None:
+        if self.is_local:
+            with self.replacing() as draft, draft.open("wb") as file:
+                np.savez(file, **arrays)
+        else:
+            buffer = io.BytesIO()
+            np.savez(buffer, **arrays)
+            self.write(buffer.getvalue())
+
+    def load_arrays(self) -> dict[str, np.ndarray]:
+        with np.load(self.url if self.is_local else io.BytesIO(self.read())) as archive:
+            return dict(archive)
+
+    def remove(self, names: list[str] | None = None) -> None:
+        """Delete these files from below here (by default, all), and the folders that this empties."""
+        paths = [f"{self.path}/{name}" for name in (self.files() if names is None else names)]
+        if not self.is_local:
+            if paths:
+                self.fs.rm(paths)
+            return
+        folders = {Path(self.path)}
+        for path in map(Path, paths):
+            path.unlink(missing_ok=True)
+            folders.update(folder for folder in path.parents if folder.is_relative_to(self.path))
+        for folder in sorted(folders, reverse=True):
+            with suppress(OSError):
+                folder.rmdir()
+
+    @contextmanager
+    def refusing(self, action: str, advice: str | None = None) -> Iterator[None]:
+        """Turn any failure into a refusal. Drivers and decoders raise errors of every type."""
+        try:
+            yield
+        except (UpsweepError, MemoryError):
+            raise
+        except Exception as error:
+            where = "check the path and its permissions" if self.is_local else _REMOTE_ADVICE
+            raise RefusedError(f"{self}: cannot {action} ({first_line(error)}); {advice or where}") from error
+
+    def _options(self) -> dict[str, Any]:
+        return _S3_OPTIONS if self.url.startswith(("s3://", "s3a://")) else {}
+
+    def _resolved(self) -> tuple[Any, str]:
+        if self.is_local:
+            return fsspec.filesystem("file"), Path(self.url).as_posix()
+        fs, path = fsspec.core.url_to_fs(self.url, **self._options())
+        return fs, path

@@ -1,0 +1,135 @@
+"""The measurements of one field, from one or more granules on a common grid."""
+
+from __future__ import annotations
+
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.grid import Grid
+from upsweep.core.options import ReadOptions
+from upsweep.core.region import Region
+from upsweep.storage.fields import Field, companion
+from upsweep.storage.sources import open_sources
+
+MAX_LAYERS = 100
+MAX_PIXELS = 2**28
+
+
+class Block(NamedTuple):
+    """A region of the measurements. Values and sds are (layers, rows, columns), and NaN together."""
+
+    values: np.ndarray
+    sds: np.ndarray
+    covariates: np.ndarray
+    wanted: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """Granules, and the steps of a time axis, are layers: each measures the same field again."""
+
+    granules: list[tuple[Field, Field | None]]
+    covariates: list[Field]
+    mask: Field | None
+    valid_range: tuple[float, float] | None
+
+    @classmethod
+    def open(
+        cls,
+        data: Any,
+        options: ReadOptions,
+        files: ExitStack,
+        mask: Any = None,
+        covariates: tuple[Any, ...] = (),
+    ) -> Measurements:
+        sources = open_sources(data, files)
+        main = Field.chosen(sources[0], options.var, besides=(options.sd_var, mask, *covariates))
+        if "/" in main.name or main.name.startswith((".", "__")):
+            raise RefusedError(f"{main.source}: {main.name!r} cannot name an array in a store; rename it")
+        granules = []
+        for source in sources:
+            field = Field.named(source, main.name).on(main)
+            sd_name = options.sd_var or f"{main.name}_sd"
+            has_sd = options.sd_var or sd_name in source.dataset.variables
+            sd = Field.named(source, sd_name, "--sd-var").on(field) if has_sd else None
+            if sd and sd.layer_dims not in ([], field.layer_dims):
+                raise RefusedError(f"{source}: {sd.name!r} must be one map, or be shaped like {field.name!r}")
+            units = [str(f.array.attrs.get("units", "")) for f in (main, field)]
+            if all(units) and units[0] != units[1]:
+                raise RefusedError(f"{source}: its units are {units[1]!r}, not {units[0]!r}; convert one granule")
+            granules.append((field, sd))
+        measurements = cls(
+            granules,
+            [companion(covariate, main, "--covariate", files) for covariate in covariates],
+            None if mask is None else companion(mask, main, "--mask", files),
+            options.valid_range,
+        )
+        measurements._check_size()
+        return measurements
+
+    @property
+    def main(self) -> Field:
+        return self.granules[0][0]
+
+    @property
+    def grid(self) -> Grid:
+        return self.main.grid
+
+    @property
+    def layers(self) -> int:
+        return sum(field.layers for field, _ in self.granules)
+
+    @property
+    def fields(self) -> list[Field]:
+        everything = [*(field for pair in self.granules for field in pair), *self.covariates, self.mask]
+        return [field for field in everything if field]
+
+    @property
+    def covariate_names(self) -> list[str]:
+        names = [field.name for field in self.covariates]
+        return [name if names.count(name) == 1 else f"{name}_{place}" for place, name in enumerate(names, 1)]
+
+    def on(self, other: Field) -> Measurements:
+        return replace(self, granules=[(field.on(other), sd and sd.on(other)) for field, sd in self.granules])
+
+    def read(self, region: Region, dropped: Counter[str] | None = None) -> Block:
+        """`dropped` counts the values that cannot be used, by reason."""
+        values = np.concatenate([field.read(region) for field, _ in self.granules])
+        sds = np.concatenate(
+            [
+                np.broadcast_to(sd.read(region) if sd else 0.0, (field.layers, *region.shape))
+                for field, sd in self.granules
+            ]
+        )
+        covariates = np.array([field.read(region)[0] for field in self.covariates]).reshape(-1, *region.shape)
+        unmasked = np.nan_to_num(self.mask.read(region)[0]) != 0 if self.mask else np.ones(region.shape, bool)
+        explained = np.isfinite(covariates).all(axis=0)
+        low, high = self.valid_range or (-np.inf, np.inf)
+        for reason, bad in (
+            ("masked", ~unmasked),
+            ("infinite", np.isinf(values)),
+            ("outside --valid-range", (values < low) | (values > high)),
+            ("without a usable standard error", ~(np.isfinite(sds) & (sds >= 0))),
+            ("without a covariate", ~explained),
+        ):
+            bad = bad & ~np.isnan(values)
+            values[bad] = np.nan
+            if dropped is not None and bad.any():
+                dropped[reason] += int(bad.sum())
+        sds[np.isnan(values)] = np.nan
+        return Block(values, sds, np.where(explained, covariates, np.nan), unmasked & explained)
+
+    def _check_size(self) -> None:
+        ny, nx = self.grid.shape
+        if ny * nx > MAX_PIXELS:
+            raise RefusedError(f"{self.main.source}: {ny} x {nx} is over the limit of {MAX_PIXELS:,} pixels; crop it")
+        if self.layers > MAX_LAYERS:
+            raise RefusedError(
+                f"{self.main.source}: {self.layers} maps of {self.main.name!r} are over the limit of "
+                f"{MAX_LAYERS} for one result; select or average some"
+            )

@@ -1,0 +1,192 @@
+"""Where a result goes: a Zarr store, or a NetCDF or GeoTIFF file that is copied from one when it is whole."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import dask
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.region import Region
+from upsweep.storage.location import Location
+from upsweep.storage.sources import Source, open_dataset
+from upsweep.storage.store import FORMAT, Store, listed_variables, require_known_format
+from upsweep.storage.template import Template
+
+_KINDS = {".zarr": "zarr", ".nc": "netcdf", ".tif": "geotiff", ".tiff": "geotiff"}
+
+
+def output_kind(location: Location) -> str:
+    kind = _KINDS.get(Path(location.name).suffix.lower())
+    if kind is None:
+        raise RefusedError(f"{location}: an output's name must end in .zarr, .nc or .tif")
+    return kind
+
+
+class Output:
+    """`recipe` is everything besides the template that decides the values; `regions` are the chunks."""
+
+    def __init__(
+        self,
+        location: Location,
+        template: Template,
+        regions: list[Region],
+        sources: list[Source],
+        recipe: Mapping[str, Any],
+        attrs: Mapping[str, Any],
+    ) -> None:
+        self.location, self.template, self.regions = location, template, regions
+        self.kind = output_kind(location)
+        self.store = Store(location if self.kind == "zarr" else Location(f"{location.url}.partial.zarr"))
+        self.fingerprint = hashlib.sha256(json.dumps([recipe, template.digest()], sort_keys=True).encode()).hexdigest()
+        self._attrs = {
+            "Conventions": "CF-1.11",
+            "source": f"upsweep {version('upsweep')}",
+            **attrs,
+            "upsweep_format": FORMAT,
+            "upsweep_status": "incomplete",
+            "upsweep_version": version("upsweep"),
+            "upsweep_inputs": json.dumps(list(dict.fromkeys(map(str, sources)))),
+            "upsweep_variables": json.dumps(template.names),
+            "upsweep_fingerprint": self.fingerprint,
+        }
+        self._replace = False
+        for source in sources:
+            if source.location.overlaps(location):
+                raise RefusedError(f"{location}: the output would overlap the input {source}; choose another")
+        if self.kind == "geotiff":
+            self._check_geotiff()
+
+    def is_done(self, overwrite: bool) -> bool:
+        """Whether this very result is already here. Refuses an output that must not be written."""
+        with self.location.refusing("be reached"):
+            self._check_reachable()
+            if self.kind != "zarr" and self.location.exists():
+                attrs, foreign = self._file_contents()
+                if self._is_same(self.location, attrs, foreign, overwrite) and not overwrite:
+                    return True
+            attrs_of_store = self.store.attrs()
+            if attrs_of_store is None:
+                return False
+            foreign = self.store.foreign_arrays(attrs_of_store) if attrs_of_store and overwrite else set()
+            self._is_same(self.store.location, attrs_of_store, foreign, overwrite)
+            # Tiles from two versions might not join.
+            self._replace = overwrite or attrs_of_store.get("upsweep_version") != version("upsweep")
+            whole = attrs_of_store.get("upsweep_status") == "complete" and self.kind == "zarr" and not overwrite
+            return whole and not self.store.unfinished(self.template, self.regions, marked=False)
+
+    def begin(self) -> list[Region]:
+        """Claim the store and lay it out. Returns the tiles that are still to be written."""
+        with self.store.location.refusing("be written"):
+            self.store.claim(self._attrs, self._replace)
+            self.template.create(self.store.location, self.store.attrs() or {})
+            return self.store.unfinished(self.template, self.regions)
+
+    def finish(self) -> None:
+        attrs = self.store.require_whole(self.template, self.regions, self.fingerprint)
+        if self.kind == "zarr":
+            self.store.complete()
+            return
+        with self._draft() as path, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            self._export(attrs | {"upsweep_status": "complete"}, path)
+        self.store.delete()
+
+    def tidy(self) -> None:
+        """Clear up after a run that was stopped just after it had finished."""
+        if self.kind == "zarr" and self.store.state.files():
+            self.store.tidy()
+        elif self.kind != "zarr" and (self.store.attrs() or {}).get("upsweep_fingerprint") == self.fingerprint:
+            self.store.delete()
+
+    def open(self) -> xr.Dataset:
+        """A store is opened lazily; a file is read into memory."""
+        if self.kind == "zarr":
+            return xr.open_zarr(self.location.zarr_store(read_only=True), consolidated=False, chunks=None)
+        with ExitStack() as files:
+            return xr.decode_cf(open_dataset(self.location, files).load())
+
+    def _is_same(self, location: Location, attrs: dict[str, Any], foreign: set[str], overwrite: bool) -> bool:
+        if "upsweep_fingerprint" not in attrs:
+            raise RefusedError(
+                f"{location}: it holds data that upsweep did not write, which even --overwrite leaves alone; "
+                "move it, or choose another output"
+            )
+        require_known_format(location, attrs)
+        same = attrs["upsweep_fingerprint"] == self.fingerprint
+        if overwrite and foreign:
+            raise RefusedError(
+                f"{location}: upsweep did not write its {', '.join(sorted(foreign))}, which --overwrite "
+                "would lose; move that away, or choose another output"
+            )
+        if not (same or overwrite):
+            raise RefusedError(
+                f"{location}: it came from other inputs or options; give --overwrite, or choose another output"
+            )
+        return bool(same)
+
+    def _check_reachable(self) -> None:
+        if self.location.is_local:
+            folder = next(folder for folder in Path(self.location.url).parents if folder.exists())
+            if not folder.is_dir():
+                raise RefusedError(f"{self.location}: {folder} is a file, not a folder; choose another output")
+        elif self.location.url.startswith("s3"):
+            bucket, _, key = self.location.path.partition("/")
+            try:
+                self.location.fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
+            except FileNotFoundError:
+                raise RefusedError(f"{self.location}: there is no bucket {bucket!r}; create it first") from None
+
+    def _check_geotiff(self) -> None:
+        from upsweep.storage.geotiff import MAX_BANDS
+
+        grid = self.template.layout.grid
+        if not (grid.y.is_regular and grid.x.is_regular):
+            raise RefusedError(f"{self.location}: GeoTIFF needs evenly spaced coordinates; write .nc or .zarr")
+        if self.template.bytes // (8 * grid.shape[0] * grid.shape[1]) > MAX_BANDS:
+            raise RefusedError(f"{self.location}: GeoTIFF holds at most {MAX_BANDS} bands; write .nc or .zarr")
+
+    def _file_contents(self) -> tuple[dict[str, Any], set[str]]:
+        with ExitStack() as files:
+            try:
+                dataset = open_dataset(self.location, files)
+            except RefusedError:
+                return {}, set()
+            return dict(dataset.attrs), set(map(str, dataset.data_vars)) - listed_variables(dataset.attrs)
+
+    @contextmanager
+    def _draft(self) -> Iterator[Path]:
+        if self.location.is_local:
+            with self.location.replacing() as path:
+                yield path
+        else:
+            with tempfile.TemporaryDirectory(prefix="upsweep-") as folder:
+                path = Path(folder, "result")
+                yield path
+                self.location.fs.put_file(str(path), self.location.path)
+
+    def _export(self, attrs: dict[str, Any], path: Path) -> None:
+        store, names = self.store.location.zarr_store(read_only=True), list(self.template.variables)
+        if self.kind == "geotiff":
+            from upsweep.storage.geotiff import write_geotiff
+
+            dataset = xr.open_zarr(store, consolidated=False, decode_cf=False, chunks=None)
+            write_geotiff(dataset, names, self.template.layout.grid, attrs, path)
+            return
+        dataset = xr.open_zarr(store, consolidated=False, decode_times=False, decode_timedelta=False)
+        dataset = dataset.drop_encoding()
+        dataset.attrs = attrs
+        encoding: dict[Any, Any] = {name: {"_FillValue": None} for name in dataset.variables}
+        for name in names:
+            encoding[name] = {"zlib": True, "complevel": 1, "chunksizes": dataset[name].data.chunksize}
+        with dask.config.set(scheduler="synchronous"):
+            dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)

@@ -1,0 +1,109 @@
+"""Opening what users name: NetCDF, Zarr and GeoTIFF, told apart by their content, and read lazily."""
+
+from __future__ import annotations
+
+import glob
+import os
+import warnings
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.storage.location import Location
+
+FORMATS = "upsweep reads gridded NetCDF, Zarr and GeoTIFF"
+DAMAGED = "it may be truncated or damaged, so fetch it again"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_IN_MEMORY = Location("memory://the given data")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    dataset: xr.Dataset
+    location: Location = _IN_MEMORY
+
+    def __str__(self) -> str:
+        return "the given data" if self.location is _IN_MEMORY else str(self.location)
+
+
+def open_sources(data: Any, files: ExitStack) -> list[Source]:
+    """From a path, URL, glob or xarray object, or a list of them. `files` closes them."""
+    if isinstance(data, list | tuple):
+        if not data:
+            raise RefusedError("no input was given; name a file, a glob or a store")
+        # A file that is named twice is still one set of measurements.
+        sources = [source for item in data for source in open_sources(item, files)]
+        return list({id(s) if s.location is _IN_MEMORY else s.location: s for s in sources}.values())
+    if isinstance(data, Source):
+        return [data]
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="field" if data.name is None else str(data.name))
+    if isinstance(data, xr.Dataset):
+        return [Source(xr.decode_cf(data, decode_times=False, decode_timedelta=False))]
+    if not isinstance(data, str | os.PathLike):
+        raise RefusedError(f"cannot read a {type(data).__name__}; give a path or a gridded xarray object")
+    sources = [Source(open_dataset(location, files), location) for location in _expanded(Location.of(data))]
+    for source in sources:
+        if source.dataset.attrs.get("upsweep_status", "complete") != "complete":
+            raise RefusedError(f"{source}: it is not complete; run the command that makes it again, to finish it")
+    return sources
+
+
+def open_one(data: Any, files: ExitStack) -> Source:
+    first, *others = open_sources(data, files)
+    if others:
+        raise RefusedError(f"{first} and {len(others)} more match where one file is needed; name just one")
+    return first
+
+
+def _expanded(location: Location) -> list[Location]:
+    with location.refusing("be reached"):
+        if location.exists():
+            return [location]
+        if glob.has_magic(str(location)):
+            names = sorted(location.fs.glob(location.path))
+            if names:
+                return [Location(n if location.is_local else location.fs.unstrip_protocol(n)) for n in names]
+            raise RefusedError(f"{location}: no file matches; check the pattern")
+    raise RefusedError(f"{location}: no such file or store; check the {'path' if location.is_local else 'address'}")
+
+
+def open_dataset(location: Location, files: ExitStack) -> xr.Dataset:
+    """Times stay as the numbers in the file, so that any calendar passes through unchanged."""
+    decoding: dict[str, Any] = {
+        "decode_times": False,
+        "decode_timedelta": False,
+        "chunks": None,
+        "cache": False,
+    }
+    with location.refusing("be read"):
+        is_store = not location.is_file()
+        if is_store and not any((location / name).exists() for name in ("zarr.json", ".zgroup")):
+            raise RefusedError(f"{location}: this folder is not a Zarr group; name a file, a glob or a store")
+        if not is_store:
+            file = files.enter_context(location.fs.open(location.path, "rb"))
+            head = file.read(2056)
+            file.seek(0)
+    with location.refusing("be read", DAMAGED), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if is_store:
+            store = location.zarr_store(read_only=True)
+            return xr.open_dataset(store, engine="zarr", consolidated=False, **decoding)
+        if any(head[at:].startswith(_HDF5) for at in (0, 512, 1024, 2048)):
+            return files.enter_context(xr.open_dataset(file, engine="h5netcdf", phony_dims="sort", **decoding))
+        if head.startswith((b"CDF\1", b"CDF\2")):
+            # The NetCDF library reads the missing end of a truncated classic file as zeros. SciPy objects.
+            classic = location.url if location.is_local else file
+            return files.enter_context(xr.open_dataset(classic, engine="scipy", **decoding))
+        if head.startswith(_TIFF):
+            from upsweep.storage.geotiff import open_geotiff
+
+            return open_geotiff(location, files)
+    if head.startswith(b"CDF\5"):
+        raise RefusedError(f"{location}: CDF-5 files are not read; convert it with `nccopy -k nc4`")
+    found = "is empty" if not head else "is HDF4" if head.startswith(b"\x0e\x03\x13\x01") else "has an unknown format"
+    raise RefusedError(f"{location}: this file {found}; {FORMATS}")

@@ -1,0 +1,134 @@
+"""A Zarr store that upsweep writes: whose it is, how far it has got, and what may be deleted."""
+
+from __future__ import annotations
+
+import json
+import re
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import zarr
+
+from upsweep.core.errors import RefusedError, UpsweepError
+from upsweep.core.region import Region
+from upsweep.storage.location import Location
+from upsweep.storage.template import Template
+
+FORMAT = 1
+_ROOT = "zarr.json"
+_STATE = ".upsweep"
+_ARRAY_FILE = re.compile(r"(zarr|zarr\.json|c(/\d+)*)(\.[0-9a-f]{32}\.partial)?")
+
+
+def require_known_format(location: Location, attrs: dict[str, Any]) -> None:
+    if str(attrs.get("upsweep_format", FORMAT)) != str(FORMAT):
+        raise RefusedError(f"{location}: it has format {attrs['upsweep_format']}, from a newer upsweep; upgrade")
+
+
+def listed_variables(attrs: dict[str, Any]) -> set[str]:
+    """The arrays that upsweep wrote."""
+    try:
+        return set(json.loads(attrs["upsweep_variables"]))
+    except (KeyError, TypeError, ValueError):
+        return set()
+
+
+@dataclass(frozen=True)
+class Store:
+    """While a run lasts, a hidden folder holds its fitted model and a marker for each finished tile."""
+
+    location: Location
+
+    @property
+    def state(self) -> Location:
+        return self.location / _STATE
+
+    def attrs(self) -> dict[str, Any] | None:
+        """None if nothing is here; empty if what is here is not upsweep's."""
+        if self.location.is_file():
+            return {}
+        try:
+            attrs = json.loads((self.location / _ROOT).read())["attributes"]
+        except FileNotFoundError:
+            return None if all(name.startswith(f"{_STATE}/") for name in self.location.files()) else {}
+        except (ValueError, KeyError, TypeError):
+            return {}
+        return attrs if isinstance(attrs, dict) and "upsweep_fingerprint" in attrs else {}
+
+    def foreign_arrays(self, attrs: dict[str, Any]) -> set[str]:
+        members = {name.split("/")[0] for name in self.location.files() if name.endswith(f"/{_ROOT}")}
+        return members - listed_variables(attrs) - {_STATE}
+
+    def claim(self, attrs: dict[str, Any], replace: bool) -> None:
+        """Make the store this run's. With `replace`, an earlier result's arrays are deleted first."""
+        earlier = self.attrs()
+        if earlier and replace:
+            # From here on it is neither result, and stays recognisable as upsweep's if the run is killed.
+            self._write_root(earlier | {"upsweep_status": "incomplete", "upsweep_fingerprint": "replaced"})
+            self._remove_contents(earlier)
+            self._write_root(attrs)
+        elif not (self.location / _ROOT).create(self._root(attrs)):
+            earlier = self.attrs() or {}
+            if earlier.get("upsweep_fingerprint") != attrs["upsweep_fingerprint"]:
+                raise RefusedError(f"{self.location}: another run has just taken it; choose another output")
+            self._write_root(earlier | {"upsweep_status": "incomplete"})
+
+    def annotate(self, attrs: dict[str, Any], variable: str | None = None) -> None:
+        if variable:
+            zarr.open_array(self.location.zarr_store(), path=variable, mode="r+").attrs.update(attrs)
+        else:
+            self._write_root((self.attrs() or {}) | attrs)
+
+    def mark_done(self, region: Region) -> None:
+        (self.state / "done" / region.label).write(b"")
+
+    def unfinished(self, template: Template, regions: Iterable[Region], marked: bool = True) -> list[Region]:
+        """The tiles that lack a chunk or, if `marked`, their marker."""
+        present = set(self.location.files())
+        return [
+            region
+            for region in regions
+            if not present.issuperset(template.chunk_names(region))
+            or (marked and f"{_STATE}/done/{region.label}" not in present)
+        ]
+
+    def require_whole(self, template: Template, regions: list[Region], fingerprint: str) -> dict[str, Any]:
+        attrs = self.attrs() or {}
+        if attrs.get("upsweep_fingerprint") != fingerprint:
+            raise UpsweepError(f"{self.location}: another run replaced it meanwhile; choose another output")
+        if missing := self.unfinished(template, regions):
+            raise UpsweepError(f"{self.location}: {len(missing)} tiles did not arrive; run again to write them")
+        return attrs
+
+    def complete(self) -> None:
+        self.annotate({"upsweep_status": "complete"})
+        self.state.remove()
+        # Without consolidated metadata, plain xarray.open_zarr warns. Zarr warns that it is an extension.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            zarr.consolidate_metadata(self.location.zarr_store())
+
+    def delete(self) -> None:
+        if attrs := self.attrs():
+            self._remove_contents(attrs)
+            self.location.remove([_ROOT])
+
+    def _remove_contents(self, attrs: dict[str, Any]) -> None:
+        arrays = listed_variables(attrs)
+        parts = (name.partition("/") for name in self.location.files())
+        self.location.remove(
+            [
+                f"{top}/{rest}"
+                for top, _, rest in parts
+                if top == _STATE or (top in arrays and _ARRAY_FILE.fullmatch(rest))
+            ]
+        )
+
+    def _write_root(self, attrs: dict[str, Any]) -> None:
+        (self.location / _ROOT).write(self._root(attrs))
+
+    @staticmethod
+    def _root(attrs: dict[str, Any]) -> bytes:
+        return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attrs}, indent=2).encode()

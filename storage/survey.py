@@ -1,0 +1,100 @@
+"""One pass over the measurements, before anything is written: what they hold, and whether it is usable."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.region import COUNT_BLOCK, Region, block_sums, chunks
+from upsweep.storage.measurements import Block, Measurements
+
+_READ_SIDE = 1024
+_USUAL_FILLS = (-32768, -32767, -99999, -9999, -999.9, -999, -99, 999, 9999, 32767, 65535, 99999)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """`mean` and `covariance` are of (value, y, x, covariates...) over the measurements."""
+
+    digest: str
+    count: int
+    mean: np.ndarray
+    covariance: np.ndarray
+    is_constant: bool
+    seen: np.ndarray  # measured pixels in each square of COUNT_BLOCK
+    gaps: np.ndarray  # likewise, pixels that are wanted but not measured
+    dropped: Counter[str]
+    unexplained: int  # pixels that a missing covariate leaves without an estimate
+
+
+def read_regions(measurements: Measurements) -> list[Region]:
+    """Large enough that compressed chunks are seldom unpacked twice; smaller if there are many layers."""
+    return chunks(measurements.grid.shape, _READ_SIDE if measurements.layers <= 8 else _READ_SIDE // 4)
+
+
+def hash_block(digest: hashlib._Hash, block: Block) -> None:
+    for array in block:
+        digest.update(array.tobytes())
+
+
+def survey(measurements: Measurements) -> Survey:
+    grid = measurements.grid
+    digest, dropped = hashlib.sha256(), Counter[str]()
+    seen, gaps = np.zeros([2, *(-(-length // COUNT_BLOCK) for length in grid.shape)], np.int32)
+    width = 3 + len(measurements.covariates)
+    count, unexplained, mean, scatter, extremes = 0, 0, np.zeros(width), np.zeros((width, width)), np.zeros(0)
+    for region in read_regions(measurements):
+        block = measurements.read(region, dropped)
+        hash_block(digest, block)
+        if measurements.covariates:
+            unmasked = np.nan_to_num(measurements.mask.read(region)[0]) != 0 if measurements.mask else True
+            unexplained += int((unmasked & ~block.wanted).sum())
+        measured = ~np.isnan(block.values)
+        for counts, pixels in ((seen, measured.any(axis=0)), (gaps, block.wanted & ~measured.any(axis=0))):
+            counts[region.coarsened(COUNT_BLOCK).slices] = block_sums(1 * pixels, COUNT_BLOCK)
+        _, rows, columns = np.nonzero(measured)
+        if not len(rows):
+            continue
+        places = grid.y.positions[rows + region.y0], grid.x.positions[columns + region.x0]
+        table = np.vstack([block.values[measured], *places, block.covariates[:, rows, columns]])
+        distinct = np.unique(np.r_[extremes, table[0]])
+        extremes = np.unique(np.r_[distinct[:2], distinct[-2:]])
+        with np.errstate(over="ignore", invalid="ignore"):
+            shift = table.mean(axis=1) - mean
+            table -= (mean + shift)[:, None]
+            scatter += table @ table.T + np.outer(shift, shift) * count * len(rows) / (count + len(rows))
+            count += len(rows)
+            mean += shift * len(rows) / count
+
+    name = measurements.main.subject
+    if not count:
+        reasons = f"dropped: {described(dropped)}" if dropped else "all are missing or fill"
+        raise RefusedError(f"{name} has no valid values ({reasons}); check the variable, or use another granule")
+    if measurements.valid_range is None:
+        _refuse_undeclared_fill(name, extremes)
+    if not np.isfinite(scatter).all():
+        raise RefusedError(f"{name} or a covariate has values too large to square; rescale, or set --valid-range")
+    return Survey(
+        digest.hexdigest(), count, mean, scatter / count, len(extremes) == 1, seen, gaps, dropped, unexplained
+    )
+
+
+def described(dropped: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
+
+
+def _refuse_undeclared_fill(name: str, extremes: np.ndarray) -> None:
+    """`extremes` are the two lowest and two highest distinct values."""
+    for value, rest in ((extremes[0], extremes[1:]), (extremes[-1], extremes[:-1])):
+        if len(rest) < 2:
+            continue
+        usual = np.isclose(value, _USUAL_FILLS, rtol=1e-7, atol=0).any()
+        if np.abs(rest - value).min() / (2 if usual else 1e4) > np.ptp(rest):
+            raise RefusedError(
+                f"{name} holds {value:g}, far from its other values ({rest[0]:g} to {rest[-1]:g}), like a fill "
+                "value that was not declared; say what is real with --valid-range LO,HI"
+            )

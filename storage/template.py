@@ -1,0 +1,174 @@
+"""What a result looks like before it has values: its CF variables, on the input's own axes."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from upsweep.core.grid import Grid
+from upsweep.core.region import Region
+from upsweep.storage.fields import Field
+from upsweep.storage.location import Location
+from upsweep.storage.sources import DAMAGED
+
+STACK_CHUNK = 16
+_COPIED = ("long_name", "standard_name", "units")
+_PACKING = ("valid_min", "valid_max", "valid_range", "actual_range", "_FillValue", "missing_value")
+_CF_AXES = (
+    {"standard_name": "latitude", "units": "degrees_north"},
+    {"standard_name": "longitude", "units": "degrees_east"},
+)
+
+
+@dataclass(frozen=True, eq=False)
+class MapLayout:
+    """How maps are laid out in a store: `dims` are the grid's and any of length 1, in the input's order."""
+
+    grid: Grid
+    dims: tuple[str, ...]
+    chunk: int
+
+    def write(self, store: Location, name: str, region: Region, values: np.ndarray, first: int = 0) -> None:
+        """Write one map, or a stack of them from index `first`. The region must be whole chunks."""
+        array = zarr.open_array(store.zarr_store(), path=name, mode="r+")
+        values = self.grid.flipped(values)
+        if self.dims.index(self.grid.x.dim) < self.dims.index(self.grid.y.dim):
+            values = values.swapaxes(-1, -2)
+        stack = [slice(first, first + len(values))] if values.ndim == 3 else []
+        spans = self.grid.in_file(region)
+        # Otherwise a chunk of NaN is not stored, and could not be told from one that was lost.
+        array = array.with_config({"write_empty_chunks": True})
+        array[*stack, *(spans.get(dim, 0) for dim in self.dims)] = values
+
+    def chunk_index(self, region: Region) -> str:
+        spans = self.grid.in_file(region)
+        return "/".join(str(spans[dim].start // self.chunk if dim in spans else 0) for dim in self.dims)
+
+
+@dataclass(frozen=True)
+class MapVariable:
+    """A map, or with `stack` (a dimension and its length) several."""
+
+    attrs: dict[str, Any] = field(default_factory=dict)
+    stack: tuple[str, int] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    layout: MapLayout
+    coordinates: xr.Dataset
+    variables: dict[str, MapVariable]
+
+    @classmethod
+    def like(cls, main: Field, variables: dict[str, MapVariable], chunk: int, merged: bool) -> Template:
+        """`merged` tells that several layers become one map, so that one layer's time would mislead."""
+        dataset, grid = main.source.dataset, main.grid
+        dims = tuple(str(dim) for dim in main.array.dims if dim in grid.dims or not merged)
+        names = [
+            name
+            for name, variable in dataset.variables.items()
+            if (name in main.array.coords or str(name).lower() in ("lat", "lon", "latitude", "longitude"))
+            and set(variable.dims) <= set(dims)
+            and (variable.dims or not merged)
+        ]
+        auxiliary = " ".join(str(name) for name in names if name not in dims and " " not in str(name))
+        mapping = _reference(dataset, main.name, "grid_mapping")
+        bounds = {name: _reference(dataset, name, "bounds") for name in names}
+        copies = {}
+        with main.source.location.refusing("be read", DAMAGED):
+            for name in filter(None, dict.fromkeys([*names, *bounds.values(), mapping])):
+                variable = dataset.variables[name]
+                attrs = {key: value for key, value in variable.attrs.items() if key not in (*_PACKING, "bounds")}
+                attrs |= {"bounds": bounds[name]} if bounds.get(name) else {}
+                if grid.spherical and name in grid.dims:
+                    attrs |= _CF_AXES[grid.dims.index(str(name))]
+                copies[name] = xr.Variable(variable.dims, variable.values, attrs, {"_FillValue": None})
+        shared = {key: value for key, value in (("coordinates", auxiliary), ("grid_mapping", mapping)) if value}
+        variables = {name: MapVariable(shared | v.attrs, v.stack) for name, v in variables.items()}
+        return cls(MapLayout(grid, dims, chunk), xr.Dataset(copies), variables)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.variables, *map(str, self.coordinates.variables)]
+
+    @property
+    def bytes(self) -> int:
+        maps = sum(variable.stack[1] if variable.stack else 1 for variable in self.variables.values())
+        return 8 * maps * math.prod(self.layout.grid.shape)
+
+    def digest(self) -> str:
+        digest = hashlib.sha256(repr((self.layout.dims, self.layout.chunk, self.variables)).encode())
+        for name, variable in sorted(self.coordinates.variables.items(), key=lambda item: str(item[0])):
+            values = variable.values.astype(str) if variable.dtype.kind in "OT" else variable.values
+            digest.update(str(name).encode() + values.tobytes())
+        return digest.hexdigest()
+
+    def chunk_names(self, region: Region) -> list[str]:
+        """The files that hold one chunk's worth of pixels, in every variable."""
+        index = self.layout.chunk_index(region)
+        return [
+            f"{name}/c/{prefix}{index}"
+            for name, variable in self.variables.items()
+            for prefix in ([f"{i}/" for i in range(-(-variable.stack[1] // STACK_CHUNK))] if variable.stack else [""])
+        ]
+
+    def create(self, store: Location, root_attrs: dict[str, Any]) -> None:
+        """Write the coordinates and the empty maps. Maps that exist are left as they are."""
+        layout = self.layout
+        coordinates = self.coordinates.assign_attrs(root_attrs)
+        with warnings.catch_warnings():
+            # Zarr remarks on the folder of run state, and on coordinates that are text.
+            warnings.simplefilter("ignore")
+            coordinates.to_zarr(
+                store.zarr_store(), mode="a", consolidated=False, zarr_format=3, write_empty_chunks=True
+            )
+        sizes = dict(zip(layout.grid.dims, layout.grid.shape, strict=True))
+        for name, variable in self.variables.items():
+            if (store / name / "zarr.json").exists():
+                continue
+            axes = [(dim, sizes.get(dim, 1), layout.chunk) for dim in layout.dims]
+            axes = [(*variable.stack, STACK_CHUNK), *axes] if variable.stack else axes
+            zarr.create_array(
+                store.zarr_store(),
+                name=name,
+                shape=tuple(size for _, size, _ in axes),
+                chunks=tuple(min(size, chunk) for _, size, chunk in axes),
+                dimension_names=[dim for dim, _, _ in axes],
+                dtype="float64",
+                fill_value=np.nan,
+                attributes=variable.attrs,
+            )
+
+
+def description_of(field: Field) -> dict[str, str]:
+    attrs = field.array.attrs
+    return {"long_name": field.name} | {key: str(attrs[key]) for key in _COPIED if key in attrs}
+
+
+def estimate_variables(main: Field, samples: int) -> dict[str, MapVariable]:
+    """NAME, NAME_sd and NAME_samples."""
+    name, attrs = main.name, description_of(main)
+    error = attrs | {"long_name": f"standard error of {attrs['long_name']}"}
+    if "standard_name" in attrs:
+        error["standard_name"] = f"{attrs['standard_name'].partition(' ')[0]} standard_error"
+    variables = {
+        name: MapVariable(attrs | {"ancillary_variables": f"{name}_sd"}),
+        f"{name}_sd": MapVariable(error),
+    }
+    if samples:
+        draws = attrs | {"long_name": f"posterior samples of {attrs['long_name']}"}
+        variables[f"{name}_samples"] = MapVariable(draws, ("draw", samples))
+    return variables
+
+
+def _reference(dataset: xr.Dataset, name: Any, key: str) -> str | None:
+    variable = dataset.variables[name]
+    target = variable.attrs.get(key, variable.encoding.get(key))
+    return target if isinstance(target, str) and target in dataset.variables else None

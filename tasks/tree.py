@@ -1,0 +1,58 @@
+"""The merges at the top of the tree, and the messages that pass along it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from upsweep.core.seeds import stream
+from upsweep.core.tree_plan import Node
+from upsweep.kernels.tree.strip import Strip
+from upsweep.storage.location import Location
+
+
+class Upward(NamedTuple):
+    """What a subtree says of its rim. Vectors b are solved with the matrix P; `sums` are just added up."""
+
+    information: np.ndarray
+    share: np.ndarray  # of b, (rim, count)
+    explained: np.ndarray  # the subtree's part of b' P⁻¹ b
+    sums: np.ndarray
+
+
+class Downward(NamedTuple):
+    """On a rim: P⁻¹, the solutions P⁻¹ b, and draws whose covariance is P⁻¹."""
+
+    covariance: np.ndarray
+    solved: np.ndarray
+    draws: np.ndarray
+
+
+def factor_address(scratch: Location, node: Node) -> Location:
+    return scratch / f"{node.box.region.label}.npz"
+
+
+def merge_upward(scratch: Location, node: Node, first: Upward, second: Upward) -> Upward:
+    """The factor goes to scratch, so that no worker has to hold it or, if lost, to make it again."""
+    strip, information, _ = Strip.merging(node, (first.information, second.information))
+    whitened, share = strip.up((first.share, second.share))
+    factor_address(scratch, node).save_arrays(factor=strip.factor, whitened=whitened)
+    return Upward(
+        information,
+        share,
+        first.explained + second.explained + whitened.T @ whitened,
+        first.sums + second.sums,
+    )
+
+
+def split_downward(scratch: Location, node: Node, seed: int, above: Downward) -> list[Downward]:
+    saved = factor_address(scratch, node).load_arrays()
+    strip = Strip(node, saved["factor"])
+    noise = stream(seed, "strip", *node.box.region).standard_normal((above.draws.shape[1], strip.own)).T
+    parts = (
+        strip.covariances(above.covariance),
+        strip.down(saved["whitened"], above.solved),
+        strip.down(noise, above.draws),
+    )
+    return [Downward(*child) for child in zip(*parts, strict=True)]

@@ -92,7 +92,7 @@ def _local_cluster(workers: int, processes: bool) -> Iterator[LocalCluster]:
             threads_per_worker=1 if processes else workers,
             processes=processes,
             host=_LOOPBACK,
-            protocol="tcp://" if processes else "inproc://",
+            protocol="tcp://",
             dashboard_address=f"{_LOOPBACK}:0",
             worker_dashboard_address=f"{_LOOPBACK}:0",
             # The plan has been checked against the machine. An equal share each would kill the top merge.

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import json
+import logging
 import re
 import warnings
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -44,11 +46,26 @@ class _Band(BackendArray):
         return values[tuple(0 if isinstance(k, int) else slice(None, None, k.step) for k in key)]
 
 
+@contextmanager
+def _unreadable_tags_raised() -> Iterator[None]:
+    """GDAL only warns of a tag that is cut off, though it may hold the scale or the no-data value."""
+    records = BufferingHandler(capacity=1000)
+    logger = logging.getLogger("rasterio")
+    logger.addHandler(records)
+    try:
+        yield
+    finally:
+        logger.removeHandler(records)
+    if any("IO error" in record.getMessage() for record in records.buffer):
+        raise OSError("a tag lies past the end of the file")
+
+
 def open_geotiff(location: Location, files: ExitStack) -> xr.Dataset:
     """Each band is a variable, named by its description or else `band_1`, `band_2`..."""
     files.enter_context(rasterio.Env())
     opener = None if location.is_local else location.fs
-    raster = files.enter_context(rasterio.open(location.path, driver="GTiff", opener=opener))
+    with _unreadable_tags_raised():
+        raster = files.enter_context(rasterio.open(location.path, driver="GTiff", opener=opener))
     place, crs = raster.transform, raster.crs and pyproj.CRS(raster.crs.to_wkt())
     if place.b or place.d:
         raise RefusedError(f"{location}: its grid is rotated; make it north-up with `gdalwarp`")

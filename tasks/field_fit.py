@@ -41,8 +41,13 @@ def hidden_trials(data: FieldInput, saved: Location, window: Region, donor: Regi
     """Hide the window's data under the donor's gaps, and predict them."""
     # Not the user's seed: that chooses the samples, and must not move the error bars.
     model, rng = FieldModel.load(saved), stream(0, "calibration", fold, *window)
-    patch, block = data.patch(window, None), data.staged.read(donor)
+    patch, block = data.patch(window, model.amplitude), data.staged.read(donor)
     hidden = calibration.choose_hidden(patch.seen, block.wanted & np.isnan(block.values).all(axis=0), rng)
+    visible = replace(patch, values=np.where(hidden, np.nan, patch.values))
+    if not (hidden.any() and visible.seen.any()):
+        return np.zeros((5, 0))
     if model.amplitude:
-        patch = replace(patch, log_amplitude=model.amplitude.without(window, patch.seen, hidden).at(window))
-    return calibration.trials(patch, hidden, model.coefficients, rng)
+        # In a real gap the amplitude is unknown too, so it must not have seen the hidden data.
+        blind = model.amplitude.revised(window, data.whole.shape, amplitude.roughness(visible, model.coefficients))
+        visible = replace(visible, log_amplitude=blind.at(window))
+    return calibration.trials(visible, np.where(hidden, patch.values, np.nan), model.coefficients, rng)

@@ -1,6 +1,7 @@
 """Slow, plain algebra that the fast paths must equal. It shares no code with them."""
 
 import numpy as np
+from scipy import sparse
 
 
 def dense_stencil(stencil):
@@ -19,3 +20,68 @@ def dense_stencil(stencil):
 def assert_close(actual, expected, tolerance=1e-8):
     """Relative to the largest expected value, so that values near zero do not decide."""
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+
+
+def dense_precision(mesh, model, log_amplitude):
+    """From the energy's definition, cell by cell and corner by corner."""
+    ny, nx = mesh.shape
+    bending, tension, mass, hxx, hyy, hxy = model[:6]
+    kind = np.result_type(*model)
+    h, weight = np.array([[hxx, hxy], [hxy, hyy]]), np.exp(-2 * log_amplitude)
+    plain, weighted = np.zeros((2, ny * nx, ny * nx), kind)
+    area = np.zeros(ny * nx)
+    for y, x in np.ndindex(ny - 1, nx - 1):
+        height = mesh.y[y + 1] - mesh.y[y]
+        width = (mesh.x[x + 1] - mesh.x[x]) * (mesh.zonal[y] + mesh.zonal[y + 1]) / 2
+        corners = [y * nx + x, y * nx + x + 1, (y + 1) * nx + x, (y + 1) * nx + x + 1]
+        area[corners] += height * width / 4
+        for along_x in ([-1, 1, 0, 0], [0, 0, -1, 1]):
+            for along_y in ([-1, 0, 1, 0], [0, -1, 0, 1]):
+                gradient = np.array([np.divide(along_x, width), np.divide(along_y, height)])
+                energy = gradient.T @ h @ gradient * height * width / 4
+                plain[np.ix_(corners, corners)] += energy
+                weighted[np.ix_(corners, corners)] += energy * weight[y : y + 2, x : x + 2].mean()
+    weight = weight.ravel()
+    precision = (
+        bending * sparse.csr_array(plain * weight / area) @ plain + tension * weighted + np.diag(mass * weight * area)
+    )
+    if mass == 0:
+        # The level is free, so any pixel may be pinned. The middle one keeps the covariance well conditioned.
+        middle = ny // 2 * nx + nx // 2
+        precision[middle, middle] += bending + tension
+    return precision
+
+
+class Kriging:
+    """Universal kriging in covariance form. `values` and `variance` are (layers, rows, columns)."""
+
+    def __init__(self, prior_covariance, values, variance, regressors):
+        measured = ~np.isnan(values)
+        pixels = np.nonzero(measured.reshape(len(values), -1))[1]
+        y, design = values[measured], regressors.reshape(len(regressors), len(prior_covariance)).T
+        x, cross = design[pixels], prior_covariance[:, pixels]
+        data_covariance = cross[pixels] + np.diag(variance[measured])
+        gain, weighted = np.linalg.solve(data_covariance, cross.T).T, np.linalg.solve(data_covariance, x)
+        self.trend_covariance = np.linalg.inv(x.T @ weighted)
+        self.trend = self.trend_covariance @ weighted.T @ y
+        residual, unexplained = y - x @ self.trend, design - gain @ x
+        self.mean = design @ self.trend + gain @ residual
+        self.covariance = prior_covariance - gain @ cross.T + unexplained @ self.trend_covariance @ unexplained.T
+        self._parts = data_covariance, x, weighted, residual, pixels
+
+    def log_likelihood(self):
+        """Restricted: the trend is integrated out under a flat prior."""
+        covariance, x, weighted, residual, _ = self._parts
+        log_determinant = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(x.T @ weighted)[1]
+        misfit = residual @ np.linalg.solve(covariance, residual)
+        return -(log_determinant + misfit + (len(x) - x.shape[1]) * np.log(2 * np.pi)) / 2
+
+    def derivatives(self, prior_changes):
+        """Gradient and average information for changes of the prior covariance, and then of the noise variance."""
+        covariance, _, weighted, residual, pixels = self._parts
+        projector = np.linalg.inv(covariance) - weighted @ self.trend_covariance @ weighted.T
+        changes = [change[np.ix_(pixels, pixels)] for change in prior_changes] + [np.eye(len(pixels))]
+        whitened = projector @ residual
+        pulled = np.array([change @ whitened for change in changes])
+        gradient = (pulled @ whitened - [np.sum(projector * change) for change in changes]) / 2
+        return gradient, pulled @ projector @ pulled.T / 2

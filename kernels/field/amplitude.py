@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from upsweep.core.mesh import Mesh
-from upsweep.core.region import Region, block_sums
+from upsweep.core.region import Region, Shape, block_sums
 from upsweep.kernels.field.likelihood import terms
 from upsweep.kernels.field.parameters import Parameters
 from upsweep.kernels.field.patch import INSIDE_MARGIN, Patch
@@ -98,14 +98,16 @@ class Amplitude:
         relative = np.clip(self.logarithm - self.level, -_MAX_LOG_AMPLITUDE, _MAX_LOG_AMPLITUDE)
         return ndimage.map_coordinates(relative, places, order=1, mode="nearest")
 
-    def without(self, region: Region, seen: np.ndarray, hidden: np.ndarray) -> Amplitude:
-        """What the estimate would have been, had some of a region's measurements been missing."""
-        counts = np.zeros((2, *self.logarithm.shape))
-        for count, pixels in zip(counts, (seen, hidden), strict=True):
-            rows, columns = np.nonzero(pixels)
-            np.add.at(count, ((rows + region.y0) // self.side, (columns + region.x0) // self.side), 1)
-        share = 1 - counts[1] / np.maximum(counts[0], 1)
-        patch = _as_patch(self.sums * np.where(share > 0.5, share, 0))
+    def revised(self, region: Region, grid: Shape, measured: np.ndarray) -> Amplitude:
+        """What the estimate would have been, had a region's `roughness` been this."""
+        blocks = region.coarsened(self.side)
+        outer = Region(*(edge * self.side for edge in blocks)).clipped(Region.of(grid))
+        pixels = np.zeros((4, *outer.shape))
+        pixels[:2, *region.within(outer)], pixels[2, *region.within(outer)], pixels[3] = measured, 1, 1
+        *fresh, inside, total = block_sums(pixels, self.side)
+        sums = self.sums.copy()
+        sums[:, *blocks.slices] = sums[:, *blocks.slices] * (1 - inside / total) + np.array(fresh)
+        patch = _as_patch(sums)
         return replace(self, logarithm=_smoothed(patch, self.smoothing)) if patch.seen.any() else self
 
 

@@ -8,7 +8,7 @@ function of the model's own sd and amplitude. It shrinks to 1 where the hidden d
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, optimize, spatial, special
@@ -52,23 +52,20 @@ def _opened(gaps: np.ndarray, radius: float) -> np.ndarray:
     return ndimage.distance_transform_edt(~centres) <= radius if centres.any() else centres
 
 
-def trials(patch: Patch, hidden: np.ndarray, model: Coefficients, rng: np.random.Generator) -> np.ndarray:
-    """Predict the hidden pixels from the rest. Rows: error, sd, noise variance, log amplitude, weight."""
-    visible = replace(patch, values=np.where(hidden, np.nan, patch.values))
-    if not (visible.seen.any() and hidden.any()):
-        return np.zeros((5, 0))
+def trials(visible: Patch, hidden: np.ndarray, model: Coefficients, rng: np.random.Generator) -> np.ndarray:
+    """Predict the hidden values (NaN elsewhere). Rows: error, sd, noise variance, log amplitude, weight."""
     posterior = Posterior(visible.standalone(), model)
     # Errors deep in a gap move together, as do those of one pixel, so each counts for less.
     depth = ndimage.distance_transform_edt(~visible.seen)
-    measured = ~np.isnan(patch.values)
+    measured = ~np.isnan(hidden)
     columns = np.broadcast_arrays(
-        patch.values - posterior.mean[INSIDE_MARGIN],
+        hidden - posterior.mean[INSIDE_MARGIN],
         np.sqrt(posterior.variance[INSIDE_MARGIN]),
-        patch.variance + model.noise_variance,
-        patch.log_amplitude,
+        visible.variance + model.noise_variance,
+        visible.log_amplitude,
         1 / (1 + depth**2) / np.maximum(measured.sum(axis=0), 1),
     )
-    table = np.array([column[measured & hidden] for column in columns])
+    table = np.array([column[measured] for column in columns])
     if table.shape[1] > _TRIALS_KEPT:
         table[4] *= table.shape[1] / _TRIALS_KEPT
         table = table[:, rng.choice(table.shape[1], _TRIALS_KEPT, replace=False)]
@@ -82,7 +79,7 @@ class Calibration:
     knots: np.ndarray
     level: np.ndarray
     slope: np.ndarray
-    amplitudes: tuple[float, float]
+    amplitudes: np.ndarray  # the least and the most that the trials met
     coverage_before: float
     coverage_after: float
 
@@ -96,7 +93,8 @@ class Calibration:
         low, high = np.quantile(depth, [0.005, 0.995])
         knots = np.linspace(low, max(high, low + 0.05), _KNOTS)
         hats = np.array([np.interp(depth, knots, unit) for unit in np.eye(_KNOTS)])
-        features = np.vstack([hats, hats * log_amplitude])
+        amplitudes = np.quantile(log_amplitude, [0.01, 0.99])
+        features = np.vstack([hats, hats * np.clip(log_amplitude, *amplitudes)])
         # Each curve starts near zero and wanders as a random walk.
         walk = (np.eye(_KNOTS) - np.eye(_KNOTS, k=-1)) / np.r_[0.3, 0.3 * np.sqrt(np.diff(knots))][:, None]
         penalty = np.kron(np.eye(2), walk.T @ walk)
@@ -115,10 +113,10 @@ class Calibration:
                 penalty @ weights - _LOSS_SCALE * features @ (weight * outside * share),
             )
 
-        start = np.zeros(2 * _KNOTS)
+        start = np.zeros(len(features))
         best = optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-6}).x
         before, after = (float((excess_and_share(weights)[0] < 0).mean()) for weights in (start, best))
-        return cls(knots, best[:_KNOTS], best[_KNOTS:], (log_amplitude.min(), log_amplitude.max()), before, after)
+        return cls(knots, best[:_KNOTS], best[_KNOTS:], amplitudes, before, after)
 
     def summary(self) -> dict[str, float]:
         """Coverage of the hidden data, and the factors at average amplitude beside data and deep in gaps."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upsweep.core.mesh import Mesh
+from upsweep.core.mesh import MARGIN, Mesh
 from upsweep.kernels.tree import stencil as stencils
 
 
@@ -57,9 +57,9 @@ def laplacian(mesh: Mesh, hxx: float, hyy: float, hxy: float, weight: np.ndarray
 
 
 class Prior:
-    """A prior on a mesh.
+    """A prior on a mesh with a margin.
 
-    Without a mass term the level is free. Pinning the first pixel makes such a prior proper, and
+    Without a mass term the level is free. Pinning the grid's first pixel makes such a prior proper, and
     changes nothing once a constant is among the regressors. Of several tiles, only one has that pixel.
     """
 
@@ -67,7 +67,7 @@ class Prior:
         self, mesh: Mesh, model: Coefficients, log_amplitude: np.ndarray, has_first_pixel: bool = True
     ) -> None:
         self.mesh, self.model = mesh, model
-        self._pin = float(has_first_pixel and not model.mass)
+        self._is_pinned = has_first_pixel and not model.mass
         self._weight = np.exp(-2 * log_amplitude)
         self._cell_weight = _corner_mean(self._weight)
         self._area = _corner_mean(np.pad(np.multiply(*_cell_sizes(mesh)), 1))
@@ -107,7 +107,8 @@ class Prior:
         if bending:
             stencil += stencils.sandwich(self._laplacian, bending * self._weight / self._area, self._laplacian)
         stencil[0] += mass * self._weight * self._area
-        stencil[0, 0, 0] += self._pin * (bending + tension) * self._weight[0, 0]
+        if self._is_pinned:
+            stencil[0, MARGIN, MARGIN] += (bending + tension) * self._weight[MARGIN, MARGIN]
         return stencil
 
     def _sized(self, stencil: np.ndarray) -> np.ndarray:

@@ -1,0 +1,81 @@
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from scenes import FIXED, FIXED_FLAGS, assert_same_maps, granule, saved
+
+import upsweep
+from upsweep.cli import main
+
+
+def test_the_demo_scores_its_own_run(tmp_path, capsys):
+    assert main(["demo", str(tmp_path)]) == 0
+    assert "coverage" in capsys.readouterr().out
+    scores = upsweep.demo(tmp_path)["interpolate"]
+    assert "already complete" in capsys.readouterr().err
+    assert 0.91 < scores["coverage"] < 0.98
+    assert scores["rmse"] < 0.5
+
+
+def test_the_demo_spares_files_that_it_did_not_write(tmp_path, refusal):
+    saved(granule(), tmp_path / "sst.nc")
+    assert "did not write it" in refusal("demo", tmp_path)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "sst.nc"), granule())
+
+
+def test_a_dry_run_writes_nothing(tmp_path, capsys):
+    source = saved(granule(), tmp_path / "in.nc")
+    assert main(["interpolate", source, "-o", str(tmp_path / "new" / "o.zarr"), "--dry-run", "--tile", "8"]) == 0
+    printed = capsys.readouterr().out
+    assert "23 upward" in printed
+    assert "a worker" in printed
+    assert f"{2 * 8 * 21 * 26} bytes" in printed
+    assert [path.name for path in tmp_path.iterdir()] == ["in.nc"]
+
+
+def test_score_by_hand(tmp_path, capsys):
+    source, out = saved(granule(), tmp_path / "in.nc"), str(tmp_path / "o.zarr")
+    assert main(["interpolate", source, "-o", out, *FIXED_FLAGS]) == 0
+    result, truth = xr.open_zarr(out, chunks=None), granule(seed=1)
+    error = (result.t - truth.t).values
+    known = np.isfinite(error)
+    flipped = saved(truth.rename(t="other").isel(y=slice(None, None, -1)).transpose(), tmp_path / "truth.nc")
+    for flags, noise_sd in (([], 0.2), (["--exact-truth"], 0)):
+        capsys.readouterr()
+        assert main(["score", out, "--truth", flipped, "--json", *flags]) == 0
+        scores = json.loads(capsys.readouterr().out)
+        assert list(scores) == ["n", "bias", "mae", "rmse", "crps", "interval_score", "coverage"]
+        assert scores["n"] == known.sum()
+        assert scores["bias"] == pytest.approx(error[known].mean())
+        assert scores["rmse"] == pytest.approx(np.sqrt((error[known] ** 2).mean()))
+        assert scores["coverage"] == (np.abs(error) < 1.959964 * np.hypot(result.t_sd, noise_sd).values)[known].mean()
+
+
+def test_truth_on_another_grid_is_compared_bilinearly():
+    result = upsweep.interpolate(granule(), **FIXED)
+    truth = result[["t"]].interp(x=np.linspace(-9, 30, 50), y=np.linspace(103, 117, 9)).fillna(5) + 0.5
+    scores = upsweep.score(result, truth)
+    assert scores["n"] == 9 * (truth.x >= -7).sum()
+    assert (scores["bias"], scores["rmse"]) == pytest.approx((-0.5, 0.5), abs=0.01)
+    with pytest.raises(upsweep.RefusedError, match="no value where"):
+        upsweep.score(result, truth.assign_coords(x=truth.x + 1000))
+    with pytest.raises(upsweep.RefusedError, match="NAME_sd"):
+        upsweep.score(truth, result)
+
+
+def test_params_from_repeats_a_fit(tmp_path):
+    data = granule((56, 60))
+    data["t"] = (data.t - 10) * np.where(data.x > 50, 5, 1)
+    first = upsweep.interpolate(data, tmp_path / "o.nc", param={"anisotropy": 1})
+    again = upsweep.interpolate(data, params_from=tmp_path / "o.nc")
+    assert json.loads(first.upsweep_parameters)["sd_se"] > 0
+    assert json.loads(again.upsweep_fit)["fitted"] == []
+    assert_same_maps(again, first)
+    with pytest.raises(upsweep.RefusedError, match="for the two-scale prior"):
+        upsweep.interpolate(data, params_from=tmp_path / "o.nc", prior="membrane")
+
+
+def test_a_misspelt_option_is_named():
+    with pytest.raises(upsweep.RefusedError, match="did you mean 'samples'"):
+        upsweep.interpolate(granule(), sample=3)

@@ -1,0 +1,87 @@
+import os
+import uuid
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster
+
+from upsweep.cli import main
+
+LOOPBACK = "127.0.0.1"
+
+
+def pytest_configure():
+    # No test may find real credentials, or ask a cloud's metadata service for them.
+    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+        del os.environ[name]
+    os.environ.update(
+        AWS_ACCESS_KEY_ID="test-key",
+        AWS_SECRET_ACCESS_KEY="test-secret",
+        AWS_DEFAULT_REGION="us-east-1",
+        AWS_EC2_METADATA_DISABLED="true",
+        AWS_CONFIG_FILE=os.devnull,
+        AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+        AWS_ENDPOINT_URL=f"http://{LOOPBACK}:1",
+        NO_PROXY=LOOPBACK,
+        UPSWEEP_DEBUG="1",
+    )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def client():
+    """One cluster for all tests, found as the caller's own. Its threads let tests patch what tasks call."""
+    with (
+        LocalCluster(
+            n_workers=1,
+            threads_per_worker=2,
+            processes=False,
+            protocol="tcp://",
+            host=LOOPBACK,
+            dashboard_address=f"{LOOPBACK}:0",
+            worker_dashboard_address=f"{LOOPBACK}:0",
+            memory_limit=0,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("the real data are not in ../shared/data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def s3():
+    import s3fs
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer(LOOPBACK, port=0, verbose=False)
+    server.start()
+    os.environ["AWS_ENDPOINT_URL"] = f"http://{LOOPBACK}:{server.get_host_and_port()[1]}"
+    yield s3fs.S3FileSystem(use_listings_cache=False)
+    server.stop()
+
+
+@pytest.fixture
+def bucket(s3):
+    name = f"test-{uuid.uuid4().hex}"
+    s3.mkdir(name)
+    return f"s3://{name}"
+
+
+@pytest.fixture
+def refusal(capsys):
+    """Runs a command that must be refused, and returns its message."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        assert main([str(argument) for argument in arguments]) == 2
+        message = capsys.readouterr().err.splitlines()[-1]
+        assert message.startswith("upsweep: ")
+        return message
+
+    return run

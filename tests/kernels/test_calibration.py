@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from upsweep.core.region import Region
+from upsweep.kernels.field.amplitude import Amplitude
+from upsweep.kernels.field.calibration import Calibration, choose_hidden
+from upsweep.kernels.scores import SCORES, score_sums
+
+
+def trials(rng, count, factor):
+    sd = np.exp(rng.uniform(-2, 0, count))
+    error = rng.normal(size=count) * np.hypot(sd * factor(sd), 0.05)
+    return np.array([error, sd, np.full(count, 0.05**2), np.zeros(count), np.ones(count)])
+
+
+@pytest.mark.parametrize("factor", [lambda sd: np.ones_like(sd), lambda sd: 3 * sd**0.5])
+def test_calibration_finds_a_planted_factor(factor):
+    calibration = Calibration.fit(trials(np.random.default_rng(0), 30_000, factor))
+    sd, zero = np.array([0.2, 0.5, 0.9]), np.zeros(3)
+    np.testing.assert_allclose(calibration.factor(sd, zero, zero), factor(sd), rtol=0.05)
+    np.testing.assert_allclose(calibration.factor(sd, zero, zero + 1), 1)
+
+
+def test_too_few_trials_change_nothing():
+    assert Calibration.fit(trials(np.random.default_rng(0), 50, lambda sd: 5)) is None
+
+
+@pytest.mark.parametrize("density", [0.02, 0.5, 1.0])
+def test_hiding_leaves_most_measurements(density):
+    rng = np.random.default_rng(0)
+    seen = rng.random((100, 120)) < density
+    for gaps in (~seen, np.ones((30, 200), bool)):
+        hidden = choose_hidden(seen, gaps, rng)
+        assert not (hidden & ~seen).any()
+        assert 0.02 < hidden.sum() / seen.sum() < 0.55
+
+
+def test_amplitude_follows_a_step_and_ignores_chance():
+    rng = np.random.default_rng(0)
+    freedom, everywhere = np.full((16, 24), 60.0), np.ones((16, 24), bool)
+    energy = rng.chisquare(freedom)
+    uniform = Amplitude.fit(np.array([energy, freedom]), 8, everywhere)
+    assert uniform is None or uniform.at(Region(0, 128, 0, 192)).std() < 0.03
+    energy[:, 12:] *= 100
+    stepped = Amplitude.fit(np.array([energy, freedom]), 8, everywhere).at(Region(0, 128, 0, 192))
+    assert stepped[:, 110:].mean() - stepped[:, :80].mean() == pytest.approx(np.log(10), abs=0.05)
+
+
+def test_scores_equal_their_definitions():
+    error, sd = np.array([0.3, -5.0, 1.0]), np.array([1.0, 2.0, 0.0])
+    rng = np.random.default_rng(0)
+    one, other = error + sd * rng.normal(size=(2, 1_000_000, 3))
+    crps = (np.abs(one) - np.abs(one - other) / 2).mean(axis=0).sum()
+    interval = 3.919928 * 3 + 40 * (5 - 3.919928) + 40 * 1
+    expected = dict(zip(SCORES, [-3.7, 6.3, 26.09, crps, interval, 1], strict=True))
+    assert dict(zip(SCORES, score_sums(error, sd), strict=True)) == pytest.approx(expected, rel=2e-3)

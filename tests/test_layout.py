@@ -1,0 +1,34 @@
+import inspect
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import upsweep
+from upsweep.core.options import InterpolateOptions
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_every_package_is_listed():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    found = {
+        ".".join([name, *file.parent.relative_to(ROOT / top).parts])
+        for name, top in settings["package-dir"].items()
+        for file in (ROOT / top).rglob("*.py")
+    }
+    assert found == set(settings["packages"])
+
+
+def test_help_loads_nothing_heavy():
+    script = "import sys, upsweep.cli; upsweep.cli.build_parser(); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert "upsweep.cli" in loaded
+    assert not {"numpy", "numba", "xarray", "dask"} & set(loaded)
+
+
+def test_every_option_is_in_the_signature_and_the_manual():
+    manual = (ROOT / "docs" / "commands.md").read_text()
+    for name in InterpolateOptions.model_fields:
+        assert name in inspect.signature(upsweep.interpolate).parameters
+        assert f"--{name.replace('_', '-')}" in manual

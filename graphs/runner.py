@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
 from typing import Any
 
@@ -113,19 +113,12 @@ class Runner:
         if not self._client.nthreads():
             say("Waiting for a worker", self._quiet)
             self._client.wait_for_workers(1)
-        probes = [folder / f"probe-{uuid.uuid4().hex}" for folder in folders]
-        try:
-            for folder, probe in zip(folders, probes, strict=True):
-                with folder.refusing("be written"):
-                    probe.write(b"")
+        with ExitStack() as stack:
+            probes = [stack.enter_context(folder.probe()) for folder in folders]
             try:
                 answers = self._client.run(_look, probes)
             except ImportError as error:
                 raise RefusedError(f"the workers lack upsweep ({first_line(error)}); install it there") from error
-        finally:
-            for folder, probe in zip(folders, probes, strict=True):
-                with suppress(Exception):
-                    folder.remove([probe.name])
         for worker, (theirs, seen) in answers.items():
             if theirs != version("upsweep"):
                 raise RefusedError(f"worker {worker} has upsweep {theirs}; install {version('upsweep')} there")

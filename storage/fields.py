@@ -104,7 +104,7 @@ class Field:
         """CF's valid range, which xarray leaves unapplied. Whole numbers on a packed variable are packed."""
         attrs, encoding = self.array.attrs, self.array.encoding
         stated = np.ravel(attrs.get("valid_range", ()))
-        limits = list(stated) if len(stated) == 2 else [attrs.get("valid_min"), attrs.get("valid_max")]
+        limits: list[Any] = list(stated) if len(stated) == 2 else [attrs.get("valid_min"), attrs.get("valid_max")]
         scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
         bounds = [-np.inf, np.inf]
         for side, limit in enumerate(map(np.ravel, limits)):

@@ -102,7 +102,7 @@ def _crs_of(dataset: xr.Dataset, name: str, grid: Grid) -> str | None:
 
 def _bands(dataset: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
     """Each draw of a sampled variable is a band of its own."""
-    bands = {}
+    bands: dict[str, xr.DataArray] = {}
     for name in names:
         array = dataset[name]
         if "draw" in array.dims:

@@ -118,6 +118,21 @@ class Location:
         finally:
             draft.unlink(missing_ok=True)
 
+    @contextmanager
+    def probe(self) -> Iterator[Location]:
+        """An empty file below here for others to look for. It leaves nothing behind, not even folders."""
+        probe = self / f"probe-{uuid.uuid4().hex}"
+        made = [folder for folder in Path(probe.url).parents if not folder.exists()] if self.is_local else []
+        with self.refusing("be written"):
+            probe.write(b"")
+        try:
+            yield probe
+        finally:
+            with suppress(OSError):
+                probe.fs.rm_file(probe.path)
+                for folder in made:
+                    folder.rmdir()
+
     def save_arrays(self, **arrays: Any) -> None:
         if self.is_local:
             with self.replacing() as draft, draft.open("wb") as file:

@@ -104,6 +104,9 @@ class Store:
 
     def complete(self) -> None:
         self.annotate({"upsweep_status": "complete"})
+        self.tidy()
+
+    def tidy(self) -> None:
         self.state.remove()
         # Without consolidated metadata, plain xarray.open_zarr warns. Zarr warns that it is an extension.
         with warnings.catch_warnings():

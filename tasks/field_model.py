@@ -40,7 +40,7 @@ class FieldModel:
         amplitude, calibration = part("amplitude"), part("calibration")
         return cls(
             _coefficients(arrays["coefficients"]),
-            Amplitude(**amplitude | {"smoothing": _coefficients(amplitude["smoothing"])}) if amplitude else None,
+            Amplitude(smoothing=_coefficients(amplitude.pop("smoothing")), **amplitude) if amplitude else None,
             Calibration(**calibration) if calibration else None,
             *json.loads(str(arrays["text"])),
         )

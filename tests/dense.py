@@ -53,21 +53,27 @@ def dense_precision(mesh, model, log_amplitude):
 
 
 class Kriging:
-    """Universal kriging in covariance form. `values` and `variance` are (layers, rows, columns)."""
+    """A field with this prior precision, plus a flat trend. `values` and `variance` are (layers, rows, columns)."""
 
-    def __init__(self, prior_covariance, values, variance, regressors):
-        measured = ~np.isnan(values)
+    def __init__(self, precision, values, variance, regressors):
+        measured, size = ~np.isnan(values), len(precision)
         pixels = np.nonzero(measured.reshape(len(values), -1))[1]
-        y, design = values[measured], regressors.reshape(len(regressors), len(prior_covariance)).T
-        x, cross = design[pixels], prior_covariance[:, pixels]
-        data_covariance = cross[pixels] + np.diag(variance[measured])
-        gain, weighted = np.linalg.solve(data_covariance, cross.T).T, np.linalg.solve(data_covariance, x)
+        y, noise, design = values[measured], variance[measured], regressors.reshape(len(regressors), size).T
+
+        # The posterior of the anomaly and the trend together.
+        to_field = np.hstack([np.eye(size), design])
+        to_data = to_field[pixels]
+        information = np.pad(precision, (0, len(regressors))) + to_data.T / noise @ to_data
+        self.mean = to_field @ np.linalg.solve(information, to_data.T @ (y / noise))
+        self.covariance = to_field @ np.linalg.solve(information, to_field.T)
+
+        # The data's own Gaussian, for the likelihood.
+        self.prior_covariance = np.linalg.inv(precision)
+        x, data_covariance = design[pixels], self.prior_covariance[np.ix_(pixels, pixels)] + np.diag(noise)
+        weighted = np.linalg.solve(data_covariance, x)
         self.trend_covariance = np.linalg.inv(x.T @ weighted)
         self.trend = self.trend_covariance @ weighted.T @ y
-        residual, unexplained = y - x @ self.trend, design - gain @ x
-        self.mean = design @ self.trend + gain @ residual
-        self.covariance = prior_covariance - gain @ cross.T + unexplained @ self.trend_covariance @ unexplained.T
-        self._parts = data_covariance, x, weighted, residual, pixels
+        self._parts = data_covariance, x, weighted, y - x @ self.trend, pixels
 
     def log_likelihood(self):
         """Restricted: the trend is integrated out under a flat prior."""
@@ -76,11 +82,12 @@ class Kriging:
         misfit = residual @ np.linalg.solve(covariance, residual)
         return -(log_determinant + misfit + (len(x) - x.shape[1]) * np.log(2 * np.pi)) / 2
 
-    def derivatives(self, prior_changes):
-        """Gradient and average information for changes of the prior covariance, and then of the noise variance."""
+    def derivatives(self, precision_changes):
+        """Gradient and average information for changes of the precision, and then of the noise variance."""
         covariance, _, weighted, residual, pixels = self._parts
         projector = np.linalg.inv(covariance) - weighted @ self.trend_covariance @ weighted.T
-        changes = [change[np.ix_(pixels, pixels)] for change in prior_changes] + [np.eye(len(pixels))]
+        rows = self.prior_covariance[pixels]
+        changes = [-rows @ change @ rows.T for change in precision_changes] + [np.eye(len(pixels))]
         whitened = projector @ residual
         pulled = np.array([change @ whitened for change in changes])
         gradient = (pulled @ whitened - [np.sum(projector * change) for change in changes]) / 2

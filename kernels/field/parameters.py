@@ -134,7 +134,8 @@ class Parameters:
         xx, yy = hxx / self._pixel[1] ** 2, hyy / self._pixel[0] ** 2
 
         if "range" in values:
-            first, second = (8 / values.get(name, values["range"]) ** 2 for name in ("range", "short_range"))
+            first = 8 / values["range"] ** 2
+            second = 8 / values["short_range"] ** 2 if "short_range" in values else first
             terms = np.array([1, first + second, first * second])
         else:
             terms = np.array([1, 0, 0] if self.prior == "thin-plate" else [0, 1, 0])

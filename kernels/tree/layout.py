@@ -139,5 +139,5 @@ def layout_of(box: Box, leaf_pixels: int = LEAF_PIXELS) -> Layout:
         entries=np.column_stack([(plane * height + y) * width + x, place]).astype(np.uint32),
         factor_size=int(factor_sizes.sum()),
         workspace_size=int(2 * room.sum()),
-        flops=float(elimination_flops(own, rim)[kind_of].sum()),
+        flops=float(np.sum(elimination_flops(own[kind_of], rim[kind_of]))),
     )

@@ -51,7 +51,7 @@ def multiply(stencil: np.ndarray, fields: np.ndarray) -> np.ndarray:
     """The matrix times a field (rows, columns), or times each of a stack (count, rows, columns)."""
     if fields.shape[-2:] != stencil.shape[1:]:
         raise ValueError(f"fields of shape {fields.shape} do not fit a stencil of shape {stencil.shape}")
-    stencil, fields = np.require(stencil, np.float64, "CW"), np.require(fields, np.float64, "CW")
+    stencil, fields = np.require(stencil, np.float64, ["C", "W"]), np.require(fields, np.float64, ["C", "W"])
     steps, products = np.array(offsets(radius_of(stencil)), np.int64), np.zeros(fields.shape)
     for index in np.ndindex(fields.shape[:-2]):
         _multiply(stencil, steps, fields[index], products[index])

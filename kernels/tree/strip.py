@@ -14,7 +14,7 @@ from upsweep.kernels.tree.subtree import require_positive_definite
 
 def _flat(array: np.ndarray) -> np.ndarray:
     # Arrays that crossed the network are read-only, which the compiled signatures refuse.
-    return np.require(array, np.float64, "CW").ravel()
+    return np.require(array, np.float64, ["C", "W"]).ravel()
 
 
 class Strip:

@@ -122,7 +122,7 @@ class Subtree:
         self._maps = (layout.nodes, layout.kinds, layout.runs, layout.entries)
         self._factors = np.empty(layout.factor_size if keep else self._largest_panel)
         work = np.zeros(layout.workspace_size)
-        flat = np.require(stencil, np.float64, "CW").ravel()
+        flat = np.require(stencil, np.float64, ["C", "W"]).ravel()
         self.log_determinant = require_positive_definite(_factor(*self._maps, flat, self._factors, work, keep))
         self.rim_information = work[: box.rim_size**2].copy()
 

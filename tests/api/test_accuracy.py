@@ -40,10 +40,11 @@ def test_error_bars_hold_on_real_relief(real_data):
 
 
 def test_a_few_hundred_scattered_pixels():
-    rng, shape = np.random.default_rng(11), (280, 300)
-    truth = xr.DataArray(matern_field(rng, shape, 70), dims=("y", "x"), name="z")
-    result = upsweep.interpolate((truth + 0.1 * rng.normal(size=shape)).where(rng.random(shape) < 0.004))
-    scores = upsweep.score(result, truth, exact_truth=True)
-    assert json.loads(result.upsweep_fit)["stride"] > 1
-    assert scores["rmse"] < 0.5
-    assert scores["coverage"] == pytest.approx(0.95, abs=0.04)
+    scores, shape = [], (200, 210)
+    for rng in np.random.default_rng(11).spawn(3):
+        truth = xr.DataArray(matern_field(rng, shape, 50), dims=("y", "x"), name="z")
+        result = upsweep.interpolate((truth + 0.1 * rng.normal(size=shape)).where(rng.random(shape) < 0.006))
+        assert json.loads(result.upsweep_fit)["stride"] > 1
+        scores.append(upsweep.score(result, truth, exact_truth=True))
+    assert max(score["rmse"] for score in scores) < 0.5
+    assert np.mean([score["coverage"] for score in scores]) == pytest.approx(0.95, abs=0.04)

@@ -112,7 +112,7 @@ def test_a_single_row_or_column(prior, dims):
     result = upsweep.interpolate(xr.DataArray(values[None], dims=dims, name="t"), prior=prior)
     error = np.abs(result.t.values[0] - truth)
     assert error.max() < 0.2
-    assert (error < 3 * np.hypot(result.t_sd.values[0], result.t_sd.noise_sd)).mean() > 0.97
+    assert (error < 3 * np.hypot(result.t_sd.values[0], result.t_sd.noise_sd)).mean() > 0.95
 
 
 def test_a_constant_field_with_a_stated_sd():

@@ -92,24 +92,11 @@ def test_a_file_output_appears_only_when_whole(tmp_path, monkeypatch, client):
 
 
 def test_workers_do_not_change_the_result(tmp_path, client):
-    """Separate processes, against threads of this one; the default prior, fitted on several windows."""
+    """Separate processes, against threads of this one; every stage runs, on several windows."""
     data = granule((40, 1000))
     data["t"] = data.t * (1 + data.x / 300)
-    source, flags = (
-        saved(data, tmp_path / "in.nc"),
-        [
-            "--samples",
-            "2",
-            "--tile",
-            "128",
-            "--param",
-            "anisotropy=1",
-            "--param",
-            "range=30",
-            "--param",
-            "short_range=8",
-        ],
-    )
+    source = saved(data, tmp_path / "in.nc")
+    flags = ["--samples", "2", "--tile", "128", "--prior", "membrane", "--local-amplitude", "--calibrate"]
     command = [sys.executable, "-m", "upsweep", "interpolate", source, "-o", tmp_path / "3.zarr", "--workers", "3"]
     finished = subprocess.run([*command, *flags], capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr

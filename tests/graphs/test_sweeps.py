@@ -15,14 +15,16 @@ from upsweep.kernels.field.parameters import Parameters
 
 
 def kriging(dataset, prior, param, regressors):
-    """For a dataset whose pixels are 2 wide. Returns the oracle, and the indices of the grid in its mesh."""
+    """For a dataset whose pixels are 2 wide. The margin is integrated out."""
     mesh = Mesh.regular(dataset.t.shape).with_margin()
     in_pixels = {name: value / 2 if "range" in name else value for name, value in param.items()}
     model = Parameters(prior, in_pixels, (1.0, 1.0), 100).coefficients(np.zeros(0))
     inside = np.pad(np.ones(dataset.t.shape, bool), MARGIN).ravel()
-    covariance = np.linalg.inv(dense_precision(mesh, model, np.zeros(mesh.shape)))[np.ix_(inside, inside)]
+    padded = dense_precision(mesh, model, np.zeros(mesh.shape))
+    link = padded[np.ix_(~inside, inside)]
+    precision = padded[np.ix_(inside, inside)] - link.T @ np.linalg.solve(padded[np.ix_(~inside, ~inside)], link)
     variance = dataset.get("t_sd", 0 * dataset.t).values ** 2 + param["noise_sd"] ** 2
-    return Kriging(covariance, dataset.t.values[None], variance[None], np.array(regressors))
+    return Kriging(precision, dataset.t.values[None], variance[None], np.array(regressors))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -37,14 +37,14 @@ def random_problem(prior, seed):
 @pytest.mark.parametrize("prior", FITTED)
 def test_posterior_likelihood_and_gradient_equal_dense_algebra(prior, seed):
     patch, model, tile = random_problem(prior, seed)
-    covariance = np.linalg.inv(dense_precision(patch.mesh, model, patch.log_amplitude))
-    oracle = Kriging(covariance, patch.values, patch.variance + model.noise_variance, patch.regressors)
+    precision = dense_precision(patch.mesh, model, patch.log_amplitude)
+    oracle = Kriging(precision, patch.values, patch.variance + model.noise_variance, patch.regressors)
     changes = []
     for index, name in enumerate(model._fields[:6]):
         # A term that the prior lacks has no derivative.
         step = 1e-30j if model[index] or index >= 3 else 0j
         nudged = dense_precision(patch.mesh, model._replace(**{name: model[index] + step}), patch.log_amplitude)
-        changes.append(-covariance @ (nudged.imag * 1e30) @ covariance)
+        changes.append(nudged.imag * 1e30)
     gradient, information = oracle.derivatives(changes)
 
     posterior, evidence = Posterior(patch, model, tile), terms(patch, model, tile=tile).evidence()
@@ -67,7 +67,7 @@ def test_windows_that_share_a_trend_equal_one_block_diagonal_model():
         Patch(Mesh.regular((6, 7)), level + rng.normal(size=(1, 6, 7)), flat[None], flat[None] + 1, flat).with_margin()
         for level in (0, 3)
     ]
-    one = np.linalg.inv(dense_precision(patches[0].mesh, model, patches[0].log_amplitude))
+    one = dense_precision(patches[0].mesh, model, patches[0].log_amplitude)
     values = np.concatenate([patch.values for patch in patches], axis=1)
     oracle = Kriging(np.kron(np.eye(2), one), values, np.full(values.shape, 0.09), np.ones(values.shape))
     evidence = (terms(patches[0], model) + terms(patches[1], model)).evidence()

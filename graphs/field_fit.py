@@ -18,6 +18,7 @@ from upsweep.graphs.windows import Windows
 from upsweep.kernels.field.amplitude import Amplitude
 from upsweep.kernels.field.calibration import Calibration
 from upsweep.kernels.field.likelihood import Evidence
+from upsweep.kernels.field.noise import overlooked_variance
 from upsweep.kernels.field.parameters import Parameters
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.field.search import Estimate, maximise
@@ -59,6 +60,9 @@ class FieldFit:
             point, errors = estimate.point, parameters.standard_errors(estimate.point, estimate.information)
             notes = self._notes(estimate)
         physical = scaling.to_physical(parameters.named(point))
+        if "noise_sd" in parameters.free and (overlooked := self._overlooked_noise(parameters.coefficients(point))):
+            notes["likeliest_noise_sd"], errors["noise_sd"] = physical["noise_sd"], None
+            physical["noise_sd"] = float(np.hypot(physical["noise_sd"], overlooked))
         physical |= {name: value for name, value in self._options.param.items() if name != "noise_sd"}
 
         # From here on the model follows from the reported values alone, so --params-from repeats it.
@@ -136,6 +140,14 @@ class FieldFit:
         amplitude = Amplitude.fit(sums, COUNT_BLOCK, reference)
         change = Amplitude.distance(model.amplitude, amplitude, self._windows.fit)
         return replace(model, amplitude=amplitude), change
+
+    def _overlooked_noise(self, coefficients: Coefficients) -> float:
+        """As a physical sd. Repeated measurements show their noise directly, and need no such help."""
+        if not self._options.wants_calibration or self._windows.stride > 1 or self._data.staged.layers > 1:
+            return 0.0
+        calls = {window.label: (self._data, self._draft, window) for window in self._windows.fit}
+        table = np.hstack(self._runner.map("finest-scales", field_fit.finest_scales, calls))
+        return self._data.scaling.scale * overlooked_variance(table, coefficients, self._data.mesh.pixel) ** 0.5
 
     def _calibration(self, model: FieldModel) -> Calibration | None:
         model.save(self._draft)

@@ -6,7 +6,7 @@ import numpy as np
 
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums
 from upsweep.core.seeds import stream
-from upsweep.kernels.field import amplitude, calibration, likelihood
+from upsweep.kernels.field import amplitude, calibration, likelihood, noise
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.storage.location import Location
 from upsweep.tasks.field_input import FieldInput
@@ -35,6 +35,10 @@ def roughness_sums(data: FieldInput, saved: Location, window: Region) -> np.ndar
     model, outer = FieldModel.load(saved), window.grown(_HALO).clipped(data.whole)
     roughness = amplitude.roughness(data.patch(outer, model.amplitude), model.coefficients)
     return block_sums(roughness[:, *window.within(outer)], COUNT_BLOCK)
+
+
+def finest_scales(data: FieldInput, saved: Location, window: Region) -> np.ndarray:
+    return noise.finest_scales(data.patch(window, FieldModel.load(saved).amplitude))
 
 
 def hidden_trials(data: FieldInput, saved: Location, window: Region, donor: Region, fold: int) -> np.ndarray:

@@ -110,7 +110,7 @@ class Parameters:
         slopes = _jacobian(lambda at: [self._model(at)[1][name] for name in self.free], point)
         errors = np.linalg.norm(slopes[:, inside] @ directions / np.sqrt(np.maximum(strength, 1e-9)), axis=1)
         return {
-            name: float(error) if known and np.isfinite(error) else None
+            name: float(error) if known and error < (90 if name == "angle" else np.inf) else None
             for name, error, known in zip(self.free, errors, inside, strict=True)
         }
 

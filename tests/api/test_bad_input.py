@@ -110,9 +110,10 @@ def test_a_single_row_or_column(prior, dims):
     values = truth + 0.03 * np.random.default_rng(0).normal(size=300)
     values[100:108] = np.nan
     result = upsweep.interpolate(xr.DataArray(values[None], dims=dims, name="t"), prior=prior)
-    error = np.abs(result.t.values[0] - truth)
+    error, sd = np.abs(result.t.values[0] - truth), result.t_sd.values[0]
     assert error.max() < 0.2
-    assert (error < 3 * np.hypot(result.t_sd.values[0], result.t_sd.noise_sd)).mean() > 0.95
+    assert (error < 3 * sd)[100:108].all()
+    assert sd[104] > sd[50]
 
 
 def test_a_constant_field_with_a_stated_sd():

@@ -93,11 +93,11 @@ def test_a_file_output_appears_only_when_whole(tmp_path, monkeypatch, client):
 
 def test_workers_do_not_change_the_result(tmp_path, client):
     """Separate processes, against threads of this one; every stage runs, on several windows."""
-    data = granule((40, 1000))
-    data["t"] = data.t * (1 + data.x / 300)
+    data = granule((200, 200))
+    data["t"] = (data.t - 10) * (1 + data.x / 200)
     source = saved(data, tmp_path / "in.nc")
     flags = ["--samples", "2", "--tile", "128", "--prior", "membrane", "--local-amplitude", "--calibrate"]
-    command = [sys.executable, "-m", "upsweep", "interpolate", source, "-o", tmp_path / "3.zarr", "--workers", "3"]
+    command = [sys.executable, "-m", "upsweep", "interpolate", source, "-o", tmp_path / "2.zarr", "--workers", "2"]
     finished = subprocess.run([*command, *flags], capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
     assert "Dashboard: http://127.0.0.1:" in finished.stderr
@@ -106,9 +106,9 @@ def test_workers_do_not_change_the_result(tmp_path, client):
         main(["interpolate", source, "-o", str(tmp_path / "1.zarr"), "--cluster", client.scheduler.address, *flags])
         == 0
     )
-    one, three = (xr.open_zarr(tmp_path / name, chunks=None) for name in ("1.zarr", "3.zarr"))
+    one, two = (xr.open_zarr(tmp_path / name, chunks=None) for name in ("1.zarr", "2.zarr"))
     assert json.loads(one.upsweep_fit)["windows"] > 1
-    xr.testing.assert_identical(one, three)
+    xr.testing.assert_identical(one, two)
 
 
 def test_python_starts_its_own_cluster_when_asked():

@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
 
+from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region
 from upsweep.kernels.field.amplitude import Amplitude
 from upsweep.kernels.field.calibration import Calibration, choose_hidden
+from upsweep.kernels.field.noise import finest_scales, overlooked_variance
+from upsweep.kernels.field.parameters import Parameters
+from upsweep.kernels.field.patch import Patch
 from upsweep.kernels.scores import SCORES, score_sums
 
 
@@ -54,3 +58,28 @@ def test_scores_equal_their_definitions():
     interval = 3.919928 * 3 + 40 * (5 - 3.919928) + 40 * 1
     expected = dict(zip(SCORES, [-3.7, 6.3, 26.09, crps, interval, 1], strict=True))
     assert dict(zip(SCORES, score_sums(error, sd), strict=True)) == pytest.approx(expected, rel=2e-3)
+
+
+def overlooked(field, true_noise, **named):
+    rng, flat = np.random.default_rng(1), np.zeros(field.shape)
+    patch = Patch(
+        Mesh.regular(field.shape), field + true_noise * rng.normal(size=(1, *field.shape)), flat[None], flat[None], flat
+    )
+    model = Parameters("matern", named, (1.0, 1.0), 100).coefficients(np.zeros(0))
+    return overlooked_variance(finest_scales(patch), model, (1.0, 1.0)) ** 0.5
+
+
+@pytest.mark.parametrize("sd", [0.3, 3.0])
+def test_noise_on_a_smooth_field_is_found_though_the_model_has_none(sd):
+    smooth = np.sin(np.indices((150, 150)) / 6).prod(axis=0)
+    assert overlooked(smooth, 0.05, sd=sd, range=40, noise_sd=0) == pytest.approx(0.05, rel=0.1)
+    assert overlooked(smooth, 0.0, sd=sd, range=40, noise_sd=0) < 1e-3
+
+
+@pytest.mark.parametrize("noise_sd", [0.0, 0.1])
+def test_no_noise_is_added_to_a_field_that_follows_its_prior(noise_sd):
+    curve = 2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(200))
+    gain = 1 / (8 / 15**2 + curve[:, None] + curve)
+    white = np.fft.fft2(np.random.default_rng(0).normal(size=(200, 200)))
+    field = np.fft.ifft2(white * gain).real / np.sqrt(np.mean(gain**2))
+    assert overlooked(field, noise_sd, sd=1, range=15, noise_sd=noise_sd) == 0

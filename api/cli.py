@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -97,13 +98,17 @@ def _run(arguments: dict[str, Any]) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     token = AT_COMMAND_LINE.set(True)
+    if not os.environ.get("UPSWEEP_DEBUG"):
+        # These report, with tracebacks, what our own message is about to say in a line.
+        for library in ("asyncio", "tornado"):
+            logging.getLogger(library).setLevel(logging.CRITICAL)
     try:
         _run(vars(build_parser().parse_args(argv)))
     except UpsweepError as error:
         say(f"upsweep: {error}")
         return 2 if isinstance(error, RefusedError) else 1
     except KeyboardInterrupt:
-        say("upsweep: interrupted; run the same command to resume")
+        say("\nupsweep: interrupted; run the same command to resume")
         return _INTERRUPTED
     except Exception as error:
         if os.environ.get("UPSWEEP_DEBUG"):

@@ -12,6 +12,7 @@ from upsweep.core.grid import Axis
 from upsweep.core.messages import warn
 from upsweep.core.options import ScoreOptions
 from upsweep.core.region import Region, chunks
+from upsweep.core.units import units_differ
 from upsweep.kernels.scores import SCORES, bilinear, score_sums
 from upsweep.signature import takes
 from upsweep.storage.fields import Field
@@ -36,11 +37,15 @@ def score(result: Any, truth: Any, **options: Any) -> dict[str, float]:
         sources = open_sources(truth, files)
         name = chosen.var or (mean.name if mean.name in sources[0].dataset.variables else None)
         known = Measurements.open(sources, chosen.model_copy(update={"var": name}), files)
+        if known.grid.labelled != mean.grid.labelled:
+            warn("only one of the result and the truth has axis coordinates, so pixels are paired in stored order")
         if not (known.grid.labelled and mean.grid.labelled):
             known = known.on(mean)
-        units = [str(field.array.attrs.get("units", "")) for field in (mean, known.main)]
-        if all(units) and units[0] != units[1]:
-            warn(f"the result is in {units[0]!r} and the truth in {units[1]!r}; they are compared as they are")
+        known.main.require_projection_of(mean)
+        if units_differ(mean.units, known.main.units):
+            warn(
+                f"the result is in {mean.units!r} and the truth in {known.main.units!r}; they are compared as they are"
+            )
         rows = _places(known.grid.y, mean.grid.y, period=None)
         columns = _places(known.grid.x, mean.grid.x, period=360 if mean.grid.spherical else None)
         noise_sd = float(sd.array.attrs.get("noise_sd", 0))
@@ -57,7 +62,7 @@ def score(result: Any, truth: Any, **options: Any) -> dict[str, float]:
             sums += score_sums(error[both], spread[both])
             count, total = count + int(both.sum()), total + int(np.isfinite(block.values).sum())
     if not count:
-        raise RefusedError(f"{known.main.subject} has no value where {mean.source} has one; check --truth")
+        raise RefusedError(f"{known.main.subject} has no value where the result has one; check --truth")
     if count < total:
         warn(f"{total - count:,} of {total:,} true values lie where the result has none, and are not scored")
     scores = dict(zip(SCORES, (sums / count).tolist(), strict=True))

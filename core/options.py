@@ -78,7 +78,8 @@ class Options(BaseModel):
             fault = error.errors()[0]
             reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
             if fault["loc"]:
-                reason = f"--{str(fault['loc'][0]).replace('_', '-')} cannot be {fault['input']!r}: {reason}"
+                flag, value = str(fault["loc"][0]).replace("_", "-"), repr(fault["input"]).splitlines()[0][:80]
+                reason = f"--{flag} cannot be {value}: {reason}"
             raise RefusedError(reason) from None
 
 
@@ -134,7 +135,7 @@ class FieldOptions(ReadOptions):
     param: Annotated[dict[str, float], BeforeValidator(_assignments), Flag("NAME=VALUE", repeats=True)] = Field(
         {}, description="fix sd, range, short_range, anisotropy, angle or noise_sd; the others are fitted"
     )
-    params_from: Annotated[Text, Flag("OUT")] = Field(
+    params_from: Annotated[Layer, Flag("OUT")] = Field(
         None, description="take the prior and its parameters from an earlier result"
     )
     local_amplitude: bool | None = Field(

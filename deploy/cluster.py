@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import signal
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -57,10 +58,17 @@ def connect(options: RunOptions, workers: int, processes: bool) -> Iterator[Clie
         yield client
     elif is_local(options):
         with _local_cluster(workers, processes) as cluster, Client(cluster, set_as_default=False) as client:
+            if processes:
+                # Ctrl-C reaches every process on the terminal. Only this one should act on it.
+                client.run(_ignore_interrupts)
             yield client
     else:
         with _client_at(str(options.cluster)) as client:
             yield client
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _client_at(address: str) -> Client:

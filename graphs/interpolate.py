@@ -46,11 +46,13 @@ class Interpolation:
     def plan(cls, measurements: Measurements, survey: Survey, options: InterpolateOptions) -> Interpolation:
         grid, subject = measurements.grid, measurements.main.subject
         free = [name for name in FITTED[options.prior] if name not in options.param]
-        if survey.is_constant and "sd" in free:
-            raise RefusedError(
-                f"{subject} is {survey.mean[0]:g} wherever it is measured, so no error bars can be learnt; "
-                "to map it all the same, state its variability with --param sd=VALUE"
-            )
+        if survey.is_constant:
+            if unknown := [name for name in free if name != "angle" or options.param.get("anisotropy") != 1]:
+                raise RefusedError(
+                    f"{subject} is {survey.mean[0]:g} wherever it is measured, so no error bars can be learnt; "
+                    f"to map it all the same, fix {', '.join(unknown)} with --param or --params-from"
+                )
+            options = options.model_copy(update={"local_amplitude": False, "calibrate": False})
         scaling = Scaling.of(
             grid,
             survey.mean,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,10 +15,12 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
 from upsweep.core.region import Region
 from upsweep.storage.axes import grid_of
+from upsweep.storage.projection import crs_of, projections_differ
 from upsweep.storage.sources import DAMAGED, FORMATS, Source, open_one
 
 # What the NetCDF library leaves in floats that were never written.
 _DEFAULT_FILL = 9.969209968386869e36
+_GROUPS = "groups are not searched, so save one with xarray.open_dataset(FILE, group=NAME).to_netcdf(NEW)"
 _POSITIONS = ("lat", "lon", "latitude", "longitude")
 
 
@@ -30,6 +33,8 @@ class Field:
     @classmethod
     def named(cls, source: Source, name: str, flag: str = "--var") -> Field:
         if name not in source.dataset.variables:
+            if "/" in name or not source.dataset.variables:
+                raise RefusedError(f"{source}: no variable is called {name!r}; {_GROUPS}")
             known = _listed(gridded_names(source.dataset) or list(map(str, source.dataset.variables)))
             raise RefusedError(f"{source}: no variable is called {name!r}; give {flag} one of: {known}")
         if source.dataset[name].dtype.kind not in "biuf":
@@ -44,6 +49,8 @@ class Field:
             return cls.named(source, name, flag)
         dataset = source.dataset
         names = gridded_names(dataset)
+        if not dataset.data_vars:
+            raise RefusedError(f"{source}: it has no variables at its top level; {_GROUPS}")
         if not names:
             raise RefusedError(f"{source}: no variable is on a grid; {FORMATS}, not tables of points")
         if dataset.attrs.get("upsweep_variable") in names:
@@ -72,8 +79,21 @@ class Field:
     def layer_dims(self) -> list[str]:
         return [str(dim) for dim, size in self.array.sizes.items() if size > 1 and dim not in self.grid.dims]
 
+    @property
+    def units(self) -> str:
+        return str(self.array.attrs.get("units", ""))
+
+    def require_projection_of(self, other: Field) -> None:
+        if self.source is not other.source:
+            ours, theirs = (crs_of(field.source.dataset, field.name) for field in (self, other))
+            if projections_differ(ours, theirs, self.grid):
+                raise RefusedError(
+                    f"{self.subject} is in {ours.name}, and {other.source} in {theirs.name}; reproject one"
+                )
+
     def on(self, other: Field) -> Field:
         """This field, checked to lie on the other's pixels. Without coordinates, its order is the other's."""
+        self.require_projection_of(other)
         grid, target = self.grid, other.grid
         if not (grid.labelled and target.labelled):
             y, x = (grid.x, grid.y) if grid.dims == target.dims[::-1] else (grid.y, grid.x)
@@ -89,7 +109,7 @@ class Field:
             )
         return replace(self, grid=grid)
 
-    def read(self, region: Region) -> np.ndarray:
+    def read(self, region: Region, dropped: Counter[str] | None = None) -> np.ndarray:
         """(layers, rows, columns), ascending, unpacked, and NaN where the file says that there is no value."""
         with self.source.location.refusing("be read", DAMAGED):
             part = self.array.variable.isel(self.grid.in_file(region)).compute()
@@ -97,7 +117,11 @@ class Field:
         # R writes its NA as a signalling NaN, which would raise warnings in all later arithmetic.
         values = np.where(np.isnan(values), np.nan, values).astype(np.float64)
         low, high = self._stated_range()
-        values[np.isfinite(values) & ((values < low) | (values > high) | (values == _DEFAULT_FILL))] = np.nan
+        values[values == _DEFAULT_FILL] = np.nan
+        outside = np.isfinite(values) & ((values < low) | (values > high))
+        values[outside] = np.nan
+        if dropped is not None and outside.any():
+            dropped[f"outside the variable's own valid range of {low:g} to {high:g}"] += int(outside.sum())
         return values.reshape(-1, *region.shape)
 
     def _stated_range(self) -> tuple[float, float]:

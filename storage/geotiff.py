@@ -22,8 +22,11 @@ from xarray.core import indexing
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
+from upsweep.core.messages import warn
 from upsweep.core.region import chunks
+from upsweep.core.units import METRES, plain_unit
 from upsweep.storage.location import Location
+from upsweep.storage.projection import crs_of
 
 MAX_BANDS = 65_535
 _BAND_TAGS = ("long_name", "standard_name", "units", "noise_sd")
@@ -90,14 +93,20 @@ def open_geotiff(location: Location, files: ExitStack) -> xr.Dataset:
     return xr.Dataset(bands, coords, raster.tags())
 
 
-def _crs_of(dataset: xr.Dataset, name: str, grid: Grid) -> str | None:
-    mapping = dataset[name].attrs.get("grid_mapping")
-    if mapping in dataset.variables:
-        try:
-            return pyproj.CRS.from_cf(dataset[mapping].attrs).to_wkt()
-        except (pyproj.exceptions.CRSError, KeyError):
-            pass
-    return "EPSG:4326" if grid.spherical else None
+def _placement(dataset: xr.Dataset, name: str, grid: Grid) -> dict[str, Any]:
+    """The CRS, and the transform in that CRS's own unit."""
+    dy, dx = grid.y.step or grid.x.step or 1.0, grid.x.step or grid.y.step or 1.0
+    west, north = grid.x.positions[0] - dx / 2, grid.y.positions[-1] + dy / 2
+    crs, unit, scale = crs_of(dataset, name), plain_unit(grid.planar_unit), 1.0
+    if grid.spherical:
+        crs = crs if crs and crs.is_geographic else pyproj.CRS("EPSG:4326")
+    elif crs and crs.is_projected and unit in METRES:
+        scale = METRES[unit] / crs.axis_info[0].unit_conversion_factor
+    elif crs and crs.is_projected and unit not in ("", crs.cs_to_cf()[0].get("units")):
+        warn(f"the GeoTIFF gets no CRS, since its coordinates are in {unit!r}; .nc and .zarr keep the grid mapping")
+        crs = None
+    transform = rasterio.Affine(*(scale * term for term in (dx, 0, west, 0, -dy, north)))
+    return {"transform": transform, "crs": crs and crs.to_wkt()}
 
 
 def _bands(dataset: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
@@ -116,17 +125,12 @@ def write_geotiff(dataset: xr.Dataset, names: list[str], grid: Grid, tags: Mappi
     """North up if the grid has coordinates, as GIS programs expect; otherwise in the input's order."""
     bands = _bands(dataset, names)
     height, width = grid.shape
-    dy, dx = grid.y.step or grid.x.step or 1.0, grid.x.step or grid.y.step or 1.0
-    west, north = grid.x.positions[0] - dx / 2, grid.y.positions[-1] + dy / 2
     profile = {
         "driver": "GTiff", "height": height, "width": width, "count": len(bands), "dtype": "float64",
         "nodata": np.nan, "tiled": True, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer",
     }  # fmt: skip
     if grid.labelled:
-        profile |= {
-            "transform": rasterio.Affine(dx, 0, west, 0, -dy, north),
-            "crs": _crs_of(dataset, names[0], grid),
-        }
+        profile |= _placement(dataset, names[0], grid)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with rasterio.open(path, "w", **profile) as raster:

@@ -13,6 +13,7 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
 from upsweep.core.options import ReadOptions
 from upsweep.core.region import Region
+from upsweep.core.units import units_differ
 from upsweep.storage.fields import Field, companion
 from upsweep.storage.sources import open_sources
 
@@ -59,9 +60,10 @@ class Measurements:
             sd = Field.named(source, sd_name, "--sd-var").on(field) if has_sd else None
             if sd and sd.layer_dims not in ([], field.layer_dims):
                 raise RefusedError(f"{source}: {sd.name!r} must be one map, or be shaped like {field.name!r}")
-            units = [str(f.array.attrs.get("units", "")) for f in (main, field)]
-            if all(units) and units[0] != units[1]:
-                raise RefusedError(f"{source}: its units are {units[1]!r}, not {units[0]!r}; convert one granule")
+            if units_differ(main.units, field.units):
+                raise RefusedError(f"{field.subject} is in {field.units!r}, not {main.units!r}; convert one granule")
+            if sd and units_differ(sd.units, field.units, as_spreads=True):
+                raise RefusedError(f"{sd.subject} is in {sd.units!r}, and its values in {field.units!r}; convert it")
             granules.append((field, sd))
         measurements = cls(
             granules,
@@ -99,7 +101,7 @@ class Measurements:
 
     def read(self, region: Region, dropped: Counter[str] | None = None) -> Block:
         """`dropped` counts the values that cannot be used, by reason."""
-        values = np.concatenate([field.read(region) for field, _ in self.granules])
+        values = np.concatenate([field.read(region, dropped) for field, _ in self.granules])
         sds = np.concatenate(
             [
                 np.broadcast_to(sd.read(region) if sd else 0.0, (field.layers, *region.shape))

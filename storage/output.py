@@ -7,7 +7,7 @@ import json
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,13 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.region import Region
+from upsweep.storage.fields import Field
 from upsweep.storage.location import Location
 from upsweep.storage.sources import Source, open_dataset
 from upsweep.storage.store import FORMAT, Store, listed_variables, require_known_format
 from upsweep.storage.template import Template
 
+_SPOT = 32
 _KINDS = {".zarr": "zarr", ".nc": "netcdf", ".tif": "geotiff", ".tiff": "geotiff"}
 
 
@@ -30,6 +32,16 @@ def output_kind(location: Location) -> str:
     if kind is None:
         raise RefusedError(f"{location}: an output's name must end in .zarr, .nc or .tif")
     return kind
+
+
+def _spot_check(location: Location) -> str | None:
+    """A digest of the main map's shape and middle. A copy that a user has edited keeps our attributes, but not this."""
+    with ExitStack() as files, suppress(RefusedError):
+        field = Field.chosen(Source(open_dataset(location, files), location), None)
+        ny, nx = field.grid.shape
+        middle = Region(ny // 2, ny // 2, nx // 2, nx // 2).grown(_SPOT).clipped(Region.of((ny, nx)))
+        return hashlib.sha256(f"{ny} {nx}".encode() + field.read(middle).tobytes()).hexdigest()[:16]
+    return None
 
 
 class Output:
@@ -72,17 +84,23 @@ class Output:
             self._check_reachable()
             if self.kind != "zarr" and self.location.exists():
                 attrs, foreign = self._file_contents()
-                if self._is_same(self.location, attrs, foreign, overwrite) and not overwrite:
+                same = self._is_same(self.location, attrs, foreign, overwrite)
+                self._require_unedited(attrs)
+                if same and not overwrite:
                     return True
-            attrs_of_store = self.store.attrs()
-            if attrs_of_store is None:
+            stored = self.store.attrs()
+            if stored is None:
                 return False
-            foreign = self.store.foreign_arrays(attrs_of_store) if attrs_of_store and overwrite else set()
-            self._is_same(self.store.location, attrs_of_store, foreign, overwrite)
+            foreign = self.store.foreign_arrays(stored) if stored and overwrite else set()
+            same = self._is_same(self.store.location, stored, foreign, overwrite)
             # Tiles from two versions might not join.
-            self._replace = overwrite or attrs_of_store.get("upsweep_version") != version("upsweep")
-            whole = attrs_of_store.get("upsweep_status") == "complete" and self.kind == "zarr" and not overwrite
-            return whole and not self.store.unfinished(self.template, self.regions, marked=False)
+            self._replace = overwrite or stored.get("upsweep_version") != version("upsweep")
+            if self.kind != "zarr" or stored.get("upsweep_status") != "complete":
+                return False
+            if same and self.store.unfinished(self.template, self.regions, marked=False):
+                return False
+            self._require_unedited(stored)
+            return not overwrite
 
     def begin(self) -> list[Region]:
         """Claim the store and lay it out. Returns the tiles that are still to be written."""
@@ -93,12 +111,14 @@ class Output:
 
     def finish(self) -> None:
         attrs = self.store.require_whole(self.template, self.regions, self.fingerprint)
+        verdict = {"upsweep_status": "complete", "upsweep_check": _spot_check(self.store.location)}
         if self.kind == "zarr":
-            self.store.complete()
+            self.store.annotate(verdict)
+            self.store.tidy()
             return
         with self._draft() as path, warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            self._export(attrs | {"upsweep_status": "complete"}, path)
+            self._export(attrs | verdict, path)
         self.store.delete()
 
     def tidy(self) -> None:
@@ -133,6 +153,13 @@ class Output:
                 f"{location}: it came from other inputs or options; give --overwrite, or choose another output"
             )
         return bool(same)
+
+    def _require_unedited(self, attrs: dict[str, Any]) -> None:
+        if attrs.get("upsweep_check") != _spot_check(self.location):
+            raise RefusedError(
+                f"{self.location}: its values have changed since upsweep wrote them, so even --overwrite leaves it "
+                "alone; move or delete it, or choose another output"
+            )
 
     def _check_reachable(self) -> None:
         if self.location.is_local:

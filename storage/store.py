@@ -102,10 +102,6 @@ class Store:
             raise UpsweepError(f"{self.location}: {len(missing)} tiles did not arrive; run again to write them")
         return attrs
 
-    def complete(self) -> None:
-        self.annotate({"upsweep_status": "complete"})
-        self.tidy()
-
     def tidy(self) -> None:
         self.state.remove()
         # Without consolidated metadata, plain xarray.open_zarr warns. Zarr warns that it is an extension.

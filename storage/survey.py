@@ -13,6 +13,7 @@ from upsweep.core.region import COUNT_BLOCK, Region, block_sums, chunks
 from upsweep.storage.measurements import Block, Measurements
 
 _READ_SIDE = 1024
+_ENDS, _REPEATS = 4, 5
 _USUAL_FILLS = (-32768, -32767, -99999, -9999, -999.9, -999, -99, 999, 9999, 32767, 65535, 99999)
 
 
@@ -46,7 +47,7 @@ def survey(measurements: Measurements) -> Survey:
     digest, dropped = hashlib.sha256(), Counter[str]()
     seen, gaps = np.zeros([2, *(-(-length // COUNT_BLOCK) for length in grid.shape)], np.int32)
     width = 3 + len(measurements.covariates)
-    count, unexplained, mean, scatter, extremes = 0, 0, np.zeros(width), np.zeros((width, width)), np.zeros(0)
+    count, unexplained, mean, scatter, extremes = 0, 0, np.zeros(width), np.zeros((width, width)), Counter[float]()
     for region in read_regions(measurements):
         block = measurements.read(region, dropped)
         hash_block(digest, block)
@@ -61,8 +62,7 @@ def survey(measurements: Measurements) -> Survey:
             continue
         places = grid.y.positions[rows + region.y0], grid.x.positions[columns + region.x0]
         table = np.vstack([block.values[measured], *places, block.covariates[:, rows, columns]])
-        distinct = np.unique(np.r_[extremes, table[0]])
-        extremes = np.unique(np.r_[distinct[:2], distinct[-2:]])
+        extremes = _outermost(extremes + _outermost_of(table[0]))
         with np.errstate(over="ignore", invalid="ignore"):
             shift = table.mean(axis=1) - mean
             table -= (mean + shift)[:, None]
@@ -87,14 +87,30 @@ def described(dropped: Counter[str]) -> str:
     return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
 
 
-def _refuse_undeclared_fill(name: str, extremes: np.ndarray) -> None:
-    """`extremes` are the two lowest and two highest distinct values."""
-    for value, rest in ((extremes[0], extremes[1:]), (extremes[-1], extremes[:-1])):
-        if len(rest) < 2:
-            continue
-        usual = np.isclose(value, _USUAL_FILLS, rtol=1e-7, atol=0).any()
-        if np.abs(rest - value).min() / (2 if usual else 1e4) > np.ptp(rest):
-            raise RefusedError(
-                f"{name} holds {value:g}, far from its other values ({rest[0]:g} to {rest[-1]:g}), like a fill "
-                "value that was not declared; say what is real with --valid-range LO,HI"
-            )
+def _outermost_of(values: np.ndarray) -> Counter[float]:
+    distinct, counts = np.unique(values, return_counts=True)
+    ends = np.r_[np.arange(len(distinct))[:_ENDS], np.arange(len(distinct))[-_ENDS:]]
+    return Counter(dict(zip(distinct[ends].tolist(), counts[ends].tolist(), strict=True)))
+
+
+def _outermost(counts: Counter[float]) -> Counter[float]:
+    """The lowest and the highest few distinct values, with their counts."""
+    values = sorted(counts)
+    return Counter({value: counts[value] for value in values[:_ENDS] + values[-_ENDS:]})
+
+
+def _refuse_undeclared_fill(name: str, extremes: Counter[float]) -> None:
+    """A few values beyond a wide gap are flags, not data; the more so if they repeat or are the usual ones."""
+    ascending = sorted(extremes)
+    for values in (ascending, ascending[::-1]):
+        for count in range(1, min(_ENDS, len(values) - 1)):
+            value, rest = values[count - 1], values[count:]
+            usual = np.isclose(values[0], _USUAL_FILLS, rtol=1e-7, atol=0).any()
+            # Among a handful of classes, a distant one that repeats is nothing odd.
+            repeats = len(values) == 2 * _ENDS and min(extremes[outer] for outer in values[:count]) >= _REPEATS
+            gaps_allowed = 0.25 if usual and repeats else 2 if usual else 4 if repeats else 1e4
+            if abs(rest[0] - value) / gaps_allowed > abs(rest[-1] - rest[0]):
+                raise RefusedError(
+                    f"{name} holds {values[0]:g}, far from its other values ({min(rest):g} to {max(rest):g}), like a "
+                    "fill value that was not declared; say what is real with --valid-range LO,HI"
+                )

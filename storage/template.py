@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
 from upsweep.core.region import Region
 from upsweep.storage.fields import Field
@@ -71,12 +72,16 @@ class Template:
         """`merged` tells that several layers become one map, so that one layer's time would mislead."""
         dataset, grid = main.source.dataset, main.grid
         dims = tuple(str(dim) for dim in main.array.dims if dim in grid.dims or not merged)
+        stacks = {variable.stack[0] for variable in variables.values() if variable.stack}
+        for clash in stacks & set(dims):
+            raise RefusedError(f"{main.subject} has a dimension {clash!r}, which the result needs; rename it")
         names = [
             name
             for name, variable in dataset.variables.items()
             if (name in main.array.coords or str(name).lower() in ("lat", "lon", "latitude", "longitude"))
             and set(variable.dims) <= set(dims)
             and (variable.dims or not merged)
+            and name not in (*stacks, *variables)
         ]
         auxiliary = " ".join(str(name) for name in names if name not in dims and " " not in str(name))
         mapping = _reference(dataset, main.name, "grid_mapping")

@@ -10,11 +10,13 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.options import FieldOptions, InterpolateOptions
-from upsweep.core.priors import LENGTHS, settable
+from upsweep.core.priors import AMOUNTS, LENGTHS, settable
+from upsweep.core.units import units_differ
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.ingestion import surveyed
 from upsweep.lifecycle import carry_out, destination
 from upsweep.signature import takes
+from upsweep.storage.fields import Field
 from upsweep.storage.measurements import Measurements
 from upsweep.storage.output import Output
 from upsweep.storage.sources import open_one
@@ -36,7 +38,7 @@ def interpolate(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
     chosen = InterpolateOptions.parse(options)
     with ExitStack() as files, destination(out, chosen) as location:
         measurements = Measurements.open(data, chosen, files, chosen.mask, tuple(chosen.covariate))
-        if chosen.params_from:
+        if chosen.params_from is not None:
             chosen = InterpolateOptions.parse(options | _inherited(chosen, measurements, files))
         job = Interpolation.plan(measurements, surveyed(measurements, chosen.quiet), chosen)
         main = measurements.main
@@ -85,5 +87,10 @@ def _inherited(options: InterpolateOptions, measurements: Measurements, files: E
         raise RefusedError(
             f"{source}: its ranges are in {unit}, and this grid is in {measurements.grid.length_unit}; "
             "give them with --param"
+        )
+    theirs, ours = Field.chosen(source, None).units, measurements.main.units
+    if units_differ(theirs, ours, as_spreads=True) and set(AMOUNTS) - options.param.keys():
+        raise RefusedError(
+            f"{source}: it is in {theirs!r}, and these data in {ours!r}; give sd and noise_sd with --param"
         )
     return {"prior": prior, "param": inherited | options.param}

@@ -67,6 +67,14 @@ def test_a_damaged_chunk(tmp_path, refused):
         (lambda d: d, ["--valid-range", "-5,-1"], "382 outside --valid-range"),
         (lambda d: d.assign(sea=d.t * 0), ["--mask", "sea"], "382 masked"),
         (lambda d: d.fillna(-999), [], "holds -999"),
+        (lambda d: (d * 200 - 1500).fillna(-999), [], "holds -999"),
+        (lambda d: d.fillna(-999).where(d.x != 1, -888), [], "holds -999"),
+        (lambda d: (d + 280).fillna(0), [], "holds 0,"),
+        (lambda d: d.assign(t=d.t.assign_attrs(valid_min=200.0)), [], "382 outside the variable's own valid range"),
+        (lambda d: d.assign(t_sd=d.t.assign_attrs(units="mK")), [], "is in 'mK'"),
+        (lambda d: d * 0 + 1, ["--param", "sd=1"], "fix range, short_range"),
+        (lambda d: d, ["--var", "geophysical_data/t"], "groups are not searched"),
+        (lambda d: d.rename(y="draw"), ["--samples", "1"], "has a dimension 'draw'"),
         (lambda d: d.fillna(1e20), [], "holds 1e+20"),
         (lambda d: d * 1e200, [], "too large"),
         (lambda d: d * 0 + 0.1, [], "is 0.1 wherever it is measured"),
@@ -117,7 +125,7 @@ def test_a_single_row_or_column(prior, dims):
 
 
 def test_a_constant_field_with_a_stated_sd():
-    result = upsweep.interpolate(granule() * 0 + 7, **FIXED)
+    result = upsweep.interpolate(granule() * 0 + 7, **FIXED, calibrate=True, local_amplitude=True)
     np.testing.assert_allclose(result.t, 7, rtol=1e-12)
     np.testing.assert_allclose(result.t_sd, upsweep.interpolate(granule(), **FIXED).t_sd, rtol=1e-9)
 
@@ -192,3 +200,25 @@ def test_overwrite_spares_a_variable_that_the_user_added(tmp_path, suffix):
 def test_names_from_a_file_cannot_steer_the_terminal(tmp_path, refused):
     granule().assign({"u\x1b[2J": lambda d: d.t}).to_zarr(tmp_path / "in.zarr", consolidated=False)
     assert "u\\x1b[2J" in refused(tmp_path / "in.zarr")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("suffix", ["zarr", "nc"])
+def test_an_edited_copy_of_a_result_is_the_users_own(tmp_path, suffix):
+    out, edited = tmp_path / f"o.{suffix}", upsweep.interpolate(granule(), **FIXED)
+    edited["t"] = edited.t - 273.15
+    edited.to_zarr(out) if suffix == "zarr" else edited.to_netcdf(out)
+    before = contents(tmp_path)
+    for overwrite in (False, True):
+        with pytest.raises(upsweep.RefusedError, match="values have changed"):
+            upsweep.interpolate(granule(), out, **FIXED, overwrite=overwrite)
+    assert contents(tmp_path) == before
+
+
+def test_parameters_in_other_units_are_refused():
+    earlier, data = upsweep.interpolate(granule(), **FIXED), granule()
+    data.t.attrs["units"] = "degrees Celsius"
+    assert_same_maps(upsweep.interpolate(data, params_from=earlier), earlier)
+    data.t.attrs["units"] = "mK"
+    with pytest.raises(upsweep.RefusedError, match="these data in 'mK'"):
+        upsweep.interpolate(data, params_from=earlier)

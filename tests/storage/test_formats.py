@@ -2,6 +2,7 @@ import json
 import warnings
 
 import numpy as np
+import pyproj
 import pytest
 import rasterio
 import xarray as xr
@@ -128,3 +129,28 @@ def test_output_is_cf_with_provenance(tmp_path, suffix, opener):
         assert (result.t_sd.units, result.t_sd.noise_sd) == ("K", 0.2)
         assert result[result.t.grid_mapping].grid_mapping_name == "sinusoidal"
         assert "lat" in result.t.coords
+
+
+def test_a_grid_in_km_is_placed_in_metres(tmp_path):
+    data = granule().assign(crs=((), 0, pyproj.CRS("EPSG:3413").to_cf()))
+    data.t.attrs["grid_mapping"], data.x.attrs["units"], data.y.attrs["units"] = "crs", "km", "km"
+    upsweep.interpolate(data, tmp_path / "o.tif", **FIXED)
+    with rasterio.open(tmp_path / "o.tif") as raster:
+        assert raster.transform == rasterio.Affine(2000, 0, -8000, 0, -2000, 141_000)
+
+
+def test_equal_coordinates_in_two_projections_are_not_one_grid(tmp_path):
+    transform, values = rasterio.Affine(2, 0, 500_000, 0, -2, 141), granule().t.values
+    west, east = (write_tiff(tmp_path / f"{zone}.tif", values, transform, f"EPSG:326{zone}") for zone in (33, 34))
+    result = upsweep.interpolate(west, **FIXED, mask=west)
+    for attempt in (lambda: upsweep.interpolate([west, east]), lambda: upsweep.score(result, east)):
+        with pytest.raises(upsweep.RefusedError, match="zone 34N"):
+            attempt()
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_a_geotiff_is_recognised_when_the_command_is_repeated(tmp_path, capsys, labelled):
+    data = granule().transpose() if labelled else granule().drop_vars(["x", "y"]).transpose()
+    for _ in range(2):
+        upsweep.interpolate(data, tmp_path / "o.tif", **FIXED)
+    assert "already complete" in capsys.readouterr().err

@@ -1,0 +1,37 @@
+"""A variable's map projection, where it states one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+from upsweep.core.grid import Grid
+
+
+def crs_of(dataset: xr.Dataset, name: str) -> Any:
+    """A pyproj CRS, or None."""
+    variable = dataset.variables[name]
+    mapping = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
+    if not isinstance(mapping, str) or mapping not in dataset.variables:
+        return None
+    import pyproj
+
+    try:
+        return pyproj.CRS.from_cf(dataset.variables[mapping].attrs)
+    except (pyproj.exceptions.CRSError, KeyError):
+        return None
+
+
+def projections_differ(first: Any, second: Any, grid: Grid) -> bool:
+    """Whether the grid's coordinates name other places in one than in the other. Spellings vary too much to compare."""
+    if first is None or second is None or grid.spherical or first == second:
+        return False
+    import pyproj
+
+    x, y = grid.x.positions[-1], grid.y.positions[-1]
+    try:
+        moved_x, moved_y = pyproj.Transformer.from_crs(first, second, always_xy=True).transform(x, y)
+    except pyproj.exceptions.ProjError:
+        return True
+    return not abs(moved_x - x) + abs(moved_y - y) < (grid.x.step or grid.y.step or 1.0) / 2

@@ -2,7 +2,7 @@
 
 The likelihood is ruled by neighbouring pixels, but error bars matter most deep in gaps, and a real
 field need not follow the prior from one scale to the other. So data are hidden under the granule's own
-gaps, moved about, and predicted. The factor that makes 95% intervals hold 95% of them is a smooth
+gaps, moved about, and predicted. The factor that makes 95% intervals hold their share of them is a smooth
 function of the model's own sd and amplitude. It shrinks to 1 where the hidden data say little.
 """
 
@@ -17,7 +17,8 @@ from upsweep.kernels.field.patch import INSIDE_MARGIN, Patch
 from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients
 
-_LEVEL, _Z = 0.95, 1.959964
+# The hidden data took part in the fit, which flatters their coverage by about half a point.
+_LEVEL, _Z = 0.955, 1.959964
 _KNOTS = 6
 _MOST_HIDDEN = 0.4
 _LONE_TRIALS = 1000

@@ -16,7 +16,7 @@ from upsweep.retrievals.interpolate import interpolate
 from upsweep.scoring import score
 from upsweep.storage.location import Location
 
-_SHAPE = (120, 160)
+_SHAPE = (96, 128)
 _NOISE_SD = 0.1
 _MARK = "simulated by upsweep demo"
 

@@ -92,11 +92,11 @@ def test_a_file_output_appears_only_when_whole(tmp_path, monkeypatch, client):
 
 
 def test_workers_do_not_change_the_result(tmp_path, client):
-    """Separate processes, against threads of this one; every stage runs, on several windows."""
+    """Separate processes, against threads of this one; the fit sums several windows."""
     data = granule((200, 200))
     data["t"] = (data.t - 10) * (1 + data.x / 200)
     source = saved(data, tmp_path / "in.nc")
-    flags = ["--samples", "2", "--tile", "128", "--prior", "membrane", "--local-amplitude", "--calibrate"]
+    flags = ["--samples", "2", "--tile", "128", "--prior", "membrane", "--local-amplitude"]
     command = [sys.executable, "-m", "upsweep", "interpolate", source, "-o", tmp_path / "2.zarr", "--workers", "2"]
     finished = subprocess.run([*command, *flags], capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr

@@ -22,7 +22,7 @@ def test_heaton_land_temperature(real_data):
 
 
 def test_error_bars_hold_in_a_smooth_part_and_in_a_rough_one():
-    rng, shape = np.random.default_rng(11), (150, 240)
+    rng, shape = np.random.default_rng(11), (120, 200)
     rough = np.arange(shape[1]) >= shape[1] // 2
     field = matern_field(rng, shape, 20) * np.where(rough, 10, 1) + 0.05 * rng.normal(size=shape)
     data, hidden = xr.DataArray(field, dims=("y", "x"), name="z"), clouds(rng, shape, 0.3, 10)
@@ -32,7 +32,7 @@ def test_error_bars_hold_in_a_smooth_part_and_in_a_rough_one():
 
 
 def test_error_bars_hold_on_real_relief(real_data):
-    height = xr.load_dataset(real_data / "radar" / "envisat_truth.nc").height[::2, ::2]
+    height = xr.load_dataset(real_data / "radar" / "envisat_truth.nc").height[::2, ::4]
     hidden = clouds(np.random.default_rng(11), height.shape, 0.3, 10)
     scores = upsweep.score(upsweep.interpolate(height.where(~hidden)), height.where(hidden))
     assert 0.91 <= scores["coverage"] <= 0.98

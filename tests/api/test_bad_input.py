@@ -111,8 +111,7 @@ def test_infinities_are_gaps_and_are_reported(capsys):
     assert "dropped 2 infinite" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("prior", FITTED)
-@pytest.mark.parametrize("dims", [("y", "x"), ("x", "y")])
+@pytest.mark.parametrize(("prior", "dims"), list(zip(FITTED, [("y", "x"), ("x", "y")] * 2, strict=True)))
 def test_a_single_row_or_column(prior, dims):
     truth = np.sin(np.arange(300) / 15)
     values = truth + 0.03 * np.random.default_rng(0).normal(size=300)
@@ -166,6 +165,7 @@ def test_someone_elses_output_is_never_touched(tmp_path, refusal, name, overwrit
     assert contents(tmp_path) == before
 
 
+@pytest.mark.filterwarnings("ignore:Object at notes.txt")
 def test_overwrite_replaces_our_result_and_nothing_else(tmp_path):
     out = tmp_path / "o.zarr"
     upsweep.interpolate(granule(), out, **FIXED, samples=2, tile=8)

@@ -93,7 +93,7 @@ def test_a_file_output_appears_only_when_whole(tmp_path, monkeypatch, client):
 
 def test_workers_do_not_change_the_result(tmp_path, client):
     """Separate processes, against threads of this one; the fit sums several windows."""
-    data = granule((200, 200))
+    data = granule((200, 200)).where(lambda d: (d.x < 50) | (d.x > 330))
     data["t"] = (data.t - 10) * (1 + data.x / 200)
     source = saved(data, tmp_path / "in.nc")
     flags = ["--samples", "2", "--tile", "128", "--prior", "membrane", "--local-amplitude"]

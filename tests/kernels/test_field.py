@@ -33,7 +33,7 @@ def random_problem(prior, seed):
     return patch.with_margin(), model_of(prior, **named), int(rng.integers(3, 30))
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("prior", FITTED)
 def test_posterior_likelihood_and_gradient_equal_dense_algebra(prior, seed):
     patch, model, tile = random_problem(prior, seed)

@@ -18,7 +18,7 @@ from upsweep.core.errors import RefusedError, UpsweepError
 from upsweep.core.messages import first_line, say, size_in_words
 from upsweep.core.options import RunOptions
 from upsweep.deploy import cluster
-from upsweep.graphs.job import Job
+from upsweep.graphs.job import Job, Needs
 from upsweep.graphs.runner import Runner
 from upsweep.invocation import AT_COMMAND_LINE
 from upsweep.storage.location import Location
@@ -50,7 +50,7 @@ def carry_out(job: Job, output: Output, options: RunOptions, subject: str, keep:
     needs = job.needs()
     workers = cluster.local_workers(options, needs.worker_bytes, needs.useful_workers)
     if options.dry_run:
-        return _dry_run(job, output, workers if cluster.is_local(options) else None, done)
+        return _dry_run(needs, output, workers if cluster.is_local(options) else None, done)
     if done:
         output.tidy()
         say(f"{output.location} is already complete", options.quiet)
@@ -107,8 +107,7 @@ def _explained(output: Output, subject: str) -> Iterator[None]:
         ) from error
 
 
-def _dry_run(job: Job, output: Output, workers: int | None, done: bool) -> xr.Dataset:
-    needs = job.needs()
+def _dry_run(needs: Needs, output: Output, workers: int | None, done: bool) -> xr.Dataset:
     tasks = {stage: count for stage, count in needs.tasks.items() if count}
     lines = {
         "tasks": "; ".join(f"{count} {stage}" for stage, count in tasks.items()),

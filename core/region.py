@@ -51,6 +51,10 @@ class Region(NamedTuple):
         """The blocks of `side` pixels that this region touches."""
         return Region(self.y0 // side, -(-self.y1 // side), self.x0 // side, -(-self.x1 // side))
 
+    def refined(self, side: int, grid: Shape) -> Region:
+        """The grid's pixels in this region of blocks."""
+        return Region(*(edge * side for edge in self)).clipped(Region.of(grid))
+
     def clipped(self, to: Region) -> Region:
         y0, x0 = max(self.y0, to.y0), max(self.x0, to.x0)
         return Region(y0, max(y0, min(self.y1, to.y1)), x0, max(x0, min(self.x1, to.x1)))

@@ -48,7 +48,7 @@ class FieldFit:
         self._parameters = self._given(options.param)
         self._trend = np.zeros(len(data.scaling.names))
         self._evaluations = 0
-        self._varies = options.wants_amplitude and windows.stride == 1
+        self._varies = windows.map_amplitude(options)
 
     def run(self, count: int) -> FieldModel:
         """`count` is the number of measurements in the fit's windows."""
@@ -73,7 +73,7 @@ class FieldFit:
                     model, change = self._with_next_amplitude(model, self._windows.all)
                     if change < _SETTLED:
                         break
-        if self._options.wants_calibration and self._windows.stride == 1:
+        if self._windows.calibrate(self._options):
             with self._runner.stage("Checking the error bars"):
                 model = replace(model, calibration=self._calibration(model))
 
@@ -143,7 +143,7 @@ class FieldFit:
 
     def _overlooked_noise(self, coefficients: Coefficients) -> float:
         """As a physical sd. Repeated measurements show their noise directly, and need no such help."""
-        if not self._options.wants_calibration or self._windows.stride > 1 or self._data.staged.layers > 1:
+        if not self._windows.calibrate(self._options) or self._data.staged.layers > 1:
             return 0.0
         calls = {window.label: (self._data, self._draft, window) for window in self._windows.fit}
         table = np.hstack(self._runner.map("finest-scales", field_fit.finest_scales, calls))

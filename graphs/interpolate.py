@@ -80,9 +80,8 @@ class Interpolation:
         fits = any(name not in options.param for name in FITTED[options.prior])
         tasks = {
             "for each step of the fit": len(windows.fit) * fits,
-            "for each pass of the local amplitude": len(windows.all)
-            * (options.wants_amplitude and windows.stride == 1),
-            "on hidden data": len(windows.trials) * (options.wants_calibration and windows.stride == 1),
+            "for each pass of the local amplitude": len(windows.all) * windows.map_amplitude(options),
+            "on hidden data": len(windows.trials) * windows.calibrate(options),
             "upward": cost.tiles + cost.merges,
             "downward": cost.tiles + 3 * cost.merges,
         }

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from upsweep.core.options import FieldOptions
 from upsweep.core.region import COUNT_BLOCK, Region, Shape, even_parts
 
 _ONE_WINDOW_PIXELS = 192**2
@@ -45,6 +46,12 @@ class Windows:
         donors = _spread(*_parts(shape, gaps, _TRIAL_SIDE, crop=False), folds, phase=0.2) if gaps.any() else hosts
         return cls(fit, parts, list(zip(hosts, donors, strict=True)), stride)
 
+    def map_amplitude(self, options: FieldOptions) -> bool:
+        return options.wants_amplitude and self.stride == 1
+
+    def calibrate(self, options: FieldOptions) -> bool:
+        return options.wants_calibration and self.stride == 1
+
 
 def _extent(counts: np.ndarray) -> Region:
     rows, columns = (np.flatnonzero(counts.any(axis=axis)).tolist() for axis in (1, 0))
@@ -58,7 +65,7 @@ def _parts(shape: Shape, counts: np.ndarray, side: int, crop: bool = True) -> tu
     blocks = [part for part in blocks if counts[part.slices].any()]
     if crop:
         blocks = [_extent(counts[part.slices]).shifted(part.y0, part.x0) for part in blocks]
-    regions = [Region(*(edge * COUNT_BLOCK for edge in part)).clipped(Region.of(shape)) for part in blocks]
+    regions = [part.refined(COUNT_BLOCK, shape) for part in blocks]
     return regions, np.array([counts[part.slices].sum() for part in blocks], float)
 
 

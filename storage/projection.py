@@ -7,13 +7,13 @@ from typing import Any
 import xarray as xr
 
 from upsweep.core.grid import Grid
+from upsweep.storage.sources import referenced
 
 
 def crs_of(dataset: xr.Dataset, name: str) -> Any:
     """A pyproj CRS, or None."""
-    variable = dataset.variables[name]
-    mapping = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
-    if not isinstance(mapping, str) or mapping not in dataset.variables:
+    mapping = referenced(dataset, name, "grid_mapping")
+    if mapping is None:
         return None
     import pyproj
 

@@ -107,3 +107,10 @@ def open_dataset(location: Location, files: ExitStack) -> xr.Dataset:
         raise RefusedError(f"{location}: CDF-5 files are not read; convert it with `nccopy -k nc4`")
     found = "is empty" if not head else "is HDF4" if head.startswith(b"\x0e\x03\x13\x01") else "has an unknown format"
     raise RefusedError(f"{location}: this file {found}; {FORMATS}")
+
+
+def referenced(dataset: xr.Dataset, name: Any, key: str) -> str | None:
+    """The variable that an attribute such as `bounds` or `grid_mapping` names, if it is there."""
+    variable = dataset.variables[name]
+    target = variable.attrs.get(key, variable.encoding.get(key))
+    return target if isinstance(target, str) and target in dataset.variables else None

@@ -17,7 +17,7 @@ from upsweep.core.grid import Grid
 from upsweep.core.region import Region
 from upsweep.storage.fields import Field
 from upsweep.storage.location import Location
-from upsweep.storage.sources import DAMAGED
+from upsweep.storage.sources import DAMAGED, referenced
 
 STACK_CHUNK = 16
 _COPIED = ("long_name", "standard_name", "units")
@@ -84,8 +84,8 @@ class Template:
             and name not in (*stacks, *variables)
         ]
         auxiliary = " ".join(str(name) for name in names if name not in dims and " " not in str(name))
-        mapping = _reference(dataset, main.name, "grid_mapping")
-        bounds = {name: _reference(dataset, name, "bounds") for name in names}
+        mapping = referenced(dataset, main.name, "grid_mapping")
+        bounds = {name: referenced(dataset, name, "bounds") for name in names}
         copies = {}
         with main.source.location.refusing("be read", DAMAGED):
             for name in filter(None, dict.fromkeys([*names, *bounds.values(), mapping])):
@@ -171,9 +171,3 @@ def estimate_variables(main: Field, samples: int) -> dict[str, MapVariable]:
         draws = attrs | {"long_name": f"posterior samples of {attrs['long_name']}"}
         variables[f"{name}_samples"] = MapVariable(draws, ("draw", samples))
     return variables
-
-
-def _reference(dataset: xr.Dataset, name: Any, key: str) -> str | None:
-    variable = dataset.variables[name]
-    target = variable.attrs.get(key, variable.encoding.get(key))
-    return target if isinstance(target, str) and target in dataset.variables else None

@@ -83,8 +83,11 @@ class Amplitude:
         )
         return float(np.sqrt(np.mean((one - other) ** 2)))
 
+    def _relative(self) -> np.ndarray:
+        return np.clip(self.logarithm - self.level, -_MAX_LOG_AMPLITUDE, _MAX_LOG_AMPLITUDE)
+
     def summary(self) -> dict[str, float]:
-        relative = np.clip(self.logarithm - self.level, -_MAX_LOG_AMPLITUDE, _MAX_LOG_AMPLITUDE)
+        relative = self._relative()
         return {
             "block": int(self.side),
             "least": float(np.exp(relative.min())),
@@ -95,13 +98,13 @@ class Amplitude:
         """The log amplitude of each pixel."""
         rows, columns = ((np.arange(low, high) + 0.5) / self.side - 0.5 for low, high in (region[:2], region[2:]))
         places = np.meshgrid(rows, columns, indexing="ij")
-        relative = np.clip(self.logarithm - self.level, -_MAX_LOG_AMPLITUDE, _MAX_LOG_AMPLITUDE)
+        relative = self._relative()
         return ndimage.map_coordinates(relative, places, order=1, mode="nearest")
 
     def revised(self, region: Region, grid: Shape, measured: np.ndarray) -> Amplitude:
         """What the estimate would have been, had a region's `roughness` been this."""
         blocks = region.coarsened(self.side)
-        outer = Region(*(edge * self.side for edge in blocks)).clipped(Region.of(grid))
+        outer = blocks.refined(self.side, grid)
         pixels = np.zeros((4, *outer.shape))
         pixels[:2, *region.within(outer)], pixels[2, *region.within(outer)], pixels[3] = measured, 1, 1
         *fresh, inside, total = block_sums(pixels, self.side)

@@ -1,0 +1,1 @@
+"""Cloud height and wind from the parallax between cameras."""

@@ -13,10 +13,11 @@ from typing import Any, Literal, NoReturn, get_args, get_origin
 import upsweep
 from upsweep.core.errors import RefusedError, UpsweepError
 from upsweep.core.messages import first_line, redacted, say
-from upsweep.core.options import Flag, IngestOptions, InterpolateOptions, Options, ScoreOptions
+from upsweep.core.options import CloudHeightOptions, Flag, IngestOptions, InterpolateOptions, Options, ScoreOptions
 from upsweep.invocation import AT_COMMAND_LINE
 
 _INTERRUPTED = 130
+_RESULT = "a .zarr, .nc or .tif"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -63,12 +64,8 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("folder", metavar="DIR", nargs="?", default="upsweep-demo", help="(default: %(default)s)")
     for name, summary, out, options in (
         ("ingest", "copy granules to a chunked Zarr store", "a .zarr store", IngestOptions),
-        (
-            "interpolate",
-            "fill the gaps of a field, with error bars",
-            "a .zarr, .nc or .tif",
-            InterpolateOptions,
-        ),
+        ("interpolate", "fill the gaps of a field, with error bars", _RESULT, InterpolateOptions),
+        ("cloud-height", "cloud height and wind from multi-angle images", _RESULT, CloudHeightOptions),
     ):
         writer = command(name, summary)
         writer.add_argument("data", metavar="SRC", nargs="+", help="a file, glob or store; a path or a URL")

@@ -11,13 +11,17 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say
 from upsweep.core.seeds import stream
+from upsweep.kernels.ray_tracing import Deck, photograph
 from upsweep.kernels.simulate import clouds, sea_temperature
+from upsweep.retrievals.cloud_height import cloud_height
 from upsweep.retrievals.interpolate import interpolate
 from upsweep.scoring import score
 from upsweep.storage.location import Location
+from upsweep.storage.misr import CAMERAS
 
 _SHAPE = (96, 128)
 _NOISE_SD = 0.1
+_BORDER = 4
 _MARK = "simulated by upsweep demo"
 
 
@@ -26,17 +30,41 @@ def demo(folder: Any = "upsweep-demo") -> dict[str, dict[str, float]]:
     home = Location.of(folder)
     if not home.is_local:
         raise RefusedError(f"{home}: the demo writes to a folder on this machine; give a path")
+    for name in ("sst", "sst_truth", "clouds", "clouds_truth"):
+        _require_ours(home / f"{name}.nc")
+    return {"interpolate": _sea_temperature(home), "cloud-height": _cloud_deck(home)}
+
+
+def _sea_temperature(home: Location) -> dict[str, float]:
     rng = stream(0, "demo")
     measured = sea_temperature(rng, _SHAPE) + _NOISE_SD * rng.standard_normal(_SHAPE)
     cloudy = clouds(rng, _SHAPE, cover=0.35)
+    attrs = {"standard_name": "sea_surface_temperature", "long_name": "sea temperature", "units": "degC"}
+    coords = {
+        "lat": ("lat", 36 + 0.04 * np.arange(_SHAPE[0]), {"units": "degrees_north"}),
+        "lon": ("lon", -70 + 0.05 * np.arange(_SHAPE[1]), {"units": "degrees_east"}),
+    }
     granule, truth, result = home / "sst.nc", home / "sst_truth.nc", home / "sst.zarr"
-    for location in (granule, truth):
-        _require_ours(location)
-    _save(granule, np.where(cloudy, np.nan, measured))
-    _save(truth, np.where(cloudy, measured, np.nan))
+    for location, hidden in ((granule, cloudy), (truth, ~cloudy)):
+        _save(location, xr.Dataset({"sst": (("lat", "lon"), np.where(hidden, np.nan, measured), attrs)}, coords))
     say(f"Simulated a cloudy granule of sea temperature, and what its clouds hide, in {home}")
     interpolate(granule.url, result.url)
-    return {"interpolate": score(result.url, truth.url)}
+    return score(result.url, truth.url)
+
+
+def _cloud_deck(home: Location) -> dict[str, float]:
+    names, dims = ["Af", "An", "Aa"], ("line", "sample")
+    zeniths, times = np.array([CAMERAS[name] for name in names]).T.tolist()
+    images, heights = photograph(stream(0, "cloud demo"), _SHAPE, zeniths, times, Deck(), noise=0.01)
+    coords = {"camera": names, "view_zenith": ("camera", zeniths), "time_offset": ("camera", times)}
+    granule, truth, result = home / "clouds.nc", home / "clouds_truth.nc", home / "clouds.zarr"
+    _save(granule, xr.Dataset({"reflectance": (("camera", *dims), images)}, coords, {"pixel_size": 275.0}))
+    # Clouds at the very ends are in only one camera's view.
+    heights[:_BORDER] = heights[-_BORDER:] = np.nan
+    _save(truth, xr.Dataset({"height": (dims, heights, {"units": "m"})}))
+    say(f"Simulated three cameras' views of a bumpy cloud deck, and its true height, in {home}")
+    cloud_height(granule.url, result.url)
+    return score(result.url, truth.url)
 
 
 def _require_ours(location: Location) -> None:
@@ -49,13 +77,6 @@ def _require_ours(location: Location) -> None:
                 raise RefusedError(f"{location}: the demo did not write it; give the demo another folder")
 
 
-def _save(location: Location, values: np.ndarray) -> None:
-    attrs = {"standard_name": "sea_surface_temperature", "long_name": "sea temperature", "units": "degC"}
-    coords = {
-        "lat": ("lat", 36 + 0.04 * np.arange(_SHAPE[0]), {"units": "degrees_north"}),
-        "lon": ("lon", -70 + 0.05 * np.arange(_SHAPE[1]), {"units": "degrees_east"}),
-    }
+def _save(location: Location, dataset: xr.Dataset) -> None:
     with location.refusing("be written"), location.replacing() as path:
-        xr.Dataset({"sst": (("lat", "lon"), values, attrs)}, coords, {"source": _MARK}).to_netcdf(
-            path, engine="h5netcdf"
-        )
+        dataset.assign_attrs(source=_MARK).to_netcdf(path, engine="h5netcdf")

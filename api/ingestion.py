@@ -4,24 +4,34 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections import Counter
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say, warn
 from upsweep.core.options import IngestOptions
-from upsweep.core.region import chunks
+from upsweep.core.region import Region, chunks
 from upsweep.signature import takes
 from upsweep.storage.fields import Field, gridded_names
 from upsweep.storage.location import Location
 from upsweep.storage.measurements import Measurements
 from upsweep.storage.output import Output, output_kind
+from upsweep.storage.plain_views import described_cameras
 from upsweep.storage.survey import Survey, described, survey
 from upsweep.storage.template import MapVariable, Template, description_of
+from upsweep.storage.view_staging import ImageSurvey
+from upsweep.storage.views import Views, are_views
 
 _CHUNK = 256
+
+# A store to be written, and what gives each variable's (layers, rows, columns) in a region.
+Copy = tuple[Output, Callable[[Region], dict[str, np.ndarray]]]
 
 
 def surveyed(measurements: Measurements, quiet: bool) -> Survey:
@@ -39,57 +49,111 @@ def surveyed(measurements: Measurements, quiet: bool) -> Survey:
     return found
 
 
+def tell_of_images(views: Views, surveys: Mapping[str, ImageSurvey], quiet: bool) -> None:
+    ny, nx = views.grid.shape
+    say(f"{views.subject}: {ny} x {nx} pixels of {views.cameras.pixel_size:g} m, cameras {views.cameras}", quiet)
+    dropped = sum((survey.dropped for survey in surveys.values()), Counter[str]())
+    if dropped.keys() - {"outside --valid-range"}:
+        warn(f"{views.subject}: dropped {described(dropped)}")
+    elif dropped:
+        say(f"Dropped {described(dropped)}", quiet)
+    if empty := [name for name, survey in surveys.items() if not survey.count and name not in views.cameras.names]:
+        warn(f"{views.subject}: camera {', '.join(empty)} has no usable value, and is passed over")
+
+
 @takes(IngestOptions)
 def ingest(data: Any, out: Any, **options: Any) -> xr.Dataset:
     """Copy granules on one grid to a chunked Zarr store, which any retrieval takes as its input.
 
     Values are unpacked, and unusable ones become NaN. The first granule's other maps come along, so that
-    they can serve as masks and covariates. Retrievals ingest for themselves; use this to read slow or
-    distant granules only once.
+    they can serve as masks and covariates. Multi-angle images keep their cameras and geometry instead.
+    Retrievals ingest for themselves; use this to read slow or distant granules only once.
     """
     chosen, location = IngestOptions.parse(options), Location.of(out)
     if output_kind(location) != "zarr":
         raise RefusedError(f"{location}: ingest writes a store, whose name must end in .zarr")
     with ExitStack() as files:
-        measurements = Measurements.open(data, chosen, files)
-        found, main, grid = surveyed(measurements, chosen.quiet), measurements.main, measurements.grid
-        stack = ("layer", measurements.layers) if measurements.layers > 1 else None
-        variables = {main.name: MapVariable(description_of(main), stack)}
-        if sd := next((sd for _, sd in measurements.granules if sd), None):
-            variables[f"{main.name}_sd"] = MapVariable(description_of(sd), stack)
-        others = [
-            Field(main.source, name, grid)
-            for name in gridded_names(main.source.dataset)
-            if name not in (*variables, chosen.sd_var) and "/" not in name
-            if set(grid.dims) <= set(main.source.dataset[name].dims)
-            if main.source.dataset[name].size == math.prod(grid.shape)
-        ]
-        variables |= {field.name: MapVariable(description_of(field)) for field in others}
-
-        regions = chunks(grid.shape, _CHUNK, grid.chunk_phase(_CHUNK))
-        digest = hashlib.sha256(found.digest.encode())
-        for field in others:
-            for region in regions:
-                digest.update(field.read(region).tobytes())
-        output = Output(
-            location,
-            Template.like(main, variables, _CHUNK, merged=stack is not None),
-            regions,
-            [field.source for field in measurements.fields],
-            {"retrieval": "ingest", "data": digest.hexdigest()},
-            {"title": f"{main.name}, as measured", "upsweep_variable": main.name},
-        )
+        has_views = chosen.cameras or chosen.misr_blocks or are_views(data, chosen.var, files)
+        output, maps_of = (_copy_of_views if has_views else _copy_of_field)(data, location, chosen, files)
         if output.is_done(chosen.overwrite):
             output.tidy()
             say(f"{location} is already complete", chosen.quiet)
             return output.open()
         with location.refusing("be written"):
             for region in output.begin():
-                block = measurements.read(region)
-                maps = {main.name: block.values} | ({f"{main.name}_sd": block.sds} if sd else {})
-                for name, values in (maps | {field.name: field.read(region) for field in others}).items():
-                    output.template.layout.write(location, name, region, values if variables[name].stack else values[0])
+                for name, values in maps_of(region).items():
+                    stacked = output.template.variables[name].stack
+                    output.template.layout.write(location, name, region, values if stacked else values[0])
                 output.store.mark_done(region)
             output.finish()
         say(f"Wrote {location}", chosen.quiet)
         return output.open()
+
+
+def _copy_of_field(data: Any, location: Location, chosen: IngestOptions, files: ExitStack) -> Copy:
+    measurements = Measurements.open(data, chosen, files)
+    found, main, grid = surveyed(measurements, chosen.quiet), measurements.main, measurements.grid
+    stack = ("layer", measurements.layers) if measurements.layers > 1 else None
+    variables = {main.name: MapVariable(description_of(main), stack)}
+    if sd := next((sd for _, sd in measurements.granules if sd), None):
+        variables[f"{main.name}_sd"] = MapVariable(description_of(sd), stack)
+    others = [
+        Field(main.source, name, grid)
+        for name in gridded_names(main.source.dataset)
+        if name not in (*variables, chosen.sd_var) and "/" not in name
+        if set(grid.dims) <= set(main.source.dataset[name].dims)
+        if main.source.dataset[name].size == math.prod(grid.shape)
+    ]
+    variables |= {field.name: MapVariable(description_of(field)) for field in others}
+
+    regions = chunks(grid.shape, _CHUNK, grid.chunk_phase(_CHUNK))
+    digest = hashlib.sha256(found.digest.encode())
+    for field in others:
+        for region in regions:
+            digest.update(field.read(region).tobytes())
+    output = Output(
+        location,
+        Template.like(main, variables, _CHUNK, merged=stack is not None),
+        regions,
+        [field.source for field in measurements.fields],
+        {"retrieval": "ingest", "data": digest.hexdigest()},
+        {"title": f"{main.name}, as measured", "upsweep_variable": main.name},
+    )
+
+    def maps_of(region: Region) -> dict[str, np.ndarray]:
+        block = measurements.read(region)
+        maps = {main.name: block.values} | ({f"{main.name}_sd": block.sds} if sd else {})
+        return maps | {field.name: field.read(region) for field in others}
+
+    return output, maps_of
+
+
+def _copy_of_views(data: Any, location: Location, chosen: IngestOptions, files: ExitStack) -> Copy:
+    views = Views.open(data, chosen, files)
+    cameras, grid = views.cameras, views.grid
+    if chosen.sd_var:
+        raise RefusedError(f"{views.subject}: multi-angle images carry no errors of their own; drop --sd-var")
+    surveys = {name: ImageSurvey.of(views, camera) for camera, name in enumerate(cameras.names)}
+    if not any(survey.count for survey in surveys.values()):
+        raise RefusedError(f"{views.subject}: no camera has a usable value; give other images or --misr-blocks")
+    tell_of_images(views, surveys, chosen.quiet)
+    images = MapVariable({"long_name": "reflectance or radiance, as measured"}, ("camera", len(cameras)))
+    template = views.template({"reflectance": images}, _CHUNK)
+    described_too = template.coordinates.merge(described_cameras(cameras, views.geometry, grid.shape))
+    attrs = views.attrs | {"pixel_size": cameras.pixel_size}
+    output = Output(
+        location,
+        replace(template, coordinates=described_too),
+        chunks(grid.shape, _CHUNK, grid.chunk_phase(_CHUNK)),
+        views.sources,
+        {"retrieval": "ingest", "data": [survey.digest for survey in surveys.values()], **attrs},
+        attrs | {"title": "Multi-angle images, as measured", "upsweep_variable": "reflectance"},
+    )
+
+    def maps_of(region: Region) -> dict[str, np.ndarray]:
+        maps = {"reflectance": np.stack([views.read(camera, region) for camera in range(len(cameras))])}
+        if views.misr_grid:
+            maps["lat"], maps["lon"] = np.array(views.misr_grid.positions(region))[:, None]
+        return maps
+
+    return output, maps_of

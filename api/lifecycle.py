@@ -11,7 +11,6 @@ from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError, UpsweepError
@@ -58,7 +57,7 @@ def carry_out(job: Job, output: Output, options: RunOptions, subject: str, keep:
     if cluster.is_local(options):
         cluster.require_memory(subject, workers, needs.worker_bytes)
 
-    with _explained(output, subject), ExitStack() as stack:
+    with _explained(output), ExitStack() as stack:
         scratch = _scratch(output, options, stack)
         with (
             cluster.connect(options, workers, processes=AT_COMMAND_LINE.get()) as client,
@@ -93,14 +92,9 @@ def _scratch(output: Output, options: RunOptions, stack: ExitStack) -> Location:
 
 
 @contextmanager
-def _explained(output: Output, subject: str) -> Iterator[None]:
+def _explained(output: Output) -> Iterator[None]:
     try:
         yield
-    except np.linalg.LinAlgError as error:
-        raise RefusedError(
-            f"{subject} gives a singular system with these parameters; fix a shorter range or a larger "
-            "noise_sd with --param, or try --prior membrane (add --overwrite to start afresh)"
-        ) from error
     except OSError as error:
         raise UpsweepError(
             f"{output.location}: the run stopped ({first_line(error)}); mend that, and run again to resume"

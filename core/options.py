@@ -5,9 +5,10 @@ from __future__ import annotations
 import difflib
 import math
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
@@ -15,6 +16,16 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.priors import LEAST_TREND, PriorName, TrendName, settable
 
 MAX_ANISOTROPY = 100.0
+
+CloudMethod = Literal["warp", "low-cloud", "high-cloud"]
+# Each parameter of cloud-height, and its limits.
+RELIEF_PARAMETERS = {
+    "sd": (10.0, 5000.0),
+    "range": (6.0, 400.0),
+    "smoothness": (0.25, 10.0),
+    "roughness": (0.5, 2000.0),
+}
+CLOUD_PARAMETERS = RELIEF_PARAMETERS | {"nugget": (0.0, 10.0), "track_skew": (-1.0, 2.0)}
 
 
 @dataclass(frozen=True)
@@ -45,6 +56,25 @@ def _interval(value: Any) -> Any:
     return parts
 
 
+def _names(value: Any) -> Any:
+    if not isinstance(value, str | list | tuple):
+        return value
+    names = [str(name).strip() for name in (value.split(",") if isinstance(value, str) else value)]
+    if not all(names) or len({name.lower() for name in names}) < len(names):
+        raise ValueError("name each camera once, such as Af,An,Aa")
+    return names
+
+
+def _block_range(value: Any) -> Any:
+    parts = value.split("-") if isinstance(value, str) else _as_list(value)
+    if len(parts) not in (1, 2) or not all(re.fullmatch(r"\s*[0-9]{1,3}\s*", str(part)) for part in parts):
+        raise ValueError("give FIRST-LAST, such as 56-67, or one block")
+    first, last = int(parts[0]), int(parts[-1])
+    if not 1 <= first <= last <= 180:
+        raise ValueError("blocks run from 1 to 180, and FIRST must not be after LAST")
+    return first, last
+
+
 def _assignments(value: Any) -> Any:
     if isinstance(value, Mapping):
         return value
@@ -61,6 +91,7 @@ def _assignments(value: Any) -> Any:
 Text = Annotated[str | None, BeforeValidator(_path_as_text)]
 # A variable's name, FILE:VAR, a file with one variable, or (in Python) a DataArray.
 Layer = Annotated[Any, BeforeValidator(_path_as_text)]
+Assignments = Annotated[dict[str, float], BeforeValidator(_assignments), Flag("NAME=VALUE", repeats=True)]
 
 
 class Options(BaseModel):
@@ -103,17 +134,31 @@ class RunOptions(WriteOptions):
     dry_run: bool = Field(False, description="print tasks, memory and bytes, and write nothing")
 
 
-class ReadOptions(Options):
+class ValueOptions(Options):
     var: Annotated[str | None, Flag("NAME")] = Field(None, description="the variable, where there is a choice")
-    sd_var: Annotated[str | None, Flag("NAME")] = Field(
-        None, description="each measurement's standard error (default: NAME_sd, if present)"
-    )
     valid_range: Annotated[tuple[float, float] | None, BeforeValidator(_interval), Flag("LO,HI")] = Field(
         None, description="drop values outside this range"
     )
 
 
-class IngestOptions(WriteOptions, ReadOptions):
+class ReadOptions(ValueOptions):
+    sd_var: Annotated[str | None, Flag("NAME")] = Field(
+        None, description="each measurement's standard error (default: NAME_sd, if present)"
+    )
+
+
+class ViewOptions(ValueOptions):
+    """Which part of multi-angle images is read."""
+
+    cameras: Annotated[tuple[str, ...] | None, BeforeValidator(_names), Flag("NAME,...")] = Field(
+        None, min_length=1, max_length=9, description="the cameras to use (default: chosen among those present)"
+    )
+    misr_blocks: Annotated[tuple[int, int] | None, BeforeValidator(_block_range), Flag("FIRST-LAST")] = Field(
+        None, description="the blocks of MISR granules to read (default: all that hold data)"
+    )
+
+
+class IngestOptions(WriteOptions, ViewOptions, ReadOptions):
     pass
 
 
@@ -132,7 +177,7 @@ class FieldOptions(ReadOptions):
     mask: Annotated[Layer, Flag("VAR|FILE:VAR")] = Field(
         None, description="where it is 0, data are dropped and the output is NaN"
     )
-    param: Annotated[dict[str, float], BeforeValidator(_assignments), Flag("NAME=VALUE", repeats=True)] = Field(
+    param: Assignments = Field(
         {}, description="fix sd, range, short_range, anisotropy, angle or noise_sd; the others are fitted"
     )
     params_from: Annotated[Layer, Flag("OUT")] = Field(
@@ -182,3 +227,27 @@ class FieldOptions(ReadOptions):
 
 class InterpolateOptions(RunOptions, FieldOptions):
     pass
+
+
+class CloudHeightOptions(RunOptions, ViewOptions):
+    layers: Annotated[int, Flag("1|2")] = Field(1, ge=1, le=2, description="2 also seeks a thin sheet above the deck")
+    wind: bool = Field(False, description="fit the wind; otherwise it is taken to be zero")
+    method: CloudMethod = Field("warp", description="refine by warping, or by either form of the patch likelihood")
+    param: Assignments = Field({}, description=f"fix {', '.join(CLOUD_PARAMETERS)}; the others are fitted")
+    params_from: Annotated[Layer, Flag("OUT")] = Field(None, description="take the parameters from an earlier result")
+    seed: Annotated[int, Flag("N")] = Field(0, ge=0, lt=2**63, description="recorded only: nothing here is random")
+    tile: Annotated[int, Flag("PIXELS")] = Field(
+        512, ge=32, le=1024, description="the side of one task's block, and of the output's chunks"
+    )
+
+    @model_validator(mode="after")
+    def _check_parameters(self) -> Self:
+        for name, value in self.param.items():
+            if name not in CLOUD_PARAMETERS:
+                raise ValueError(f"--param {name}: cloud-height has only {', '.join(CLOUD_PARAMETERS)}")
+            low, high = CLOUD_PARAMETERS[name]
+            if not low <= value <= high:
+                raise ValueError(f"--param {name}={value:g}: it must be from {low:g} to {high:g}")
+        if "nugget" in self.param and self.method == "warp":
+            raise ValueError("--param nugget belongs to --method low-cloud and high-cloud; warping finds its own noise")
+        return self

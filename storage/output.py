@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
@@ -214,6 +215,9 @@ class Output:
         dataset.attrs = attrs
         encoding: dict[Any, Any] = {name: {"_FillValue": None} for name in dataset.variables}
         for name in names:
+            if "flag_values" in dataset[name].attrs:
+                # JSON has no integer types, and CF wants the variable's own.
+                dataset[name].attrs["flag_values"] = np.array(dataset[name].flag_values, dataset[name].dtype)
             encoding[name] = {"zlib": True, "complevel": 1, "chunksizes": dataset[name].data.chunksize}
         with dask.config.set(scheduler="synchronous"):
             dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)

@@ -60,6 +60,13 @@ def open_one(data: Any, files: ExitStack) -> Source:
     return first
 
 
+def named_locations(data: Any) -> list[Location]:
+    """The files and stores among what `open_sources` takes."""
+    if isinstance(data, list | tuple):
+        return list(dict.fromkeys(location for item in data for location in named_locations(item)))
+    return _expanded(Location.of(data)) if isinstance(data, str | os.PathLike) else []
+
+
 def _expanded(location: Location) -> list[Location]:
     with location.refusing("be reached"):
         if location.exists():
@@ -105,8 +112,9 @@ def open_dataset(location: Location, files: ExitStack) -> xr.Dataset:
             return open_geotiff(location, files)
     if head.startswith(b"CDF\5"):
         raise RefusedError(f"{location}: CDF-5 files are not read; convert it with `nccopy -k nc4`")
-    found = "is empty" if not head else "is HDF4" if head.startswith(b"\x0e\x03\x13\x01") else "has an unknown format"
-    raise RefusedError(f"{location}: this file {found}; {FORMATS}")
+    if head.startswith(b"\x0e\x03\x13\x01"):
+        raise RefusedError(f"{location}: this file is HDF4; {FORMATS}, and MISR granules in cloud-height and ingest")
+    raise RefusedError(f"{location}: this file {'has an unknown format' if head else 'is empty'}; {FORMATS}")
 
 
 def referenced(dataset: xr.Dataset, name: Any, key: str) -> str | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,7 @@ class MapVariable:
 
     attrs: dict[str, Any] = field(default_factory=dict)
     stack: tuple[str, int] | None = None
+    dtype: str = "float64"
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +97,7 @@ class Template:
                     attrs |= _CF_AXES[grid.dims.index(str(name))]
                 copies[name] = xr.Variable(variable.dims, variable.values, attrs, {"_FillValue": None})
         shared = {key: value for key, value in (("coordinates", auxiliary), ("grid_mapping", mapping)) if value}
-        variables = {name: MapVariable(shared | v.attrs, v.stack) for name, v in variables.items()}
+        variables = {name: replace(v, attrs=shared | v.attrs) for name, v in variables.items()}
         return cls(MapLayout(grid, dims, chunk), xr.Dataset(copies), variables)
 
     @property
@@ -105,8 +106,8 @@ class Template:
 
     @property
     def bytes(self) -> int:
-        maps = sum(variable.stack[1] if variable.stack else 1 for variable in self.variables.values())
-        return 8 * maps * math.prod(self.layout.grid.shape)
+        pixel = sum(np.dtype(v.dtype).itemsize * (v.stack[1] if v.stack else 1) for v in self.variables.values())
+        return pixel * math.prod(self.layout.grid.shape)
 
     def digest(self) -> str:
         digest = hashlib.sha256(repr((self.layout.dims, self.layout.chunk, self.variables)).encode())
@@ -146,8 +147,9 @@ class Template:
                 shape=tuple(size for _, size, _ in axes),
                 chunks=tuple(min(size, chunk) for _, size, chunk in axes),
                 dimension_names=[dim for dim, _, _ in axes],
-                dtype="float64",
-                fill_value=np.nan,
+                dtype=variable.dtype,
+                # Zero is a good flag, which a lost chunk must not pass for.
+                fill_value=np.nan if variable.dtype.startswith("float") else -1,
                 attributes=variable.attrs,
             )
 

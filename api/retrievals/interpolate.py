@@ -6,6 +6,7 @@ import json
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
@@ -67,7 +68,13 @@ def interpolate(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
                 "upsweep_options": json.dumps(settings | reading),
             },
         )
-        return carry_out(job, output, chosen, main.subject, keep=out is not None)
+        try:
+            return carry_out(job, output, chosen, main.subject, keep=out is not None)
+        except np.linalg.LinAlgError as error:
+            raise RefusedError(
+                f"{main.subject} gives a singular system with these parameters; fix a shorter range or a larger "
+                "noise_sd with --param, or try --prior membrane (add --overwrite to start afresh)"
+            ) from error
 
 
 def _inherited(options: InterpolateOptions, measurements: Measurements, files: ExitStack) -> dict[str, Any]:

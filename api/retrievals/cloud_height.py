@@ -1,0 +1,112 @@
+"""`upsweep.cloud_height`: how high each cloud is, and how it moves."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from contextlib import ExitStack
+from dataclasses import asdict
+from typing import Any
+
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.options import RELIEF_PARAMETERS, CloudHeightOptions
+from upsweep.graphs.cloud_height import CloudHeight
+from upsweep.ingestion import tell_of_images
+from upsweep.lifecycle import carry_out, destination
+from upsweep.signature import takes
+from upsweep.storage.cloud_variables import cloud_variables
+from upsweep.storage.output import Output
+from upsweep.storage.sources import open_one
+from upsweep.storage.view_staging import ImageSurvey
+from upsweep.storage.views import Views
+
+_SMALLEST_SIDE = 12
+
+
+@takes(CloudHeightOptions)
+def cloud_height(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
+    """Cloud-top height, and wind if asked for, from the parallax between cameras.
+
+    `data` is MISR L1B2 ellipsoid granules, or a file, store or xarray object with reflectance(camera, line, sample),
+    view_zenith, time_offset and pixel_size. `out` ends in .zarr, .nc or .tif; without it the result is only returned.
+    The result has height and upper_height (m above the ellipsoid), wind_along and wind_across (m/s), each with
+    _sd, for every cloud where it stands at time offset 0. Where a value is NaN, quality says why.
+    Input that cannot be used raises RefusedError.
+    """
+    chosen = CloudHeightOptions.parse(options)
+    with ExitStack() as files, destination(out, chosen) as location:
+        if chosen.params_from is not None:
+            chosen = CloudHeightOptions.parse(options | {"param": _inherited(chosen, files) | chosen.param})
+        views, surveys = _usable(Views.open(data, chosen, files), chosen)
+        if "track_skew" in chosen.param and views.geometry.track_slope is None:
+            raise RefusedError(f"{views.subject}: --param track_skew is for granules without a geometry file; drop it")
+        job = CloudHeight(chosen, views, surveys)
+        settings = chosen.model_dump(include={"layers", "wind", "method", "param", "seed", "tile"})
+        digest = hashlib.sha256(repr([asdict(views.cameras), [survey.digest for survey in surveys]]).encode())
+        for values in views.geometry.arrays().values():
+            digest.update(values.tobytes())
+        reading = chosen.model_dump(include={"var", "valid_range", "misr_blocks"})
+        output = Output(
+            location,
+            views.template(cloud_variables(chosen.layers, chosen.wind), chosen.tile),
+            job.blocks,
+            views.sources,
+            {"retrieval": "cloud-height", "data": digest.hexdigest(), **views.attrs, **settings},
+            views.attrs
+            | {
+                "title": "Cloud height from multi-angle images",
+                "pixel_size": views.cameras.pixel_size,
+                "upsweep_variable": "height",
+                "upsweep_seed": chosen.seed,
+                "upsweep_options": json.dumps(settings | reading | {"cameras": views.cameras.names[::-1]}),
+            },
+        )
+        return carry_out(job, output, chosen, views.subject, keep=out is not None)
+
+
+def _usable(present: Views, options: CloudHeightOptions) -> tuple[Views, list[ImageSurvey]]:
+    """The cameras to use, each read once. One without data is passed over, unless the user named it."""
+    subject, shape = present.subject, present.grid.shape
+    present.cameras.require_able(subject, options.wind)
+    if min(shape) < _SMALLEST_SIDE:
+        raise RefusedError(
+            f"{subject}: {shape[0]} x {shape[1]} pixels are too few; give {_SMALLEST_SIDE} a side or more"
+        )
+    surveys: dict[str, ImageSurvey] = {}
+    usable = list(range(len(present.cameras)))
+    while True:
+        cameras = present.cameras if options.cameras else present.cameras.chosen(usable, options.layers, options.wind)
+        for name in sorted(set(cameras.names) - surveys.keys()):
+            surveys[name] = ImageSurvey.of(present, present.cameras.names.index(name))
+        empty = [name for name in cameras.names if not surveys[name].count]
+        if not empty:
+            break
+        usable = [index for index in usable if present.cameras.names[index] not in empty]
+        if options.cameras or len(usable) < 2:
+            tell_of_images(present, surveys, quiet=True)
+            blank = ", ".join(name for name, survey in surveys.items() if not survey.count)
+            advice = (
+                "choose other --misr-blocks or --cameras" if present.misr_grid else "give other images or --cameras"
+            )
+            raise RefusedError(
+                f"{subject}: camera {blank} has no usable value "
+                f"(each must be a positive reflectance or radiance); {advice}"
+            )
+    cameras.require_able(subject, options.wind)
+    views = present.only(cameras)
+    tell_of_images(views, surveys, options.quiet)
+    return views, [surveys[name] for name in cameras.names]
+
+
+def _inherited(options: CloudHeightOptions, files: ExitStack) -> dict[str, float]:
+    source = open_one(options.params_from, files)
+    try:
+        parameters = json.loads(source.dataset.attrs["upsweep_parameters"])
+        # The skew belongs to a stretch of one orbit.
+        inherited = {name: float(parameters[name]) for name in RELIEF_PARAMETERS}
+        uses_nugget = options.method != "warp" and "nugget" in parameters
+        return inherited | ({"nugget": float(parameters["nugget"])} if uses_nugget else {})
+    except (KeyError, TypeError, ValueError):
+        raise RefusedError(f"{source}: it holds no cloud relief; give --params-from a result of cloud-height") from None

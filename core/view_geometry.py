@@ -1,0 +1,49 @@
+"""How the cameras' parallax varies over a scene, where more is known than their nominal angles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from upsweep.core.cameras import Cameras
+from upsweep.core.region import Shape
+
+NODE_STEP = 64
+
+
+def nodes(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """The lines and samples at which geometry is kept."""
+    return np.arange(0.0, shape[0] + NODE_STEP, NODE_STEP), np.arange(0.0, shape[1] + NODE_STEP, NODE_STEP)
+
+
+@dataclass(frozen=True, eq=False)
+class ViewGeometry:
+    """`tangents` (2, camera, node row, node column) are measured displacements, along and across, for a unit of height.
+
+    Without them, `track_slope` (node row) may tell the samples for each line that the ground track runs off the axis.
+    """
+
+    tangents: np.ndarray | None = None
+    track_slope: np.ndarray | None = None
+
+    def only(self, cameras: list[int]) -> ViewGeometry:
+        return self if self.tangents is None else ViewGeometry(self.tangents[:, cameras])
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: values for name, values in vars(self).items() if values is not None}
+
+    def slopes(self, cameras: Cameras, lines: np.ndarray, samples: np.ndarray, track_skew: float) -> np.ndarray:
+        """(2, camera, line, sample), in pixels for each metre. `track_skew` multiplies the track's slope."""
+        if self.tangents is not None:
+            return _between(_between(self.tangents, samples, 3), lines, 2) / cameras.pixel_size
+        skew = np.zeros(len(lines)) if self.track_slope is None else track_skew * _between(self.track_slope, lines, 0)
+        direction = np.stack([np.ones_like(skew), skew]) / np.hypot(1, skew)
+        return (direction[:, None] * cameras.slopes[:, None])[..., None].repeat(len(samples), axis=-1)
+
+
+def _between(values: np.ndarray, pixels: np.ndarray, axis: int) -> np.ndarray:
+    places = np.clip(pixels / NODE_STEP, 0, values.shape[axis] - 1)
+    first = places.astype(int)
+    share = (places - first).reshape((-1,) + (1,) * (values.ndim - 1 - axis))
+    return (1 - share) * values.take(first, axis) + share * values.take(first + 1, axis, mode="clip")

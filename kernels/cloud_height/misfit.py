@@ -1,0 +1,236 @@
+"""What the differences between aligned views say about the error of the alignment, cell by cell.
+
+If a layer's level is out by d, each view is displaced by d times its camera's slope. So the part of the views that
+goes with the slopes is the image's gradient times d, plus noise. The noise's size and colour, and how much of the
+measured gradient is real, are all estimated locally.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from upsweep.kernels.cloud_height.bands import FAINTEST, blurred
+from upsweep.kernels.cloud_height.cells import CELL, blended, cell_sums, nearby, ratio
+from upsweep.kernels.cloud_height.scene import Scene
+
+_SMOOTHING = 1.3
+# A camera whose differences from the others are this many times the usual no longer sees the same cloud.
+_HIDDEN = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """On one unknown, for each cell: `score / information` estimates its error, with variance `1 / information`."""
+
+    score: np.ndarray
+    information: np.ndarray
+
+
+class Noise(NamedTuple):
+    """The variance of white noise that would disturb the estimate as much; its neighbours' correlation; `steps`."""
+
+    variance: np.ndarray
+    colour: np.ndarray
+    steps: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """For each cell. `coupling` is the metres of level that 1 m/s across the track resembles, and `steps` the
+    variance of level within the cell that would explain a fit much worse than its surroundings'.
+
+    `signal` and `chance` (band, row, column) are sums of squares of fine and coarse detail: of the views' mean,
+    and of what that would be if the views had nothing in common. `whitening` is for the next call.
+    """
+
+    level: Evidence
+    along: Evidence
+    across: Evidence
+    coupling: np.ndarray
+    steps: np.ndarray
+    signal: np.ndarray
+    chance: np.ndarray
+    seen: np.ndarray
+    pixels: np.ndarray
+    whitening: np.ndarray
+
+
+def misfit(scene: Scene, views: np.ndarray, whitening: np.ndarray, radius: int, kept: np.ndarray) -> Misfit:
+    """`views` are stabilised. Noise is judged within `radius` cells.
+
+    `whitening` is the share of its neighbours' mean that is taken from each pixel. `kept` is the share of a
+    misalignment that still shows, where another layer was fitted to the same images and taken away.
+    """
+    lags = scene.cameras.lags
+    mean, by_slope, by_lag, levers = _project(views, _weights(views), scene.slopes[0], lags, scene.wind)
+    slope_lever, lag_lever, lag_per_slope, mean_noise = levers
+    signal, chance = (cell_sums(_curvatures(image) ** 2) for image in (mean, by_slope * mean_noise))
+    share, matched = blended(whitening), np.isfinite(mean)
+    mean, by_slope = _whitened(mean, share), _whitened(by_slope, share)
+    seen = np.isfinite(by_slope)
+    residual, pixels = np.where(seen, by_slope, 0), cell_sums(seen.astype(np.float32))
+
+    # Scaled, the differences are a sample of the noise in the mean.
+    planes = [[image, blurred(image, _SMOOTHING)] for image in (mean, by_slope * mean_noise)]
+    slopes = [np.stack([_derivatives(a, b, axis) for a, b in planes]) for axis in range(1 + _looks_across(scene))]
+    gradients = [_expected_gradient(slope, 2 * radius) for slope in slopes]
+    downhill = gradients[0] + blended(_skew(scene)) * gradients[1] if len(gradients) > 1 else gradients[0]
+
+    kept = blended(kept)
+    response = kept * slope_lever * downhill
+    noise, colour, steps = _noise(residual, response, pixels, radius)
+    level = Evidence(-cell_sums(response * residual) / noise, cell_sums(response**2) / noise)
+    along = across = Evidence(np.zeros(scene.cells), np.zeros(scene.cells))
+    coupling = np.zeros(scene.cells)
+    if scene.wind:
+        # The level is free in each cell, so only what it cannot explain counts towards the wind.
+        sideways = kept * slope_lever * lag_per_slope * gradients[1]
+        shared = cell_sums(sideways * response) / noise
+        coupling = ratio(shared, level.information)
+        across = Evidence(
+            -cell_sums(sideways * residual) / noise - coupling * level.score,
+            np.maximum(cell_sums(sideways**2) / noise - coupling * shared, 0),
+        )
+        by_lag = _whitened(by_lag, share)
+        told = np.isfinite(by_lag)
+        by_lag, response = np.where(told, by_lag, 0), kept * told * lag_lever * gradients[0]
+        lag_noise = _noise(by_lag, response, cell_sums(told.astype(np.float32)), radius).variance
+        along = Evidence(-cell_sums(response * by_lag) / lag_noise, cell_sums(response**2) / lag_noise)
+    # Taking a share s of the neighbours from white noise gives it a correlation of about -s / 2.
+    return Misfit(
+        level, along, across, coupling, steps, signal, chance, matched, pixels, np.clip(whitening + 2 * colour, 0, 1)
+    )
+
+
+def _looks_across(scene: Scene) -> bool:
+    return scene.wind or bool(scene.slopes[1].any())
+
+
+def _skew(scene: Scene) -> np.ndarray:
+    """Samples of parallax for each line of it."""
+    along, across = scene.slopes - scene.slopes.mean(axis=1, keepdims=True)
+    return ratio((along * across).sum(axis=0), (along**2).sum(axis=0))
+
+
+def _weights(views: np.ndarray) -> np.ndarray:
+    """For each camera and cell: 1, or less for a camera that differs from its neighbours more than most do."""
+    if len(views) < 3:
+        return np.ones((len(views), views.shape[1] // CELL, views.shape[2] // CELL))
+    differences = np.diff(np.concatenate([views, views[-3:-2], views[2:3]])[[-1, *range(len(views)), -2]], axis=0)
+    squares, count = _sums_around(differences**2)
+    gaps = ratio(squares, count * (count >= CELL**2), np.inf) + FAINTEST**2
+    own = np.minimum(gaps[:-1], gaps[1:])
+    with np.errstate(invalid="ignore"):
+        excess = np.nan_to_num(own / own.min(axis=0), nan=1, posinf=1)
+    return 1 / (1 + np.minimum(excess / _HIDDEN, 10) ** 3)
+
+
+def _sums_around(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    seen = np.isfinite(values)
+    return nearby(cell_sums(np.where(seen, values, 0)), 1), nearby(cell_sums(seen.astype(np.float32)), 1)
+
+
+@numba.njit(nogil=True, cache=True)
+def _project(
+    views: np.ndarray, weights: np.ndarray, slopes: np.ndarray, lags: np.ndarray, wind: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """At each pixel, the views' weighted mean, and their parts along the slopes and along what the lags add.
+
+    Both parts have the noise of one view. The levers are the lengths of those two directions, the regression
+    of lags on slopes, and the noise of the mean as a share of one view's.
+    """
+    cameras, rows, columns = views.shape
+    parts, levers = np.full((3, rows, columns), np.nan, np.float32), np.zeros((4, rows, columns), np.float32)
+    for i, j in np.ndindex(rows, columns):
+        count, total, mean, slope, lag = 0, 0.0, 0.0, 0.0, 0.0
+        for k in range(cameras):
+            if not np.isnan(views[k, i, j]):
+                weight = weights[k, i // CELL, j // CELL]
+                count, total, mean = count + 1, total + weight, mean + weight * views[k, i, j]
+                slope, lag = slope + weight * slopes[k, i // CELL, j // CELL], lag + weight * lags[k]
+        if count < 2:
+            continue
+        mean, slope, lag = mean / total, slope / total, lag / total
+        ss, sl, ll, sv, lv = 0.0, 0.0, 0.0, 0.0, 0.0
+        for k in range(cameras):
+            if not np.isnan(views[k, i, j]):
+                weight, v = weights[k, i // CELL, j // CELL], views[k, i, j] - mean
+                s, t = slopes[k, i // CELL, j // CELL] - slope, lags[k] - lag
+                ss, sl, ll = ss + weight * s * s, sl + weight * s * t, ll + weight * t * t
+                sv, lv = sv + weight * s * v, lv + weight * t * v
+        if ss <= 0:
+            continue
+        parts[0, i, j], parts[1, i, j] = mean, sv / np.sqrt(ss)
+        levers[0, i, j], levers[2, i, j], levers[3, i, j] = np.sqrt(ss), sl / ss, 1 / np.sqrt(total)
+        rest = ll - sl * sl / ss
+        if wind and count > 2 and rest > 1e-9 * ll:
+            parts[2, i, j], levers[1, i, j] = (lv - sv * sl / ss) / np.sqrt(rest), np.sqrt(rest)
+    return parts[0], parts[1], parts[2], levers
+
+
+def _whitened(image: np.ndarray, share: np.ndarray) -> np.ndarray:
+    padded = np.pad(image, 1, constant_values=np.nan)
+    around = (padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]) / 4
+    # The blur keeps a changing share from turning the image's slow parts into slopes.
+    slow = blurred(image, 3.0)
+    return image - slow - share * (around - slow)
+
+
+def _curvatures(image: np.ndarray) -> np.ndarray:
+    """Along the track, fine and coarse. The filters are short, so that an edge lends nothing to a blank beside it."""
+    fine, coarse = np.zeros((2, *image.shape), np.float32)
+    fine[1:-1] = np.diff(image, 2, axis=0)
+    smooth = blurred(image, _SMOOTHING)
+    coarse[2:-2] = smooth[4:] - 2 * smooth[2:-2] + smooth[:-4]
+    return np.nan_to_num(np.stack([fine, coarse]))
+
+
+def _derivatives(image: np.ndarray, smooth: np.ndarray, axis: int) -> np.ndarray:
+    """Two that are safe from aliasing, a fine and a smooth one, and an accurate one. Zero where there is none."""
+
+    def difference(values: np.ndarray, by: int) -> np.ndarray:
+        result, values = np.full_like(values, np.nan), values.swapaxes(0, axis)
+        result.swapaxes(0, axis)[by:-by] = (values[2 * by :] - values[: -2 * by]) / (2 * by)
+        return result
+
+    fine = difference(image, 1)
+    # Within 5% of the true derivative up to 2 radians a pixel.
+    accurate = 1.7 * fine - 1.04 * difference(image, 2) + 0.34 * difference(image, 3)
+    result = np.stack([fine, difference(smooth, 1), np.where(np.isnan(accurate), 1.2 * fine, accurate)])
+    result[:, np.isnan(fine + image)] = 0
+    return result
+
+
+def _expected_gradient(derivatives: np.ndarray, radius: int) -> np.ndarray:
+    """The noise-free gradient's regression on the fine and the smooth derivative: a local Wiener filter."""
+    (fine, smooth, accurate), (fine_noise, smooth_noise, accurate_noise) = derivatives
+    products = [fine**2, fine * smooth, smooth**2, fine * accurate - fine_noise * accurate_noise]
+    products.append(smooth * accurate - smooth_noise * accurate_noise)
+    sums = np.stack([cell_sums(product) for product in products])
+    # Each neighbourhood counts alike, or faint texture would be judged by a bright edge nearby.
+    ff, fs, ss, fa, sa = nearby(ratio(sums, nearby(sums[0], 1)), radius)
+    on_fine = np.clip(ratio(ss * fa - fs * sa, ff * ss - fs**2), 0, 2)
+    on_smooth = np.clip(ratio(sa - on_fine * fs, ss), -1, 3)
+    return blended(on_fine) * fine + blended(on_smooth) * smooth
+
+
+def _noise(residual: np.ndarray, response: np.ndarray, pixels: np.ndarray, radius: int) -> Noise:
+    squares = cell_sums(residual**2)
+    close = ratio(nearby(squares, 1), nearby(pixels, 1)) + FAINTEST**2
+    typical = np.exp(ratio(nearby(pixels * np.log(close), 2 * radius), nearby(pixels, 2 * radius)))
+    correlations = []
+    for image, energy in ((residual, squares), (response, cell_sums(response**2))):
+        scale = ratio(np.ones(1), nearby(energy, 1))
+        lagged = [cell_sums(image * np.roll(image, lag, axis)) for lag in (1, 2) for axis in (0, 1)]
+        correlations.append(ratio(nearby(scale * np.stack(lagged), 2 * radius), nearby(scale * energy, 2 * radius)))
+    alike = correlations[0] * correlations[1]
+    colouring = np.maximum(1 + 2 * (alike[0] + alike[2]), 0.7) * np.maximum(1 + 2 * (alike[1] + alike[3]), 0.7)
+    # A cell that fits far worse than those around it is judged by itself.
+    variance = np.max([close, ratio(squares, pixels) / 2, typical / 2], axis=0)
+    excess = np.maximum(close - 2 * typical, 0) * nearby(pixels, 1)
+    steps = ratio(excess, nearby(cell_sums(response**2), 1))
+    return Noise(colouring * variance, correlations[0][:2].mean(axis=0), steps)

@@ -1,0 +1,59 @@
+"""Refinement of a layer: warp the images by it, measure what is left of the parallax, smooth, and repeat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from upsweep.kernels.cloud_height.brightness import stabilise
+from upsweep.kernels.cloud_height.cells import ratio
+from upsweep.kernels.cloud_height.misfit import Misfit, misfit
+from upsweep.kernels.cloud_height.relief import Relief, krige
+from upsweep.kernels.cloud_height.scene import Layer, Scene
+from upsweep.kernels.cloud_height.warp import Spline, Warp
+from upsweep.kernels.cloud_height.wind import pooled
+
+_NOISE_RADIUS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """For each cell. `variances` are those of the level and the two winds; `measured` is the level unsmoothed."""
+
+    layer: Layer
+    variances: np.ndarray
+    measured: np.ndarray
+    amplitude: np.ndarray
+    misfit: Misfit
+
+
+def refine(scene: Scene, start: Layer | Refined, relief: Relief, steps: int, kept: np.ndarray | None = None) -> Refined:
+    """Gauss-Newton steps. `kept` is as for `misfit`."""
+    splines = [Spline(image) for image in scene.images]
+    kept = np.ones(scene.cells) if kept is None else kept
+    for _ in range(steps):
+        start = _step(scene, splines, start, relief, kept)
+    assert isinstance(start, Refined)
+    return start
+
+
+def _step(scene: Scene, splines: list[Spline], last: Layer | Refined, relief: Relief, kept: np.ndarray) -> Refined:
+    if isinstance(last, Refined):
+        layer, amplitude, whitening = last.layer, last.amplitude, last.misfit.whitening
+    else:
+        layer, amplitude, whitening = last, np.ones(scene.cells), np.full(scene.cells, 0.5)
+    views = stabilise(Warp(scene, layer).gathered(splines), scene.cameras.from_nadir).views
+    found = misfit(scene, views, whitening, _NOISE_RADIUS, kept)
+
+    along, across, variances = layer.along, layer.across, np.zeros((3, *scene.cells))
+    if scene.wind:
+        along, variances[1] = pooled(layer, layer.along, found.along)
+        across, variances[2] = pooled(layer, layer.across, found.across)
+    change = ratio(found.level.score, found.level.information) - found.coupling * (across - layer.across)
+    # Past about a pixel the images are no longer linear in the shift.
+    limit = scene.metres_per_line + 3 * ratio(np.ones(1), found.level.information) ** 0.5
+    measured = layer.level + np.clip(change, -limit, limit)
+    kriged = krige(relief, layer.level, measured, found.level.information, amplitude, scene.jump)
+    variances[0] = kriged.variance
+    return Refined(Layer(kriged.level, along, across), variances, measured, kriged.amplitude, found)

@@ -1,0 +1,96 @@
+"""The images of one block with their geometry, and a cloud layer's place in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from upsweep.core.cameras import FASTEST_WIND, HIGHEST, LOWEST, Cameras
+from upsweep.core.region import Region, Shape
+from upsweep.kernels.cloud_height.cells import CELL
+
+# Cameras further apart than Af and Aa, in tangent, are matched only if they are neighbours.
+_WIDEST_PAIR = 1.05
+_LEAST_JUMP = 400.0
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A value for each cell, or for each pixel; `level` is NaN where there is no layer.
+
+    `level` is the height that the layer would seem to have in still air. Unlike the height itself, it hardly
+    changes with the wind that is assumed.
+    """
+
+    level: np.ndarray
+    along: np.ndarray
+    across: np.ndarray
+
+    def where(self, keep: np.ndarray, other: Layer | None = None) -> Layer:
+        if other is None:
+            return replace(self, level=np.where(keep, self.level, np.nan))
+        return Layer(*(np.where(keep, a, b) for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """`images` (camera, line, sample) are logs, NaN in gaps. Clouds are sought in `area`, made of whole cells.
+
+    `slopes` (2, camera, cell row, cell column) are the lines and samples of shift for each metre of height.
+    """
+
+    images: np.ndarray
+    area: Region
+    cameras: Cameras
+    slopes: np.ndarray
+    wind: bool
+
+    @classmethod
+    def nominal(cls, images: np.ndarray, area: Region, cameras: Cameras, wind: bool) -> Scene:
+        slopes = np.zeros((2, len(cameras), *area.coarsened(CELL).shape))
+        slopes[0] = cameras.slopes[:, None, None]
+        return cls(images, area, cameras, slopes, wind)
+
+    def showing(self, images: np.ndarray) -> Scene:
+        return replace(self, images=images)
+
+    @property
+    def cells(self) -> Shape:
+        return self.area.shape[0] // CELL, self.area.shape[1] // CELL
+
+    @cached_property
+    def pairs(self) -> np.ndarray:
+        tangents = self.cameras.slopes * self.cameras.pixel_size
+        every = combinations(range(len(tangents)), 2)
+        return np.array([(a, b) for a, b in every if b == a + 1 or tangents[b] - tangents[a] <= _WIDEST_PAIR])
+
+    @cached_property
+    def metres_per_line(self) -> float:
+        """Of parallax in the widest pair."""
+        return 1 / float(np.diff(self.cameras.slopes[self.pairs]).max())
+
+    @property
+    def jump(self) -> float:
+        """Neighbouring cells whose levels differ by more are on different clouds."""
+        return max(_LEAST_JUMP, 1.5 * self.metres_per_line)
+
+    @property
+    def height_per_wind(self) -> float:
+        return self.cameras.height_per_wind * self.wind
+
+    def levels(self, lines: float) -> np.ndarray:
+        """Candidates, the given parallax apart. They overshoot, so that any height in range can be a peak."""
+        step = lines * self.metres_per_line
+        slack = abs(self.height_per_wind) * FASTEST_WIND + 2 * self.metres_per_line
+        return step * np.arange(np.floor((LOWEST - slack) / step), np.ceil((HIGHEST + slack) / step) + 1)
+
+    def height(self, layer: Layer) -> np.ndarray:
+        return layer.level - self.height_per_wind * layer.along
+
+    def shifts(self, camera: int, layer: Layer, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In lines and samples. `slopes` are this camera's, on the layer's own lattice."""
+        height, lag = self.height(layer), float(self.cameras.lags[camera])
+        return slopes[0] * height + lag * layer.along, slopes[1] * height + lag * layer.across

@@ -10,8 +10,9 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say
+from upsweep.core.region import Shape
 from upsweep.core.seeds import stream
-from upsweep.kernels.ray_tracing import Deck, photograph
+from upsweep.kernels.ray_tracing import Deck, Sheet, photograph
 from upsweep.kernels.simulate import clouds, sea_temperature
 from upsweep.retrievals.cloud_height import cloud_height
 from upsweep.retrievals.interpolate import interpolate
@@ -52,16 +53,24 @@ def _sea_temperature(home: Location) -> dict[str, float]:
     return score(result.url, truth.url)
 
 
-def _cloud_deck(home: Location) -> dict[str, float]:
-    names, dims = ["Af", "An", "Aa"], ("line", "sample")
+def simulated_views(
+    rng: np.random.Generator, shape: Shape, cameras: str, deck: Deck, sheet: Sheet | None = None, noise: float = 0.004
+) -> tuple[xr.Dataset, np.ndarray]:
+    """A scene in the plain form, seen by the MISR cameras that are named, and the deck's true height."""
+    names = cameras.split(",")
     zeniths, times = np.array([CAMERAS[name] for name in names]).T.tolist()
-    images, heights = photograph(stream(0, "cloud demo"), _SHAPE, zeniths, times, Deck(), noise=0.01)
+    images, heights = photograph(rng, shape, zeniths, times, deck, sheet, noise)
     coords = {"camera": names, "view_zenith": ("camera", zeniths), "time_offset": ("camera", times)}
+    return xr.Dataset({"reflectance": (("camera", "line", "sample"), images)}, coords, {"pixel_size": 275.0}), heights
+
+
+def _cloud_deck(home: Location) -> dict[str, float]:
+    views, heights = simulated_views(stream(0, "cloud demo"), _SHAPE, "Af,An,Aa", Deck(), noise=0.01)
     granule, truth, result = home / "clouds.nc", home / "clouds_truth.nc", home / "clouds.zarr"
-    _save(granule, xr.Dataset({"reflectance": (("camera", *dims), images)}, coords, {"pixel_size": 275.0}))
+    _save(granule, views)
     # Clouds at the very ends are in only one camera's view.
     heights[:_BORDER] = heights[-_BORDER:] = np.nan
-    _save(truth, xr.Dataset({"height": (dims, heights, {"units": "m"})}))
+    _save(truth, xr.Dataset({"height": (("line", "sample"), heights, {"units": "m"})}))
     say(f"Simulated three cameras' views of a bumpy cloud deck, and its true height, in {home}")
     cloud_height(granule.url, result.url)
     return score(result.url, truth.url)

@@ -1,30 +1,16 @@
 """A simulated 2030 x 1354 granule through the command with its defaults, and each worker's peak memory."""
 
-import contextlib
-import subprocess
 import sys
 import tempfile
-import time
-from pathlib import Path
 
 import numpy as np
-import psutil
 import xarray as xr
-from machine import describe, verdict
+from machine import describe, verdict, watched
 
 import upsweep
 from upsweep.kernels.simulate import clouds, matern_field
 
 SHAPE = (2030, 1354)
-
-
-def peak_bytes(process: psutil.Process) -> int:
-    """Linux keeps a high-water mark, which sampling cannot miss."""
-    with contextlib.suppress(FileNotFoundError):
-        for line in Path(f"/proc/{process.pid}/status").read_text().splitlines():
-            if line.startswith("VmHWM:"):
-                return 1024 * int(line.split()[1])
-    return process.memory_info().rss
 
 
 def main() -> int:
@@ -37,18 +23,8 @@ def main() -> int:
         source, out = f"{folder}/granule.nc", f"{folder}/map.zarr"
         truth.where(~cloudy).to_netcdf(source)
         planned = upsweep.interpolate(source, out, dry_run=True, quiet=True).worker_bytes
-        peaks: dict[int, int] = {}
-        started = time.perf_counter()
-        command = psutil.Popen([sys.executable, "-m", "upsweep", "interpolate", source, "-o", out, "--workers", "2"])
-        while command.poll() is None:
-            with contextlib.suppress(psutil.Error, ProcessLookupError):
-                for process in [command, *command.children(recursive=True)]:
-                    peaks[process.pid] = max(peaks.get(process.pid, 0), peak_bytes(process))
-            time.sleep(0.2)
-        if command.returncode:
-            raise subprocess.CalledProcessError(command.returncode, "upsweep interpolate")
-        seconds, scores = time.perf_counter() - started, upsweep.score(out, truth.where(cloudy))
-    client, worker = peaks.pop(command.pid), max(peaks.values())
+        seconds, client, worker = watched("interpolate", source, "-o", out, "--workers", "2")
+        scores = upsweep.score(out, truth.where(cloudy))
     print(describe())
     print(
         f"{seconds:.0f} s on two workers; in the gaps, RMSE {scores['rmse']:.3f} and coverage {scores['coverage']:.3f}"

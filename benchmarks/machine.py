@@ -1,9 +1,14 @@
 """What every benchmark reports beside its figures."""
 
+import contextlib
 import platform
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
+import psutil
 from scipy.linalg import blas
 from threadpoolctl import threadpool_info
 
@@ -26,3 +31,27 @@ def dgemm_rate(size: int = 2000) -> float:
 def verdict(name: str, figure: str, target: str, met: bool) -> bool:
     print(f"{name:44} {figure:>10}   target {target}: {'met' if met else 'MISSED'}")
     return met
+
+
+def _peak_bytes(process: psutil.Process) -> int:
+    """Linux keeps a high-water mark, which sampling cannot miss."""
+    with contextlib.suppress(FileNotFoundError):
+        for line in Path(f"/proc/{process.pid}/status").read_text().splitlines():
+            if line.startswith("VmHWM:"):
+                return 1024 * int(line.split()[1])
+    return process.memory_info().rss
+
+
+def watched(*arguments: str) -> tuple[float, int, int]:
+    """Run an upsweep command. Gives its seconds, and the peak bytes of the client and of the largest worker."""
+    peaks: dict[int, int] = {}
+    started = time.perf_counter()
+    command = psutil.Popen([sys.executable, "-m", "upsweep", *arguments])
+    while command.poll() is None:
+        with contextlib.suppress(psutil.Error, ProcessLookupError):
+            for process in [command, *command.children(recursive=True)]:
+                peaks[process.pid] = max(peaks.get(process.pid, 0), _peak_bytes(process))
+        time.sleep(0.2)
+    if command.returncode:
+        raise subprocess.CalledProcessError(command.returncode, f"upsweep {arguments[0]}")
+    return time.perf_counter() - started, peaks.pop(command.pid), max(peaks.values())

@@ -11,7 +11,6 @@ from upsweep.core.errors import RefusedError
 LOWEST, HIGHEST = -1000.0, 20000.0
 FASTEST_WIND = 70.0
 
-# A wind of 1 m/s must move the images by this many pixels, in a way that no height can.
 _LEAST_WIND_SIGNAL = 0.005
 # The whole range of heights must move them by this many pixels.
 _PARALLAX = (2.0, 2000.0)
@@ -62,8 +61,9 @@ class Cameras:
         return float(slopes @ self.lags / (slopes @ slopes))
 
     @property
-    def resolve_wind(self) -> bool:
-        return bool(np.std(self.lags - self.height_per_wind * self.slopes) * len(self) ** 0.5 >= _LEAST_WIND_SIGNAL)
+    def wind_signal(self) -> float:
+        """The pixels by which 1 m/s along the track moves the images, in a way that no height can."""
+        return float(np.std(self.lags - self.height_per_wind * self.slopes) * len(self) ** 0.5)
 
     def chosen(self, usable: list[int], layers: int, wind: bool) -> Cameras:
         """Views near nadir look most alike, and wind needs the whole spread of angles."""
@@ -84,7 +84,7 @@ class Cameras:
             )
         if wind and not np.ptp(self.time_offset):
             raise RefusedError(f"{subject}: wind needs each camera's time_offset, in seconds; add it, or drop --wind")
-        if wind and not self.resolve_wind:
+        if wind and self.wind_signal < _LEAST_WIND_SIGNAL:
             raise RefusedError(
                 f"{subject}: cameras {self} cannot tell wind from height; "
                 "use three or more with a steep one among them, such as Df,Bf,An, or drop --wind"

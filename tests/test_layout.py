@@ -4,8 +4,10 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
+
 import upsweep
-from upsweep.core.options import InterpolateOptions
+from upsweep.core.options import CloudHeightOptions, IngestOptions, InterpolateOptions
 
 ROOT = Path(__file__).parents[1]
 
@@ -27,8 +29,12 @@ def test_help_loads_nothing_heavy():
     assert not {"numpy", "numba", "xarray", "dask"} & set(loaded)
 
 
-def test_every_option_is_in_the_signature_and_the_manual():
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [("interpolate", InterpolateOptions), ("cloud_height", CloudHeightOptions), ("ingest", IngestOptions)],
+)
+def test_every_option_is_in_the_signature_and_the_manual(function, options):
     manual = (ROOT / "docs" / "commands.md").read_text()
-    for name in InterpolateOptions.model_fields:
-        assert name in inspect.signature(upsweep.interpolate).parameters
+    for name in options.model_fields:
+        assert name in inspect.signature(getattr(upsweep, function)).parameters
         assert f"--{name.replace('_', '-')}" in manual

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import numba
 import numpy as np
-from scipy import ndimage
 
 from upsweep.kernels.cloud_height.cells import ratio
 
@@ -13,20 +13,45 @@ BANDS = ((0.0, 1.0), (1.0, 3.0))
 FAINTEST = 2e-5
 
 
-def blurred(image: np.ndarray, width: float | tuple[float, float]) -> np.ndarray:
-    """A Gaussian mean of the values that are there; NaN stays NaN."""
-    seen = np.isfinite(image)
-    total, weight = (
-        ndimage.gaussian_filter(part, width, mode="constant", truncate=2.5)
-        for part in (np.where(seen, image, 0), seen.astype(np.float32))
-    )
-    return ratio(total, weight * seen, np.nan)
+def blurred(image: np.ndarray, width: float, across: bool = True, balanced: bool = True) -> np.ndarray:
+    """A Gaussian mean of the values that are there; NaN stays NaN.
+
+    `balanced` uses a neighbour only with its opposite. Otherwise a slope leaves a ridge beside each gap, at the same
+    place in every camera, which matches at zero height.
+    """
+    taps = np.exp(-0.5 * (np.arange(round(2.5 * width) + 1) / width) ** 2).astype(np.float32)
+    image = _blurred_down(np.ascontiguousarray(image, np.float32), taps, balanced)
+    return _blurred_down(np.ascontiguousarray(image.T), taps, balanced).T.copy() if across else image
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _blurred_down(image: np.ndarray, taps: np.ndarray, balanced: bool) -> np.ndarray:
+    rows, columns = image.shape
+    result, weight = np.empty_like(image), np.empty(columns, np.float32)
+    beyond, zero = np.full(columns, np.nan, np.float32), np.float32(0)
+    for i in range(rows):
+        total = result[i]
+        for j in range(columns):
+            total[j], weight[j] = image[i, j], 1
+        for distance in range(1, len(taps)):
+            tap = taps[distance]
+            above = image[i - distance] if i >= distance else beyond
+            below = image[i + distance] if i + distance < rows else beyond
+            for j in range(columns):
+                a, b = above[j], below[j]
+                use_a = (a == a) & ((b == b) | (not balanced))
+                use_b = (b == b) & ((a == a) | (not balanced))
+                total[j] += tap * ((a if use_a else zero) + (b if use_b else zero))
+                weight[j] += (tap if use_a else zero) + (tap if use_b else zero)
+        for j in range(columns):
+            total[j] /= weight[j]
+    return result
 
 
 def band(image: np.ndarray, finest: float, coarsest: float) -> np.ndarray:
     """NaN in gaps, and where there is no contrast."""
     detail = _detail(image, finest, coarsest)
-    contrast = np.sqrt(blurred(detail**2, 1.5 + coarsest))
+    contrast = np.sqrt(blurred(detail**2, 1.5 + coarsest, balanced=False))
     return ratio(detail, contrast * (contrast > FAINTEST), np.nan)
 
 
@@ -43,4 +68,4 @@ def _detail(image: np.ndarray, finest: float, coarsest: float) -> np.ndarray:
     detail = image - blurred(image, coarsest)
     detail = blurred(detail, finest) if finest else detail
     # Stripes along the track match at every height.
-    return detail - blurred(detail, (3 * coarsest, 0))
+    return detail - blurred(detail, 3 * coarsest, across=False)

@@ -72,8 +72,8 @@ def _spread(values: np.ndarray, heights: np.ndarray, jump: float, weights: np.nd
         if np.isnan(heights[i, j]):
             continue
         for a, b in np.ndindex(5, 5):
-            y, x = i + a - 2, j + b - 2
-            joined = 0 <= y < rows and 0 <= x < columns and abs(heights[y, x] - heights[i, j]) < jump
+            y, x, apart = i + a - 2, j + b - 2, max(abs(a - 2), abs(b - 2))
+            joined = 0 <= y < rows and 0 <= x < columns and abs(heights[y, x] - heights[i, j]) <= apart * jump
             steps[a, b] = values[y, x] - values[i, j] if joined else np.nan
         partial[:] = 0
         for a, b in np.ndindex(5, 5):

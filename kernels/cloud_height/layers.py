@@ -13,7 +13,8 @@ from upsweep.kernels.cloud_height.refine import Refined, refine
 from upsweep.kernels.cloud_height.relief import Relief
 from upsweep.kernels.cloud_height.scene import Layer, Scene
 from upsweep.kernels.cloud_height.screen import Screening, screen, separation
-from upsweep.kernels.cloud_height.verdict import FEWEST_CELLS, views_agree
+from upsweep.kernels.cloud_height.support import views_agree
+from upsweep.kernels.cloud_height.verdict import FEWEST_CELLS
 from upsweep.kernels.cloud_height.wind_search import first_wind
 
 # Window radii in cells. A second layer is faint, so its windows start wider, and it must cover more.
@@ -48,10 +49,11 @@ def two_layers(scene: Scene, relief: Relief) -> tuple[Found, Found | None]:
     screening = search(scene)
     # Two peaks of like height may be the two layers. If no second layer is found, they stay ambiguous.
     level = np.where(screening.ambiguous, np.fmin(screening.layer.level, screening.rival), screening.layer.level)
-    first = _rough(scene, _widened(_without_specks(scene, replace(screening.layer, level=level)), 2), relief)
-    rest = scene.showing(residuals(scene, first.layer))
-    second = screen(rest, *_first_wind(rest), _SECOND_RADII, filled(first.layer.level), removed=True)
-    both = _sorted(scene, first.layer, second.layer.where(~second.ambiguous))
+    first = _rough(scene, _without_specks(scene, replace(screening.layer, level=level)), relief)
+    dominant = _widened(_agreed(first), 3)
+    rest = scene.showing(residuals(scene, dominant))
+    second = screen(rest, *_first_wind(rest), _SECOND_RADII, filled(dominant.level), removed=True)
+    both = _sorted(scene, dominant, second.layer.where(~second.ambiguous))
     if both is None:
         return Found(scene, _pruned(scene, first, relief), screening.ambiguous), None
 
@@ -72,10 +74,13 @@ def _rough(scene: Scene, start: Layer, relief: Relief) -> Refined:
     return refine(scene, start, relief, 2 + 2 * scene.wind)
 
 
+def _agreed(rough: Refined) -> Layer:
+    """Without the cells that a window has wrongly given its neighbours' level."""
+    return rough.layer.where(views_agree(rough.misfit) | (rough.misfit.pixels == 0))
+
+
 def _pruned(scene: Scene, rough: Refined, relief: Relief) -> Refined:
-    """Refined further, without the cells that a window has wrongly given its neighbours' level."""
-    kept = views_agree(rough.misfit) | (rough.misfit.pixels == 0)
-    return refine(scene, replace(rough, layer=rough.layer.where(kept)), relief, 2)
+    return refine(scene, replace(rough, layer=_agreed(rough)), relief, 2)
 
 
 def _sorted(scene: Scene, first: Layer, second: Layer) -> tuple[Layer, Layer] | None:

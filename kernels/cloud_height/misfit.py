@@ -20,6 +20,7 @@ from upsweep.kernels.cloud_height.scene import Scene
 _SMOOTHING = 1.3
 # A camera whose differences from the others are this many times the usual no longer sees the same cloud.
 _HIDDEN = 6.0
+_LEAST_LEVER = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +44,8 @@ class Misfit:
     """For each cell. `coupling` is the metres of level that 1 m/s across the track resembles, and `steps` the
     variance of level within the cell that would explain a fit much worse than its surroundings'.
 
-    `signal` and `chance` (band, row, column) are sums of squares of fine and coarse detail: of the views' mean,
-    and of what that would be if the views had nothing in common. `whitening` is for the next call.
+    Only `mean` and `chance` are on pixels: the views' mean, and what that would be like if they had nothing in
+    common. `pixels` counts those that were used, and `whitening` is for the next call.
     """
 
     level: Evidence
@@ -52,9 +53,8 @@ class Misfit:
     across: Evidence
     coupling: np.ndarray
     steps: np.ndarray
-    signal: np.ndarray
+    mean: np.ndarray
     chance: np.ndarray
-    seen: np.ndarray
     pixels: np.ndarray
     whitening: np.ndarray
 
@@ -68,14 +68,13 @@ def misfit(scene: Scene, views: np.ndarray, whitening: np.ndarray, radius: int, 
     lags = scene.cameras.lags
     mean, by_slope, by_lag, levers = _project(views, _weights(views), scene.slopes[0], lags, scene.wind)
     slope_lever, lag_lever, lag_per_slope, mean_noise = levers
-    signal, chance = (cell_sums(_curvatures(image) ** 2) for image in (mean, by_slope * mean_noise))
-    share, matched = blended(whitening), np.isfinite(mean)
-    mean, by_slope = _whitened(mean, share), _whitened(by_slope, share)
+    # Scaled, the differences are a sample of the noise in the mean.
+    chance, share = by_slope * mean_noise, blended(whitening)
+    by_slope = _whitened(by_slope, share)
     seen = np.isfinite(by_slope)
     residual, pixels = np.where(seen, by_slope, 0), cell_sums(seen.astype(np.float32))
 
-    # Scaled, the differences are a sample of the noise in the mean.
-    planes = [[image, blurred(image, _SMOOTHING)] for image in (mean, by_slope * mean_noise)]
+    planes = [(image, blurred(image, _SMOOTHING)) for image in (_whitened(mean, share), by_slope * mean_noise)]
     slopes = [np.stack([_derivatives(a, b, axis) for a, b in planes]) for axis in range(1 + _looks_across(scene))]
     gradients = [_expected_gradient(slope, 2 * radius) for slope in slopes]
     downhill = gradients[0] + blended(_skew(scene)) * gradients[1] if len(gradients) > 1 else gradients[0]
@@ -96,14 +95,14 @@ def misfit(scene: Scene, views: np.ndarray, whitening: np.ndarray, radius: int, 
             np.maximum(cell_sums(sideways**2) / noise - coupling * shared, 0),
         )
         by_lag = _whitened(by_lag, share)
-        told = np.isfinite(by_lag)
+        # If the cameras that tell wind from height have been weighed out, they were not seeing this cloud.
+        told = np.isfinite(by_lag) & (lag_lever > _LEAST_LEVER * scene.cameras.wind_signal)
         by_lag, response = np.where(told, by_lag, 0), kept * told * lag_lever * gradients[0]
         lag_noise = _noise(by_lag, response, cell_sums(told.astype(np.float32)), radius).variance
         along = Evidence(-cell_sums(response * by_lag) / lag_noise, cell_sums(response**2) / lag_noise)
     # Taking a share s of the neighbours from white noise gives it a correlation of about -s / 2.
-    return Misfit(
-        level, along, across, coupling, steps, signal, chance, matched, pixels, np.clip(whitening + 2 * colour, 0, 1)
-    )
+    whitening = np.clip(whitening + 2 * colour, 0, 1)
+    return Misfit(level, along, across, coupling, steps, mean, chance, pixels, whitening)
 
 
 def _looks_across(scene: Scene) -> bool:
@@ -178,15 +177,6 @@ def _whitened(image: np.ndarray, share: np.ndarray) -> np.ndarray:
     # The blur keeps a changing share from turning the image's slow parts into slopes.
     slow = blurred(image, 3.0)
     return image - slow - share * (around - slow)
-
-
-def _curvatures(image: np.ndarray) -> np.ndarray:
-    """Along the track, fine and coarse. The filters are short, so that an edge lends nothing to a blank beside it."""
-    fine, coarse = np.zeros((2, *image.shape), np.float32)
-    fine[1:-1] = np.diff(image, 2, axis=0)
-    smooth = blurred(image, _SMOOTHING)
-    coarse[2:-2] = smooth[4:] - 2 * smooth[2:-2] + smooth[:-4]
-    return np.nan_to_num(np.stack([fine, coarse]))
 
 
 def _derivatives(image: np.ndarray, smooth: np.ndarray, axis: int) -> np.ndarray:

@@ -48,8 +48,8 @@ def _step(scene: Scene, splines: list[Spline], last: Layer | Refined, relief: Re
 
     along, across, variances = layer.along, layer.across, np.zeros((3, *scene.cells))
     if scene.wind:
-        along, variances[1] = pooled(layer, layer.along, found.along)
-        across, variances[2] = pooled(layer, layer.across, found.across)
+        along, variances[1] = pooled(scene, layer, layer.along, found.along)
+        across, variances[2] = pooled(scene, layer, layer.across, found.across)
     change = ratio(found.level.score, found.level.information) - found.coupling * (across - layer.across)
     # Past about a pixel the images are no longer linear in the shift.
     limit = scene.metres_per_line + 3 * ratio(np.ones(1), found.level.information) ** 0.5

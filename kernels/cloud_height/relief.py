@@ -24,6 +24,8 @@ _NOISIEST = 1e9
 _SCENE_WEIGHT = 3.0
 _TAIL = 10.0
 _TURRET_RANGE = 20.0
+# The share of the fitted turrets' variance that is relief. In simulations the rest is the cells' own error.
+_REAL_ROUGHNESS = 0.5
 
 # Cells of one surface in one window: their places in it, their levels and their error variances.
 Piece = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -57,7 +59,8 @@ class Relief:
         cubics = [np.convolve(np.kron(weights, np.eye(CELL)[0]), cell) for weights in cubic_weights()]
         itself = np.mean([by_pixel_lag(np.correlate(c, c, "full"), len(c) - 1) for c in cubics], axis=0)
         with_pixel = np.mean([by_pixel_lag(c, 3 * CELL + pixel) for pixel, c in enumerate(cubics)], axis=0)
-        fine = by_lag[0, 0] - 2 * with_pixel @ by_lag @ with_pixel + itself @ by_lag @ itself
+        real = by_lag - (1 - _REAL_ROUGHNESS) * self.roughness**2 * turrets[index]
+        fine = real[0, 0] - 2 * with_pixel @ real @ with_pixel + itself @ real @ itself
         return (cells @ by_lag @ cells.T)[rows, columns], max(float(fine), 0.0)
 
 
@@ -92,7 +95,7 @@ def krige(
 ) -> Kriged:
     """`levels` tell which cells are on one surface. The amplitude takes one step towards its most likely value."""
     covariance, fine = relief.covariances()
-    sums = np.zeros((4, levels.size))
+    sums = np.zeros((5, levels.size))
     for cells, (places, values, noise) in _pieces(levels, measured, information, jump, _STRIDE):
         scale = float(np.exp(np.log(amplitude.flat[cells]).mean()))
         prior = scale * (covariance if len(places) == WINDOW**2 else covariance[np.ix_(places, places)])
@@ -100,12 +103,12 @@ def krige(
         weights, precision = root.T @ (root @ values), np.einsum("ij,ij->j", root, root)
         told = len(places) - noise @ precision - _LEVEL_VARIANCE * (root.sum(axis=1) ** 2).sum()
         found = (scale * weights @ prior @ weights + _SCENE_WEIGHT) / (max(told, 0) + _SCENE_WEIGHT)
-        level = measured.flat[cells] - noise * weights
-        variance = noise - noise**2 * precision + scale * fine
-        sums[:, cells] += _TAPER[places] * np.stack(
-            [level, variance, np.full(len(cells), np.log(found)), np.ones(len(cells))]
-        )
-    level, variance, log_amplitude = ratio(sums[:3], sums[3], np.nan).reshape(3, *levels.shape)
+        level, variance = measured.flat[cells] - noise * weights, noise - noise**2 * precision + scale * fine
+        # The blend is as good as its best window, and not as its average one.
+        taper, sharp = _TAPER[places], _TAPER[places] ** 3
+        sums[:, cells] += [taper * level, taper * np.log(found), taper, sharp * variance, sharp]
+    level, log_amplitude = ratio(sums[:2], sums[2], np.nan).reshape(2, *levels.shape)
+    variance = ratio(sums[3], sums[4], np.nan).reshape(levels.shape)
     return Kriged(level, variance, np.exp(np.nan_to_num(log_amplitude)))
 
 

@@ -15,6 +15,7 @@ from upsweep.kernels.cloud_height.cells import CELL
 # Cameras further apart than Af and Aa, in tangent, are matched only if they are neighbours.
 _WIDEST_PAIR = 1.05
 _LEAST_JUMP = 400.0
+_SAME_WIND = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,15 @@ class Scene:
     def height_per_wind(self) -> float:
         return self.cameras.height_per_wind * self.wind
 
+    @property
+    def first_wind_error(self) -> float:
+        """Before it is refined, the wind along the track is only as good as a pixel of shift."""
+        return 1 / self.cameras.wind_signal if self.wind else 0.0
+
+    def in_range(self, heights: np.ndarray, wind_error: float = 0.0) -> np.ndarray:
+        margin = 2 * self.metres_per_line + abs(self.height_per_wind) * wind_error
+        return (heights > LOWEST - margin) & (heights < HIGHEST + margin)
+
     def levels(self, lines: float) -> np.ndarray:
         """Candidates, the given parallax apart. They overshoot, so that any height in range can be a peak."""
         step = lines * self.metres_per_line
@@ -89,6 +99,10 @@ class Scene:
 
     def height(self, layer: Layer) -> np.ndarray:
         return layer.level - self.height_per_wind * layer.along
+
+    def currents(self, layer: Layer) -> np.ndarray:
+        """Both winds, in units such that cells that differ by less than 1 can be moving together."""
+        return np.stack([layer.along / (_SAME_WIND + self.first_wind_error), layer.across / _SAME_WIND])
 
     def shifts(self, camera: int, layer: Layer, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In lines and samples. `slopes` are this camera's, on the layer's own lattice."""

@@ -8,7 +8,6 @@ import numba
 import numpy as np
 from scipy import ndimage
 
-from upsweep.core.cameras import HIGHEST, LOWEST
 from upsweep.kernels.cloud_height.bands import BANDS, autocorrelation, band
 from upsweep.kernels.cloud_height.cells import CELL, cell_sums, filled, nearby, ratio
 from upsweep.kernels.cloud_height.scene import Layer, Scene
@@ -60,14 +59,15 @@ def screen(
         corner = scene.area.y0, scene.area.x0
         _correlate(_phased(images, phases), *corner, origins, scene.slopes, levels, scene.pairs, sums, index)
 
-    heights = levels - scene.height_per_wind * along[..., None]
-    allowed = (heights > LOWEST - 2 * scene.metres_per_line) & (heights < HIGHEST + 2 * scene.metres_per_line)
+    allowed = scene.in_range(levels - scene.height_per_wind * along[..., None], scene.first_wind_error)
     step, echoes, first = levels[1] - levels[0], np.zeros((len(BANDS), 1)), np.zeros(scene.cells)
     if avoid is not None:
         allowed &= ~(np.abs(levels - avoid[..., None]) < separation(scene))
         if removed:
             echoes, first = _echoes(scene, step * np.arange(len(levels))), (filled(avoid) - levels[0]) / step
-    best, rival, ambiguous, strength = _choose(sums, freedom, allowed, np.array(radii), echoes, first)
+    best, rival, ambiguous, strength = _choose(
+        sums, freedom, allowed, np.array(radii), echoes, first, scene.currents(still)
+    )
     return Screening(Layer(levels[0] + step * best, along, across), levels[0] + step * rival, ambiguous, strength)
 
 
@@ -153,7 +153,13 @@ def _correlate(
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
 def _choose(
-    sums: np.ndarray, freedom: np.ndarray, allowed: np.ndarray, radii: np.ndarray, echoes: np.ndarray, first: np.ndarray
+    sums: np.ndarray,
+    freedom: np.ndarray,
+    allowed: np.ndarray,
+    radii: np.ndarray,
+    echoes: np.ndarray,
+    first: np.ndarray,
+    currents: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """The fields of a `Screening`, with the peaks as fractional indices."""
     rows, columns, bands, _, count = sums.shape
@@ -166,7 +172,8 @@ def _choose(
         for radius in radii:
             for y in range(max(i - radius, 0), min(i + radius + 1, rows)):
                 for x in range(max(j - radius, 0), min(j + radius + 1, columns)):
-                    if max(abs(y - i), abs(x - j)) > done:
+                    shear = max(abs(currents[0, y, x] - currents[0, i, j]), abs(currents[1, y, x] - currents[1, i, j]))
+                    if shear < 1 and max(abs(y - i), abs(x - j)) > done:
                         for c in range(len(window)):
                             window[c] += flat[y, x, c]
             done, evidence[:] = radius, 0

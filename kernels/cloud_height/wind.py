@@ -7,30 +7,33 @@ import numpy as np
 
 from upsweep.kernels.cloud_height.cells import nearby, ratio
 from upsweep.kernels.cloud_height.misfit import Evidence
-from upsweep.kernels.cloud_height.scene import Layer
+from upsweep.kernels.cloud_height.scene import Layer, Scene
 
 # In cells.
 _NARROW, _WIDE = 6, 16
-# Cells that differ by more, in metres of level or m/s across the track, are in different winds.
-_SAME_LEVEL, _SAME_WIND = 1500.0, 8.0
-_UNKNOWN = 100.0**2
+# Cells that differ by more, in metres of level, are in different winds.
+_SAME_LEVEL = 1500.0
+# Variances: of a wind that nothing tells, and of a variation between the windows that is too small to be seen.
+_UNKNOWN, _UNSEEN = 100.0**2, 0.25**2
 
 
-def pooled(layer: Layer, wind: np.ndarray, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
+def pooled(scene: Scene, layer: Layer, wind: np.ndarray, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
     """One component's new value and its variance. The window narrows where the wind is seen to vary."""
     total = evidence.information * wind + evidence.score
-    sums = _pool(layer.level, layer.across, total, evidence.information)
+    sums = _pool(layer.level, *scene.currents(layer), total, evidence.information)
     narrow, wide = np.where(sums[:, 1] > 1 / _UNKNOWN, ratio(sums[:, 0], sums[:, 1]), wind)
     narrow_noise, wide_noise = np.minimum(ratio(sums[:, 2], sums[:, 1] ** 2, _UNKNOWN), _UNKNOWN)
     expected = np.maximum(narrow_noise - wide_noise, narrow_noise / 2)
     weight = np.isfinite(layer.level) / expected**2
     variation = np.maximum(ratio(nearby(weight * ((narrow - wide) ** 2 - expected), _WIDE), nearby(weight, _WIDE)), 0)
-    share = variation / (variation + expected)
+    share = 1 - expected / (variation + _UNSEEN + expected)
     return wide + share * (narrow - wide), wide_noise + share * expected + variation / 4
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"contract", "reassoc"})
-def _pool(level: np.ndarray, across: np.ndarray, total: np.ndarray, information: np.ndarray) -> np.ndarray:
+def _pool(
+    level: np.ndarray, along: np.ndarray, across: np.ndarray, total: np.ndarray, information: np.ndarray
+) -> np.ndarray:
     """For each window size and cell: weighted sums of the totals and information, and the first sum's variance."""
     rows, columns = level.shape
     sums = np.zeros((2, 3, rows, columns))
@@ -42,7 +45,8 @@ def _pool(level: np.ndarray, across: np.ndarray, total: np.ndarray, information:
             first, second, third = 0.0, 0.0, 0.0
             for y in range(max(i - radius, 0), min(i + radius + 1, rows)):
                 for x in range(max(j - radius, 0), min(j + radius + 1, columns)):
-                    if abs(level[y, x] - level[i, j]) < _SAME_LEVEL and abs(across[y, x] - across[i, j]) < _SAME_WIND:
+                    apart = max(abs(along[y, x] - along[i, j]), abs(across[y, x] - across[i, j]))
+                    if apart < 1 and abs(level[y, x] - level[i, j]) < _SAME_LEVEL:
                         weight = tent[y - i + radius] * tent[x - j + radius]
                         first += weight * total[y, x]
                         second += weight * information[y, x]

@@ -12,10 +12,12 @@ from upsweep.cli import main
 def test_the_demo_scores_its_own_run(tmp_path, capsys):
     assert main(["demo", str(tmp_path)]) == 0
     assert "coverage" in capsys.readouterr().out
-    scores = upsweep.demo(tmp_path)["interpolate"]
-    assert "already complete" in capsys.readouterr().err
-    assert 0.91 < scores["coverage"] < 0.98
-    assert scores["rmse"] < 0.5
+    scores = upsweep.demo(tmp_path)
+    assert capsys.readouterr().err.count("already complete") == 2
+    assert 0.91 < scores["interpolate"]["coverage"] < 0.98
+    assert scores["interpolate"]["rmse"] < 0.5
+    assert 0.88 < scores["cloud-height"]["coverage"] < 0.99
+    assert scores["cloud-height"]["rmse"] < 25
 
 
 def test_the_demo_spares_files_that_it_did_not_write(tmp_path, refusal):

@@ -129,7 +129,7 @@ def real_ice(path: str) -> list[bool]:
 
 def main(*real: str) -> int:
     print(describe())
-    with Client(processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+    with Client(processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address="127.0.0.1:0"):
         met = [*decks(0.004, 25), *decks(0.03, 65), *winds(), *sheets(0.004), *sheets(0.03)]
         return not all(met + [each for path in real for each in real_ice(path)])
 

@@ -75,10 +75,13 @@ def _spread(values: np.ndarray, heights: np.ndarray, jump: float, weights: np.nd
             y, x, apart = i + a - 2, j + b - 2, max(abs(a - 2), abs(b - 2))
             joined = 0 <= y < rows and 0 <= x < columns and abs(heights[y, x] - heights[i, j]) <= apart * jump
             steps[a, b] = values[y, x] - values[i, j] if joined else np.nan
+        # A missing neighbour carries on the slope from the other side, or failing that, those along the axes.
+        for a, b in np.ndindex(5, 5):
+            if np.isnan(steps[a, b]):
+                steps[a, b] = -steps[4 - a, 4 - b]
         partial[:] = 0
         for a, b in np.ndindex(5, 5):
-            # A missing neighbour carries on the slope from the other side.
-            step = -steps[4 - a, 4 - b] if np.isnan(steps[a, b]) else steps[a, b]
+            step = steps[a, 2] + steps[2, b] if np.isnan(steps[a, b]) else steps[a, b]
             if not np.isnan(step):
                 for q in range(CELL):
                     partial[a, q] += weights[q, b] * step

@@ -40,8 +40,8 @@ def search(scene: Scene) -> Screening:
 def one_layer(scene: Scene, relief: Relief) -> Found:
     """The layer whose texture dominates."""
     screening = search(scene)
-    start = _without_specks(scene, screening.layer.where(~screening.ambiguous))
-    return Found(scene, _pruned(scene, _rough(scene, start, relief), relief), screening.ambiguous)
+    start = _without_specks(scene, screening.layer.where(~screening.doubtful))
+    return Found(scene, _pruned(scene, _rough(scene, start, relief), relief), screening.doubtful)
 
 
 def two_layers(scene: Scene, relief: Relief) -> tuple[Found, Found | None]:
@@ -55,13 +55,13 @@ def two_layers(scene: Scene, relief: Relief) -> tuple[Found, Found | None]:
     second = screen(rest, *_first_wind(rest), _SECOND_RADII, filled(dominant.level), removed=True)
     both = _sorted(scene, dominant, second.layer.where(~second.ambiguous))
     if both is None:
-        return Found(scene, _pruned(scene, first, relief), screening.ambiguous), None
+        return Found(scene, _pruned(scene, first, relief), screening.doubtful), None
 
     deck, sheet = _refined_in_turn(scene, *both, relief)
     upper = sheet.refined.layer
     upper = upper.where(upper.level - deck.refined.layer.level > separation(scene))
     return (
-        replace(deck, ambiguous=screening.ambiguous & np.isnan(upper.level)),
+        replace(deck, ambiguous=screening.doubtful & np.isnan(upper.level)),
         replace(sheet, refined=replace(sheet.refined, layer=upper)),
     )
 

@@ -34,6 +34,12 @@ class Screening:
     ambiguous: np.ndarray
     strength: float
 
+    @property
+    def doubtful(self) -> np.ndarray:
+        """Ambiguous, or amid cells that are: a repeating pattern goes on where its rival is out of view."""
+        share = ratio(nearby(self.ambiguous * 1.0, 6), nearby(np.isfinite(self.layer.level) * 1.0, 6))
+        return np.asarray(self.ambiguous | (share > 0.2))
+
 
 def screen(
     scene: Scene,
@@ -190,12 +196,7 @@ def _choose(
                 continue
             if not (allowed[i, j, peak - 1] and allowed[i, j, peak + 1]):
                 continue
-            second, against = np.nan, 0.0
-            for c in range(1, count - 1):
-                apart = abs(c - peak) * STEP
-                is_peak = evidence[c - 1] <= evidence[c] >= evidence[c + 1]
-                if evidence[c] > against and (apart > 8 or (apart > 2 and is_peak)):
-                    second, against = c, evidence[c]
+            second, against = _rival(evidence, window[2 * count : 3 * count], peak)
             ambiguous[i, j] = against > _RIVAL_SHARE * evidence[peak]
             below, at, above = evidence[peak - 1], evidence[peak], evidence[peak + 1]
             best[i, j] = peak + 0.5 * (above - below) / max(2 * at - below - above, 1e-9)
@@ -203,3 +204,17 @@ def _choose(
             if not ambiguous[i, j]:
                 break
     return best, rival, ambiguous, strength
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _rival(evidence: np.ndarray, pairs: np.ndarray, peak: int) -> tuple[float, float]:
+    """The best candidate that is not on the peak's own slopes, and its evidence."""
+    second, against = np.nan, 0.0
+    for c in range(1, len(evidence) - 1):
+        apart = abs(c - peak) * STEP
+        if apart > 8 or (apart > 2 and evidence[c - 1] <= evidence[c] >= evidence[c + 1]):
+            # A match is no worse for lying partly beyond the images' edge.
+            fair = evidence[c] * (max(pairs[peak] / pairs[c], 1) if evidence[c] > _LEAST_EVIDENCE else 1)
+            if fair > against:
+                second, against = c, fair
+    return second, against

@@ -39,13 +39,14 @@ def judge(scene: Scene, refined: Refined, ambiguous: np.ndarray) -> Maps:
     layer, found = refined.layer, refined.misfit
     variances = _variances(scene, refined)
     height = scene.height(layer)
-    matched = views_agree(found) & (found.pixels > 0) & scene.in_range(height)
+    overlap = cell_sums(np.isfinite(found.mean).astype(np.float32)) > 0
+    matched = views_agree(found) & overlap & scene.in_range(height)
     matched = np.isfinite(without_specks(np.where(matched, height, np.nan), scene.jump, FEWEST_CELLS))
     level = np.where(matched, layer.level, np.nan)
 
     present = cell_sums(np.isfinite(scene.images[:, *scene.area.slices]).astype(np.float32)) > 0
     # Beside a gap there may be data here, and none where the other cameras would show this cloud.
-    lacking = np.where(np.isfinite(layer.level), found.pixels == 0, present.sum(axis=0) < 2)
+    lacking = np.where(np.isfinite(layer.level), ~overlap, present.sum(axis=0) < 2)
     # A cell beside another cloud, or beside none, may hold some of each.
     steps = [_largest_step(values, matched) for values in (level / 1.5, height / 1.5)]
     edge = (np.max(steps, axis=0) > scene.jump) | ndimage.maximum_filter(~matched & ~lacking, 3)

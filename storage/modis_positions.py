@@ -1,0 +1,41 @@
+"""The positions of a MODIS swath's 1 km pixels, from those of its 5 km cells."""
+
+from __future__ import annotations
+
+import numpy as np
+
+# Pixels along a cell's side, the one of them whose position is stored, and lines in one sweep of the mirror.
+_CELL, _CENTRE, _SCAN = 5, 2, 10
+
+
+def cells_fit(cells: tuple[int, ...], pixels: tuple[int, ...]) -> bool:
+    """Whether these are the cells of those pixels, and enough of them to tell the swath's directions."""
+    return len(cells) == len(pixels) and all(
+        max(2, length // _CELL) <= count <= -(-length // _CELL) for count, length in zip(cells, pixels, strict=True)
+    )
+
+
+def pixel_positions(lat: np.ndarray, lon: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """In degrees, as float32. A cell that is NaN makes NaN of the pixels that depend on it."""
+    lat, lon = np.radians(lat, dtype=np.float64), np.radians(lon, dtype=np.float64)
+    # Unlike angles, vectors are smooth across the date line and the poles.
+    vector = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    x, y, z = (_along_track(_across_track(component, shape[1]), shape[0]) for component in vector)
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x)).clip(-180, 180)
+
+
+def _across_track(cells: np.ndarray, columns: int) -> np.ndarray:
+    at = (np.arange(columns) - _CENTRE) / _CELL
+    left = np.clip(at.astype(int), 0, cells.shape[1] - 2)
+    return cells[:, left] + (at - left) * np.diff(cells, axis=1)[:, left]
+
+
+def _along_track(rows: np.ndarray, lines: int) -> np.ndarray:
+    """Each scan from its own two rows alone, because scans overlap towards the swath's edges."""
+    while len(rows) < 2 * -(-lines // _SCAN):
+        # A scan that is cut short lacks rows. Steps within scans and between them alternate.
+        step = rows[-2] - rows[-3] if len(rows) > 2 else rows[-1] - rows[-2]
+        rows = np.vstack([rows, rows[-1] + step])
+    first, step = (part[:, None].astype(np.float32) for part in (rows[::2], rows[1::2] - rows[::2]))
+    at = (np.arange(_SCAN, dtype=np.float32)[:, None] - _CENTRE) / _CELL
+    return (first + at * step).reshape(-1, rows.shape[1])[:lines]

@@ -9,7 +9,7 @@ import numpy as np
 from upsweep.core.errors import RefusedError
 
 LOWEST, HIGHEST = -1000.0, 20000.0
-FASTEST_WIND = 70.0
+FASTEST_WIND = 80.0
 
 _LEAST_WIND_SIGNAL = 0.005
 # The whole range of heights must move them by this many pixels.

@@ -25,7 +25,24 @@ RELIEF_PARAMETERS = {
     "smoothness": (0.25, 10.0),
     "roughness": (0.5, 2000.0),
 }
-CLOUD_PARAMETERS = RELIEF_PARAMETERS | {"nugget": (0.0, 10.0), "track_skew": (-1.0, 2.0)}
+CLOUD_PARAMETERS = RELIEF_PARAMETERS | {"nugget": (0.0, 10.0), "track_skew": (-1.0, 2.0), "registration_sd": (0.0, 2.0)}
+
+# The same for cloud-fraction: of the data model, and of each form of the logit.
+DATA_MODEL_PARAMETERS = {
+    "cloudy_zero": (1e-4, 1 - 1e-4),
+    "cloudy_shape": (1e-4, 1e4),
+    "clear_one": (1e-4, 1 - 1e-4),
+    "clear_shape": (1e-4, 1e4),
+}
+FIELD_LOGIT_PARAMETERS = {
+    "sd": (0.05, 100.0),
+    "range": (1.0, 2000.0),
+    "short_range": (0.5, 2000.0),
+    "anisotropy": (1.0, 10.0),
+    "angle": (-180.0, 180.0),
+    "clear_share": (1e-9, 1 - 1e-9),
+}
+BASIS_LOGIT_PARAMETERS = {"sd": (0.01, 30.0), "short_sd": (0.01, 30.0), "fine_sd": (0.0, 10.0)}
 
 
 @dataclass(frozen=True)

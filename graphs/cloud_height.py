@@ -122,7 +122,8 @@ class CloudHeight:
         if lower["good"]:
             say(f"Height on {lower['good'] / total:.1%} of pixels" + f"; flagged: {reasons}" * bool(reasons), quiet)
         else:
-            hint = "" if self.options.wind else "; clouds that move across the track need --wind"
+            moving = bool(lower["no_match"]) and not self.options.wind
+            hint = "; if the clouds move across the track, use --wind and steep cameras" * moving
             warn(f"{self.views.subject}: no height was retrieved ({reasons}){hint}")
         if upper := counts.get("upper_quality"):
             found = upper["good"] / total

@@ -102,7 +102,9 @@ class Views:
     def _of_plain(cls, data: Any, options: ViewOptions, files: ExitStack) -> Views:
         sources = open_sources(data, files)
         if options.misr_blocks:
-            raise RefusedError(f"{sources[0]}: it is not a MISR granule, and has no blocks; drop --misr-blocks")
+            raise RefusedError(
+                f"{sources[0]}: it is not a MISR granule, and has no blocks; use --misr-blocks when you ingest"
+            )
         cameras, fields, geometry = plain_views(sources, options.var)
         readers = tuple(partial(_read_field, field) for field in fields)
         subject = str(sources[0]) + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
@@ -147,7 +149,13 @@ class Views:
         if isinstance(self.origin, Field):
             return Template.like(self.origin, variables, chunk, merged=True)
         placed = {name: replace(v, attrs=v.attrs | {"coordinates": "lat lon"}) for name, v in variables.items()}
-        return Template(MapLayout(self.grid, self.grid.dims, chunk), xr.Dataset(), placed | _POSITIONS)
+        misr = self.origin
+        firsts = {"line": (misr.blocks[0] - 1) * misr.block_shape[0], "sample": min(misr.offsets)}
+        numbers = {
+            dim: (dim, first + np.arange(size, dtype=np.int32), {"long_name": f"{dim}, from the first of block 1"})
+            for (dim, first), size in zip(firsts.items(), misr.shape, strict=True)
+        }
+        return Template(MapLayout(self.grid, self.grid.dims, chunk), xr.Dataset(coords=numbers), placed | _POSITIONS)
 
 
 def _read_field(field: Field, region: Region, dropped: Counter[str]) -> np.ndarray:

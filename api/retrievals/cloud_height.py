@@ -11,6 +11,7 @@ from typing import Any
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.messages import warn
 from upsweep.core.options import RELIEF_PARAMETERS, CloudHeightOptions
 from upsweep.graphs.cloud_height import CloudHeight
 from upsweep.ingestion import tell_of_images
@@ -97,6 +98,8 @@ def _usable(present: Views, options: CloudHeightOptions) -> tuple[Views, list[Im
     cameras.require_able(subject, options.wind)
     views = present.only(cameras)
     tell_of_images(views, surveys, options.quiet)
+    if len({surveys[name].digest for name in cameras.names}) < len(cameras):
+        warn(f"{subject}: two cameras hold the very same image, which can only match at zero height")
     return views, [surveys[name] for name in cameras.names]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numba
 import numpy as np
+from scipy import ndimage
 
 from upsweep.kernels.cloud_height.cells import ratio
 
@@ -46,6 +47,21 @@ def _blurred_down(image: np.ndarray, taps: np.ndarray, balanced: bool) -> np.nda
         for j in range(columns):
             total[j] /= weight[j]
     return result
+
+
+def without_plateaus(images: np.ndarray) -> np.ndarray:
+    """Saturation and undeclared fill become gaps, or their outlines would match at heights of their own."""
+    images = images.copy()
+    for image in images:
+        level = (image[:-2] == image[1:-1]) & (image[2:] == image[1:-1])
+        middle = image[1:-1]
+        flat = level[:, :-2] & level[:, 1:-1] & level[:, 2:] & (middle[:, :-2] == middle[:, 1:-1])
+        flat = np.pad(flat & (middle[:, 2:] == middle[:, 1:-1]), 1)
+        if flat.any():
+            # A plateau at the very top is a ceiling, which single pixels reach too.
+            ceiling = image[flat].max() if image[flat].max() == np.nanmax(image) else np.inf
+            image[ndimage.maximum_filter(flat, 3) | (image >= ceiling)] = np.nan
+    return images
 
 
 def band(image: np.ndarray, finest: float, coarsest: float) -> np.ndarray:

@@ -9,12 +9,13 @@ import numpy as np
 
 from upsweep.core.options import RELIEF_PARAMETERS, CloudMethod
 from upsweep.core.quality import Quality
+from upsweep.kernels.cloud_height.bands import without_plateaus
 from upsweep.kernels.cloud_height.cells import CELL, repeated
 from upsweep.kernels.cloud_height.layers import Found, one_layer, two_layers
 from upsweep.kernels.cloud_height.patches import NUGGETS, nugget_likelihoods, patch_estimate
 from upsweep.kernels.cloud_height.relief import Piece, Relief, fit_relief, pieces_to_fit
 from upsweep.kernels.cloud_height.scene import Scene
-from upsweep.kernels.cloud_height.verdict import Maps, judge
+from upsweep.kernels.cloud_height.verdict import SHIFT_FLOOR, Maps, judge
 
 _PIECES_TO_FIT = 24
 _USUAL_NUGGET = 0.02
@@ -28,7 +29,8 @@ def retrieve(scene: Scene, parameters: Mapping[str, float], layers: int, method:
 
     def maps(found: Found) -> Maps:
         found = found if method == "warp" else patch_estimate(found, method, parameters["nugget"])
-        return judge(found.scene, found.refined, found.ambiguous)
+        shift_sd = np.hypot(SHIFT_FLOOR, parameters.get("registration_sd", 0))
+        return judge(found.scene, found.refined, found.ambiguous, shift_sd)
 
     if np.isnan(scene.images).all():
         return [Maps.empty(scene.area.shape)] * layers
@@ -67,5 +69,5 @@ def _of_relief(parameters: Mapping[str, float]) -> dict[str, float]:
 
 
 def _find(scene: Scene, parameters: Mapping[str, float], layers: int) -> tuple[Found, Found | None]:
-    relief = Relief(**_of_relief(parameters))
+    relief, scene = Relief(**_of_relief(parameters)), scene.showing(without_plateaus(scene.images))
     return (one_layer(scene, relief), None) if layers == 1 else two_layers(scene, relief)

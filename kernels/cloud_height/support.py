@@ -16,11 +16,12 @@ _PIXELS_PER_FREEDOM = np.array([2.5, 12.0])[:, None, None]
 _OUTLINE, _OUTLINE_RATIO = 0.4, 5.0
 # In pixels: how far an outline can lend its level, and how far texture is sought on the dark side of it.
 _LENT, _SOUGHT = 10, 5
+_SMALL_SURFACE = 80
 
 
 def views_agree(found: Misfit) -> np.ndarray:
     """For each cell. False where the views have nothing in common, or far less than their surroundings have."""
-    sums = cell_sums(np.nan_to_num([_curvatures(image) for image in (found.mean, found.chance)]) ** 2)
+    sums = _detail_sums(found)
 
     def coherence(radius: int) -> tuple[np.ndarray, np.ndarray]:
         """The log of signal over chance, and its standard error if there is no signal."""
@@ -39,6 +40,14 @@ def views_agree(found: Misfit) -> np.ndarray:
     return np.asarray(agree)
 
 
+def convincing(found: Misfit, labels: np.ndarray) -> np.ndarray:
+    """For each cell. False on a small surface that matches no better than one might by chance."""
+    signal, chance = _detail_sums(found) + FAINTEST**2 * CELL**2
+    sizes = np.bincount(labels.ravel())
+    fine, coarse = (ratio(np.bincount(labels.ravel(), logs.ravel()), sizes) for logs in np.log(signal / chance))
+    return np.asarray((sizes >= _SMALL_SURFACE) | (fine > 1.2) | (coarse > 2.2))[labels]
+
+
 def borrowed(found: Misfit) -> np.ndarray:
     """For each pixel. True on dark ground beside a bright cloud, if only the cloud's outline matched there."""
     seen = np.isfinite(found.mean)
@@ -52,6 +61,11 @@ def borrowed(found: Misfit) -> np.ndarray:
     signal, chance = (_curvatures(image)[0] ** 2 for image in (found.mean, found.chance))
     agreement = np.where(outline, np.nan, (signal - chance) / (signal + chance + FAINTEST**2))
     return _unsupported(found.mean, agreement.astype(np.float32), found.mean < cloud - 2 * _OUTLINE)
+
+
+def _detail_sums(found: Misfit) -> np.ndarray:
+    """(signal or chance, band, cell row, cell column)."""
+    return cell_sums(np.nan_to_num([_curvatures(image) for image in (found.mean, found.chance)]) ** 2)
 
 
 def _curvatures(image: np.ndarray) -> np.ndarray:

@@ -10,15 +10,15 @@ from scipy import ndimage
 from upsweep.core.cameras import FASTEST_WIND
 from upsweep.core.quality import Quality
 from upsweep.core.region import Shape
-from upsweep.kernels.cloud_height.cells import cell_sums, nearby, ratio, repeated, spread, without_specks
+from upsweep.kernels.cloud_height.cells import cell_sums, nearby, ratio, repeated, spread, surfaces, without_specks
 from upsweep.kernels.cloud_height.refine import Refined
 from upsweep.kernels.cloud_height.scene import Scene
-from upsweep.kernels.cloud_height.support import borrowed, views_agree
+from upsweep.kernels.cloud_height.support import borrowed, convincing, views_agree
 from upsweep.kernels.cloud_height.warp import on_pixels
 
 FEWEST_CELLS = 12
 # Pixels of shift that no amount of averaging removes: aliasing, and the interpolation's own error.
-_SHIFT_FLOOR = 0.004
+SHIFT_FLOOR = 0.003
 _WIDEST_WIND_SD = 8.0
 
 
@@ -35,13 +35,15 @@ class Maps:
         return cls(np.full((3, *shape), np.nan), np.full((3, *shape), np.nan), np.full(shape, Quality.NO_DATA, np.int8))
 
 
-def judge(scene: Scene, refined: Refined, ambiguous: np.ndarray) -> Maps:
+def judge(scene: Scene, refined: Refined, ambiguous: np.ndarray, shift_sd: float = SHIFT_FLOOR) -> Maps:
+    """`shift_sd` is the error, in pixels, that each camera's image has as a whole."""
     layer, found = refined.layer, refined.misfit
-    variances = _variances(scene, refined)
+    variances = _variances(scene, refined, shift_sd)
     height = scene.height(layer)
     overlap = cell_sums(np.isfinite(found.mean).astype(np.float32)) > 0
     matched = views_agree(found) & overlap & scene.in_range(height)
     matched = np.isfinite(without_specks(np.where(matched, height, np.nan), scene.jump, FEWEST_CELLS))
+    matched &= convincing(found, surfaces(np.where(matched, height, np.nan), scene.jump))
     level = np.where(matched, layer.level, np.nan)
 
     present = cell_sums(np.isfinite(scene.images[:, *scene.area.slices]).astype(np.float32)) > 0
@@ -82,15 +84,19 @@ def _largest_step(values: np.ndarray, present: np.ndarray) -> np.ndarray:
     return np.maximum(up, down)
 
 
-def _variances(scene: Scene, refined: Refined) -> np.ndarray:
+def _variances(scene: Scene, refined: Refined, shift_sd: float) -> np.ndarray:
     """Of height and of the two winds."""
     level, along, across = refined.variances
     cameras, height_per_wind = scene.cameras, scene.height_per_wind
     if scene.wind:
-        along = along + (_SHIFT_FLOOR / cameras.wind_signal) ** 2
-        across = across + (_SHIFT_FLOOR / np.ptp(cameras.lags)) ** 2
+        along = along + (shift_sd / cameras.wind_signal) ** 2
+        across = across + shift_sd**2 / np.var(cameras.lags) / len(cameras)
     information = refined.misfit.level.information
     coupling = ratio(nearby(information * refined.misfit.coupling, 1), nearby(information, 1))
-    level = level + np.minimum(refined.misfit.steps, scene.jump**2 / 4) + (_SHIFT_FLOOR / np.ptp(cameras.slopes)) ** 2
+    level = (
+        level
+        + np.minimum(refined.misfit.steps, scene.jump**2 / 4)
+        + shift_sd**2 / np.var(cameras.slopes) / len(cameras)
+    )
     height = level + height_per_wind**2 * along + coupling**2 * across
     return np.stack([height, along, across])

@@ -9,13 +9,13 @@ from scipy import fft, ndimage, spatial
 from upsweep.core.cameras import FASTEST_WIND, HIGHEST, LOWEST
 from upsweep.core.region import Region
 from upsweep.kernels.cloud_height.bands import BANDS, band
-from upsweep.kernels.cloud_height.cells import CELL
+from upsweep.kernels.cloud_height.cells import CELL, ratio
 from upsweep.kernels.cloud_height.scene import Scene
 
 _PATCH = 48
 _STRIDE = 24
-# In standard deviations of the score over all candidates.
-_LEAST_PEAK = 6.0
+# In standard deviations of the score of a candidate that all cameras see.
+_LEAST_PEAK = 6.5
 
 
 def first_wind(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
@@ -77,9 +77,15 @@ def _match(scene: Scene, images: np.ndarray, region: Region, motion: np.ndarray,
         step * np.arange(np.ceil(a / step), np.floor(b / step) + 1) for a, b, step in zip(low, high, steps, strict=True)
     ]
     scores = _scan(maps, -first, motion, *grids)
-    if not scores.max() > _LEAST_PEAK * scores.std():
+    # Weighted by itself, a map's mean square is not lowered by the lags that lie beyond the images.
+    chance = np.sqrt(
+        ratio((maps**2).sum(axis=(1, 2)), np.abs(maps).sum(axis=(1, 2))) ** 2 @ np.full(len(maps), 2 / np.pi)
+    )
+    peak = np.unravel_index(scores.argmax(), scores.shape)
+    # At the end of the search, the best match is the flank of one beyond it.
+    if not (scores.max() > _LEAST_PEAK * chance and 0 < peak[2] < len(grids[2]) - 1):
         return None
-    best = np.array([grid[i] for grid, i in zip(grids, np.unravel_index(scores.argmax(), scores.shape), strict=True)])
+    best = np.array([grid[i] for grid, i in zip(grids, peak, strict=True)])
     trials = np.clip(best + steps * (np.argwhere(np.ones((9, 9, 5))) - (4, 4, 2)) / 3, low, high)
     total = np.zeros(len(trials))
     for correlations, places in zip(maps, motion @ trials.T - first[..., None], strict=True):

@@ -63,6 +63,13 @@ def test_the_same_scene_saved_otherwise_gives_the_same_heights(tmp_path):
     np.testing.assert_allclose(result.height.T[::-1], expected, atol=0.5)
 
 
+def test_misregistration_widens_the_error_bars():
+    views, _ = traced()
+    bare, wide = (upsweep.cloud_height(views, param=RELIEF | extra) for extra in ({}, {"registration_sd": 0.1}))
+    # Each of Af and Aa, which are 3.56 pixels a kilometre apart.
+    np.testing.assert_allclose(wide.height_sd[30, 20], np.hypot(bare.height_sd[30, 20], 100 * 2**0.5 / 3.56), rtol=0.01)
+
+
 def test_a_stopped_run_resumes(tmp_path, monkeypatch, capsys):
     views, out, done, map_block = traced()[0], tmp_path / "o.zarr", [], graph.map_block
 
@@ -110,6 +117,7 @@ def test_granules_without_geometry_tell_their_own_skew(tmp_path, skew):
     assert (result.quality[:, :56] == 1).all()
     assert result.lat.dims == result.lon.dims == ("line", "sample")
     assert abs(result.height.lat).max() < 4
+    assert result.line[0] == 89 * 48
 
 
 def test_granules_with_geometry_from_s3_and_through_ingest(tmp_path, s3, bucket):
@@ -161,7 +169,7 @@ def test_a_camera_without_data_is_passed_over(capsys):
 def test_a_blank_scene_is_flagged(capsys):
     views, _ = traced()
     views.reflectance[:] = 0.5
-    assert (upsweep.cloud_height(views).quality == 2).all()
+    assert (upsweep.cloud_height(views).quality == 1).all()
     assert "no height was retrieved" in capsys.readouterr().err
 
 

@@ -144,3 +144,21 @@ def test_cloud_streets_are_ambiguous():
     quality = layers_of(views)[0].quality
     assert np.mean(quality[24:-24] == Quality.AMBIGUOUS) > 0.9
     assert not (quality == Quality.GOOD).any()
+
+
+@pytest.mark.parametrize("fault", ["fill", "saturation"])
+def test_plateaus_are_gaps(fault):
+    views, heights = traced(shape=(120, 96))
+    images = views.reflectance.values
+    if fault == "fill":
+        images[:, 60:64] = 65535
+    else:
+        np.minimum(images, np.quantile(images, 0.9, axis=(1, 2), keepdims=True), out=images)
+    (deck,) = layers_of(views)
+    assert np.nanmax(np.abs(deck.values[0] - heights)[8:-8]) < 250
+    assert np.mean(deck.quality == Quality.GOOD) > 0.7
+
+
+def test_a_wind_beyond_the_search_is_flagged():
+    views, _ = traced(FIVE, Deck(wind=(0, 85)), shape=(96, 168))
+    assert (layers_of(views, wind=True)[0].quality != Quality.GOOD).all()

@@ -8,14 +8,16 @@ from upsweep.core.errors import RefusedError, UpsweepError
 if TYPE_CHECKING:
     from upsweep.demonstration import demo
     from upsweep.ingestion import ingest
+    from upsweep.retrievals.cloud_fraction import cloud_fraction
     from upsweep.retrievals.cloud_height import cloud_height
     from upsweep.retrievals.interpolate import interpolate
     from upsweep.scoring import score
 
-__all__ = ["RefusedError", "UpsweepError", "cloud_height", "demo", "ingest", "interpolate", "score"]
+__all__ = ["RefusedError", "UpsweepError", "cloud_fraction", "cloud_height", "demo", "ingest", "interpolate", "score"]
 
 # Every worker and `upsweep --help` import this package, so nothing heavy loads until it is used.
 _HOMES = {
+    "cloud_fraction": "retrievals.cloud_fraction",
     "cloud_height": "retrievals.cloud_height",
     "demo": "demonstration",
     "ingest": "ingestion",

@@ -13,7 +13,15 @@ from typing import Any, Literal, NoReturn, get_args, get_origin
 import upsweep
 from upsweep.core.errors import RefusedError, UpsweepError
 from upsweep.core.messages import first_line, redacted, say
-from upsweep.core.options import CloudHeightOptions, Flag, IngestOptions, InterpolateOptions, Options, ScoreOptions
+from upsweep.core.options import (
+    CloudFractionOptions,
+    CloudHeightOptions,
+    Flag,
+    IngestOptions,
+    InterpolateOptions,
+    Options,
+    ScoreOptions,
+)
 from upsweep.invocation import AT_COMMAND_LINE
 
 _INTERRUPTED = 130
@@ -66,6 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("ingest", "copy granules to a chunked Zarr store", "a .zarr store", IngestOptions),
         ("interpolate", "fill the gaps of a field, with error bars", _RESULT, InterpolateOptions),
         ("cloud-height", "cloud height and wind from multi-angle images", _RESULT, CloudHeightOptions),
+        ("cloud-fraction", "clear-sky probability and cloud fraction from a mask", _RESULT, CloudFractionOptions),
     ):
         writer = command(name, summary)
         writer.add_argument("data", metavar="SRC", nargs="+", help="a file, glob or store; a path or a URL")

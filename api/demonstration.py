@@ -13,7 +13,8 @@ from upsweep.core.messages import say
 from upsweep.core.region import Shape
 from upsweep.core.seeds import stream
 from upsweep.kernels.ray_tracing import Deck, Sheet, photograph
-from upsweep.kernels.simulate import clouds, sea_temperature
+from upsweep.kernels.simulate import cloud_mask, clouds, power_law_field, sea_temperature
+from upsweep.retrievals.cloud_fraction import cloud_fraction
 from upsweep.retrievals.cloud_height import cloud_height
 from upsweep.retrievals.interpolate import interpolate
 from upsweep.scoring import score
@@ -31,9 +32,13 @@ def demo(folder: Any = "upsweep-demo") -> dict[str, dict[str, float]]:
     home = Location.of(folder)
     if not home.is_local:
         raise RefusedError(f"{home}: the demo writes to a folder on this machine; give a path")
-    for name in ("sst", "sst_truth", "clouds", "clouds_truth"):
+    for name in ("sst", "sst_truth", "clouds", "clouds_truth", "mask", "mask_truth"):
         _require_ours(home / f"{name}.nc")
-    return {"interpolate": _sea_temperature(home), "cloud-height": _cloud_deck(home)}
+    return {
+        "interpolate": _sea_temperature(home),
+        "cloud-height": _cloud_deck(home),
+        "cloud-fraction": _cloud_mask(home),
+    }
 
 
 def _sea_temperature(home: Location) -> dict[str, float]:
@@ -73,6 +78,19 @@ def _cloud_deck(home: Location) -> dict[str, float]:
     _save(truth, xr.Dataset({"height": (("line", "sample"), heights, {"units": "m"})}))
     say(f"Simulated three cameras' views of a bumpy cloud deck, and its true height, in {home}")
     cloud_height(granule.url, result.url)
+    return score(result.url, truth.url)
+
+
+def _cloud_mask(home: Location) -> dict[str, float]:
+    rng, shape = stream(0, "mask demo"), (80, 100)
+    clear, confidence = cloud_mask(rng, 4 * power_law_field(rng, shape) - 1)
+    confidence[clouds(rng, shape, cover=0.15, length=10)] = np.nan
+    fractions = 1 - clear.reshape(16, 5, 20, 5).mean(axis=(1, 3))
+    granule, truth, result = home / "mask.nc", home / "mask_truth.nc", home / "mask.zarr"
+    _save(granule, xr.Dataset({"confidence": (("y", "x"), confidence)}))
+    _save(truth, xr.Dataset({"cloud_fraction": (("block_y", "block_x"), fractions)}))
+    say(f"Simulated a cloud mask with gaps, and its true cloud fractions, in {home}")
+    cloud_fraction(granule.url, result.url)
     return score(result.url, truth.url)
 
 

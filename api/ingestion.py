@@ -20,18 +20,30 @@ from upsweep.core.region import Region, chunks
 from upsweep.signature import takes
 from upsweep.storage.fields import Field, gridded_names
 from upsweep.storage.location import Location
+from upsweep.storage.masks import open_product
 from upsweep.storage.measurements import Measurements
+from upsweep.storage.misr import is_misr
 from upsweep.storage.output import Output, output_kind
 from upsweep.storage.plain_views import described_cameras
+from upsweep.storage.sources import named_locations
 from upsweep.storage.survey import Survey, described, survey
 from upsweep.storage.template import MapVariable, Template, description_of
 from upsweep.storage.view_staging import ImageSurvey
 from upsweep.storage.views import Views, are_views
 
 _CHUNK = 256
+_KEPT_ATTRS = ("likelihood", "product", "time_coverage_start")
 
 # A store to be written, and what gives each variable's (layers, rows, columns) in a region.
 Copy = tuple[Output, Callable[[Region], dict[str, np.ndarray]]]
+
+
+def tell_of_dropped(subject: str, dropped: Counter[str], quiet: bool) -> None:
+    """It is a warning unless the user asked for it."""
+    if dropped.keys() - {"masked", "outside --valid-range"}:
+        warn(f"{subject}: dropped {described(dropped)}")
+    elif dropped:
+        say(f"Dropped {described(dropped)}", quiet)
 
 
 def surveyed(measurements: Measurements, quiet: bool) -> Survey:
@@ -40,10 +52,7 @@ def surveyed(measurements: Measurements, quiet: bool) -> Survey:
     subject = measurements.main.subject
     layers = f" in {measurements.layers} maps, taken as measurements of one field" if measurements.layers > 1 else ""
     say(f"{subject}, {ny} x {nx}, has {found.count:,} values{layers}", quiet)
-    if found.dropped.keys() - {"masked", "outside --valid-range"}:
-        warn(f"{subject}: dropped {described(found.dropped)}")
-    elif found.dropped:
-        say(f"Dropped {described(found.dropped)}", quiet)
+    tell_of_dropped(subject, found.dropped, quiet)
     if found.unexplained:
         warn(f"{found.unexplained:,} pixels lack a covariate, and will be NaN in the output")
     return found
@@ -52,11 +61,7 @@ def surveyed(measurements: Measurements, quiet: bool) -> Survey:
 def tell_of_images(views: Views, surveys: Mapping[str, ImageSurvey], quiet: bool) -> None:
     ny, nx = views.grid.shape
     say(f"{views.subject}: {ny} x {nx} pixels of {views.cameras.pixel_size:g} m, cameras {views.cameras}", quiet)
-    dropped = sum((survey.dropped for survey in surveys.values()), Counter[str]())
-    if dropped.keys() - {"outside --valid-range"}:
-        warn(f"{views.subject}: dropped {described(dropped)}")
-    elif dropped:
-        say(f"Dropped {described(dropped)}", quiet)
+    tell_of_dropped(views.subject, sum((survey.dropped for survey in surveys.values()), Counter[str]()), quiet)
     if empty := [name for name, survey in surveys.items() if not survey.count and name not in views.cameras.names]:
         warn(f"{views.subject}: camera {', '.join(empty)} has no usable value, and is passed over")
 
@@ -73,6 +78,8 @@ def ingest(data: Any, out: Any, **options: Any) -> xr.Dataset:
     if output_kind(location) != "zarr":
         raise RefusedError(f"{location}: ingest writes a store, whose name must end in .zarr")
     with ExitStack() as files:
+        if not any(map(is_misr, named_locations(data)[:1])) and (product := open_product(data, chosen.var, files)):
+            data, chosen = product, chosen.model_copy(update={"var": None})
         has_views = chosen.cameras or chosen.misr_blocks or are_views(data, chosen.var, files)
         output, maps_of = (_copy_of_views if has_views else _copy_of_field)(data, location, chosen, files)
         if output.is_done(chosen.overwrite):
@@ -117,7 +124,8 @@ def _copy_of_field(data: Any, location: Location, chosen: IngestOptions, files: 
         regions,
         [field.source for field in measurements.fields],
         {"retrieval": "ingest", "data": digest.hexdigest()},
-        {"title": f"{main.name}, as measured", "upsweep_variable": main.name},
+        {key: str(value) for key, value in main.source.dataset.attrs.items() if key in _KEPT_ATTRS}
+        | {"title": f"{main.name}, as measured", "upsweep_variable": main.name},
     )
 
     def maps_of(region: Region) -> dict[str, np.ndarray]:

@@ -29,9 +29,9 @@ CLOUD_PARAMETERS = RELIEF_PARAMETERS | {"nugget": (0.0, 10.0), "track_skew": (-1
 
 # The same for cloud-fraction: of the data model, and of each form of the logit.
 DATA_MODEL_PARAMETERS = {
-    "cloudy_zero": (1e-4, 1 - 1e-4),
+    "cloudy_zero": (1e-4, 0.9999),
     "cloudy_shape": (1e-4, 1e4),
-    "clear_one": (1e-4, 1 - 1e-4),
+    "clear_one": (1e-4, 0.9999),
     "clear_shape": (1e-4, 1e4),
 }
 FIELD_LOGIT_PARAMETERS = {
@@ -90,6 +90,14 @@ def _block_range(value: Any) -> Any:
     if not 1 <= first <= last <= 180:
         raise ValueError("blocks run from 1 to 180, and FIRST must not be after LAST")
     return first, last
+
+
+def _check_limits(given: Mapping[str, float], limits: Mapping[str, tuple[float, float]], owner: str) -> None:
+    for name, value in given.items():
+        if name not in limits:
+            raise ValueError(f"--param {name}: {owner} has only {', '.join(limits)}")
+        if not limits[name][0] <= value <= limits[name][1]:
+            raise ValueError(f"--param {name}={value:g}: it must be from {limits[name][0]:g} to {limits[name][1]:g}")
 
 
 def _assignments(value: Any) -> Any:
@@ -180,6 +188,7 @@ class IngestOptions(WriteOptions, ViewOptions, ReadOptions):
 
 
 class ScoreOptions(ReadOptions):
+    invert: bool = Field(False, description="the true mask is 1 where cloudy, and 0 where clear")
     exact_truth: bool = Field(False, description="the truth has no noise: do not add noise_sd to the spread")
 
 
@@ -259,12 +268,39 @@ class CloudHeightOptions(RunOptions, ViewOptions):
 
     @model_validator(mode="after")
     def _check_parameters(self) -> Self:
-        for name, value in self.param.items():
-            if name not in CLOUD_PARAMETERS:
-                raise ValueError(f"--param {name}: cloud-height has only {', '.join(CLOUD_PARAMETERS)}")
-            low, high = CLOUD_PARAMETERS[name]
-            if not low <= value <= high:
-                raise ValueError(f"--param {name}={value:g}: it must be from {low:g} to {high:g}")
+        _check_limits(self.param, CLOUD_PARAMETERS, "cloud-height")
         if "nugget" in self.param and self.method == "warp":
             raise ValueError("--param nugget belongs to --method low-cloud and high-cloud; warping finds its own noise")
+        return self
+
+
+class CloudFractionOptions(RunOptions, ValueOptions):
+    latent: Literal["basis", "field"] = Field("field", description="the logit: bisquare functions, or a Markov field")
+    likelihood: Literal["auto", "continuous", "classes", "binary", "counts"] = Field(
+        "auto", description="what the mask's values are"
+    )
+    invert: bool = Field(False, description="the mask is 1 where cloudy, and 0 where clear")
+    block: Annotated[int, Flag("N")] = Field(5, ge=1, description="the side of a block, in mask pixels")
+    threshold: Annotated[float, Flag("FRACTION")] = Field(
+        0.16, ge=0, le=1, description="give the probability that the cloud fraction reaches this (default: 0.16)"
+    )
+    chains: Annotated[int, Flag("N")] = Field(4, ge=1, le=64, description="chains, with --latent basis")
+    draws: Annotated[int, Flag("N")] = Field(500, ge=10, le=100_000, description="draws in each chain")
+    param: Assignments = Field({}, description="fix a parameter; the others are fitted")
+    params_from: Annotated[Layer, Flag("OUT")] = Field(None, description="take the parameters from an earlier result")
+    seed: Annotated[int, Flag("N")] = Field(0, ge=0, lt=2**63, description="of the chains and draws")
+    tile: Annotated[int, Flag("PIXELS")] = Field(
+        256, ge=16, le=768, description="about the side of one task's tile, and of the output's chunks"
+    )
+
+    @property
+    def parameter_limits(self) -> dict[str, tuple[float, float]]:
+        return (FIELD_LOGIT_PARAMETERS if self.latent == "field" else BASIS_LOGIT_PARAMETERS) | DATA_MODEL_PARAMETERS
+
+    @model_validator(mode="after")
+    def _check_parameters(self) -> Self:
+        if self.params_from is None or "latent" in self.model_fields_set:
+            _check_limits(self.param, self.parameter_limits, f"--latent {self.latent}")
+        if ("angle" in self.param) != ("anisotropy" in self.param) and self.param.get("anisotropy") != 1:
+            raise ValueError("--param anisotropy and angle go together; fix both, or neither")
         return self

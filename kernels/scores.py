@@ -24,3 +24,10 @@ def bilinear(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.nd
         below, above = (values.take(rounded(places).astype(int), axis) for rounded in (np.floor, np.ceil))
         values = below + np.expand_dims(places % 1, 1 - axis) * (above - below)
     return values
+
+
+def area_under_curve(probabilities: np.ndarray, happened: np.ndarray) -> float:
+    """The chance that an event outranks a non-event; one half if either is absent."""
+    events, others = np.sort(probabilities[happened]), np.sort(probabilities[~happened])
+    outranked = sum(np.searchsorted(others, events, side).sum() for side in ("left", "right"))
+    return float(outranked / (2 * len(events) * len(others))) if len(events) and len(others) else 0.5

@@ -26,3 +26,24 @@ def sea_temperature(rng: np.random.Generator, shape: Shape) -> np.ndarray:
     across = np.linspace(-1, 1, shape[0])[:, None] + 0.2 * np.sin(np.linspace(0, 9, shape[1]))
     eddies = (0.15 + 0.8 * np.exp(-((across / 0.35) ** 2))) * matern_field(rng, shape, 18)
     return 18 - 2 * np.tanh(across / 0.3) + eddies
+
+
+def power_law_field(rng: np.random.Generator, shape: Shape, exponent: float = 8 / 3) -> np.ndarray:
+    """Of mean 0 and variance 1, with a spectrum that falls as the wavenumber to this power at every scale."""
+    size = [fft.next_fast_len(2 * n, real=True) for n in shape]
+    squared = fft.fftfreq(size[0])[:, None] ** 2 + fft.rfftfreq(size[1]) ** 2
+    squared[0, 0] = np.inf
+    field = fft.irfft2(fft.rfft2(rng.standard_normal(size)) * squared ** (-exponent / 4), size)[: shape[0], : shape[1]]
+    return (field - field.mean()) / field.std()
+
+
+def cloud_mask(
+    rng: np.random.Generator,
+    logits: np.ndarray,
+    cloudy: tuple[float, float] = (0.8, 3.0),
+    clear: tuple[float, float] = (0.55, 0.35),
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which pixels are clear, and their confidences. Each state has a chance of an exact 0 or 1, and a Beta shape."""
+    is_clear = rng.logistic(size=logits.shape) < logits
+    exact, shape = (np.where(is_clear, ours, theirs) for ours, theirs in zip(clear, cloudy, strict=True))
+    return is_clear, np.where(rng.random(logits.shape) < exact, is_clear, rng.beta(1, shape))

@@ -15,7 +15,7 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.region import Region
-from upsweep.storage.hdf4 import Hdf4File
+from upsweep.storage.hdf4 import Hdf4File, is_hdf4
 from upsweep.storage.location import Location
 from upsweep.storage.misr_geometry import CellField, brf_factors, view_tangents
 from upsweep.storage.misr_grid import BLOCK_COUNT, BLOCK_LENGTH, MisrGrid, standard_shifts
@@ -44,6 +44,11 @@ _LIBRARY_FILL = 0x8001
 _LONGEST_PASS = timedelta(minutes=80)
 _WANTED = "give the MISR_AM1_GRP_ELLIPSOID files of one orbit, one for each camera"
 _DAMAGED = "it may be damaged, so fetch it again"
+
+
+def is_misr(location: Location) -> bool:
+    with ExitStack() as files:
+        return is_hdf4(location) and any(map(Hdf4File(location, files).shape, (_RED, "AnZenith")))
 
 
 class Granules:

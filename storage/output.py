@@ -202,12 +202,23 @@ class Output:
                 yield path
                 self.location.fs.put_file(str(path), self.location.path)
 
+    def _on_one_grid(self, dataset: xr.Dataset, coarse: Template) -> xr.Dataset:
+        """Each pixel takes its block's values, since a GeoTIFF's bands share one grid."""
+        grid, side = self.template.layout.grid, self.template.coarse_side
+        for name in coarse.variables:
+            values = dataset[name].values.repeat(side, axis=0).repeat(side, axis=1)
+            rest = [(0, whole - part) for whole, part in zip(grid.shape, values.shape, strict=True)]
+            dataset[name] = grid.dims, np.pad(values, rest, constant_values=np.nan), dataset[name].attrs
+        return dataset
+
     def _export(self, attrs: dict[str, Any], path: Path) -> None:
-        store, names = self.store.location.zarr_store(read_only=True), list(self.template.variables)
+        store, names = self.store.location.zarr_store(read_only=True), self.template.maps
         if self.kind == "geotiff":
             from upsweep.storage.geotiff import write_geotiff
 
             dataset = xr.open_zarr(store, consolidated=False, decode_cf=False, chunks=None)
+            if self.template.coarse:
+                dataset = self._on_one_grid(dataset, self.template.coarse)
             write_geotiff(dataset, names, self.template.layout.grid, attrs, path)
             return
         dataset = xr.open_zarr(store, consolidated=False, decode_times=False, decode_timedelta=False)

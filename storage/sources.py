@@ -113,7 +113,9 @@ def open_dataset(location: Location, files: ExitStack) -> xr.Dataset:
     if head.startswith(b"CDF\5"):
         raise RefusedError(f"{location}: CDF-5 files are not read; convert it with `nccopy -k nc4`")
     if head.startswith(b"\x0e\x03\x13\x01"):
-        raise RefusedError(f"{location}: this file is HDF4; {FORMATS}, and MISR granules in cloud-height and ingest")
+        raise RefusedError(
+            f"{location}: this file is HDF4; only cloud-height, cloud-fraction and ingest read such granules"
+        )
     raise RefusedError(f"{location}: this file {'has an unknown format' if head else 'is empty'}; {FORMATS}")
 
 

@@ -14,7 +14,7 @@ import zarr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
-from upsweep.core.region import Region
+from upsweep.core.region import Region, chunks
 from upsweep.storage.fields import Field
 from upsweep.storage.location import Location
 from upsweep.storage.sources import DAMAGED, referenced
@@ -64,9 +64,13 @@ class MapVariable:
 
 @dataclass(frozen=True, eq=False)
 class Template:
+    """`coarse` holds any maps on blocks of `coarse_side` pixels, which are written whole, after all tiles."""
+
     layout: MapLayout
     coordinates: xr.Dataset
     variables: dict[str, MapVariable]
+    coarse: Template | None = None
+    coarse_side: int = 1
 
     @classmethod
     def like(cls, main: Field, variables: dict[str, MapVariable], chunk: int, merged: bool) -> Template:
@@ -101,13 +105,17 @@ class Template:
         return cls(MapLayout(grid, dims, chunk), xr.Dataset(copies), variables)
 
     @property
+    def maps(self) -> list[str]:
+        return [*self.variables, *(self.coarse.variables if self.coarse else ())]
+
+    @property
     def names(self) -> list[str]:
-        return [*self.variables, *map(str, self.coordinates.variables)]
+        return [*self.maps, *map(str, self.coordinates.variables)]
 
     @property
     def bytes(self) -> int:
         pixel = sum(np.dtype(v.dtype).itemsize * (v.stack[1] if v.stack else 1) for v in self.variables.values())
-        return pixel * math.prod(self.layout.grid.shape)
+        return pixel * math.prod(self.layout.grid.shape) + (self.coarse.bytes if self.coarse else 0)
 
     def digest(self) -> str:
         digest = hashlib.sha256(repr((self.layout.dims, self.layout.chunk, self.variables)).encode())
@@ -117,9 +125,14 @@ class Template:
         return digest.hexdigest()
 
     def chunk_names(self, region: Region) -> list[str]:
-        """The files that hold one chunk's worth of pixels, in every variable."""
-        index = self.layout.chunk_index(region)
-        return [
+        """The files that hold one chunk's worth of pixels, in every variable. The first answers for the coarse maps."""
+        index, coarse = self.layout.chunk_index(region), []
+        if self.coarse and region.y0 == region.x0 == 0:
+            grid, side = self.coarse.layout.grid, self.coarse.layout.chunk
+            coarse = [
+                n for part in chunks(grid.shape, side, grid.chunk_phase(side)) for n in self.coarse.chunk_names(part)
+            ]
+        return coarse + [
             f"{name}/c/{prefix}{index}"
             for name, variable in self.variables.items()
             for prefix in ([f"{i}/" for i in range(-(-variable.stack[1] // STACK_CHUNK))] if variable.stack else [""])
@@ -127,7 +140,6 @@ class Template:
 
     def create(self, store: Location, root_attrs: dict[str, Any]) -> None:
         """Write the coordinates and the empty maps. Maps that exist are left as they are."""
-        layout = self.layout
         coordinates = self.coordinates.assign_attrs(root_attrs)
         with warnings.catch_warnings():
             # Zarr remarks on the folder of run state, and on coordinates that are text.
@@ -135,6 +147,11 @@ class Template:
             coordinates.to_zarr(
                 store.zarr_store(), mode="a", consolidated=False, zarr_format=3, write_empty_chunks=True
             )
+        for part in filter(None, (self, self.coarse)):
+            part._create_maps(store)
+
+    def _create_maps(self, store: Location) -> None:
+        layout = self.layout
         sizes = dict(zip(layout.grid.dims, layout.grid.shape, strict=True))
         for name, variable in self.variables.items():
             if (store / name / "zarr.json").exists():

@@ -39,7 +39,6 @@ class Cholesky:
     def solve(self, fields: np.ndarray) -> np.ndarray:
         """The inverse times each of a stack of fields (count, rows, columns)."""
         whitened: dict[Box, np.ndarray] = {}
-        solution = np.empty(fields.shape)
         on_rim: dict[Box, np.ndarray] = {}
         for node in self._root.upward():
             box = node.box
@@ -48,6 +47,10 @@ class Cholesky:
                 whitened[box], on_rim[box] = self._strips[box].up(shares)
             else:
                 whitened[box], on_rim[box] = self._tiles[box].up(fields[:, *box.region.slices])
+        return self._back_substituted(whitened, len(fields))
+
+    def _back_substituted(self, whitened: dict[Box, np.ndarray], count: int) -> np.ndarray:
+        solution, on_rim = np.empty((count, *self._shape[1:])), {self._root.box: np.zeros((0, count))}
         for node in self._downward():
             box = node.box
             if node.children:
@@ -56,6 +59,12 @@ class Cholesky:
             else:
                 solution[:, *box.region.slices] = self._tiles[box].down(whitened.pop(box), on_rim.pop(box))
         return solution
+
+    def draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Fields whose covariance is the inverse."""
+        whitened = {box: rng.standard_normal((strip.own, count)) for box, strip in self._strips.items()}
+        whitened |= {box: rng.standard_normal((count, *box.region.shape)) for box in self._tiles}
+        return self._back_substituted(whitened, count)
 
     def inverse(self) -> np.ndarray:
         """The inverse's entries between neighbours, as a stencil. Plane 0 is its diagonal."""

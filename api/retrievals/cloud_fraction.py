@@ -1,0 +1,97 @@
+"""`upsweep.cloud_fraction`: how likely clear sky is, and how cloudy each block."""
+
+from __future__ import annotations
+
+import json
+from contextlib import ExitStack
+from typing import Any
+
+import xarray as xr
+
+from upsweep.core.block_grid import Blocks
+from upsweep.core.errors import RefusedError
+from upsweep.core.mask_codes import BOX, UNSEEN
+from upsweep.core.messages import say
+from upsweep.core.options import DATA_MODEL_PARAMETERS, CloudFractionOptions
+from upsweep.graphs.cloud_fraction import CloudFraction
+from upsweep.ingestion import tell_of_dropped
+from upsweep.lifecycle import carry_out, destination
+from upsweep.signature import takes
+from upsweep.storage.fraction_variables import fraction_template
+from upsweep.storage.masks import Mask
+from upsweep.storage.output import Output
+from upsweep.storage.sources import open_one
+
+
+@takes(CloudFractionOptions)
+def cloud_fraction(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
+    """The probability of clear sky at each pixel of a cloud mask, gaps too, and the cloud fraction on blocks.
+
+    `data` is a MOD35, MOD06, MOD05 or CLDMSK granule; or a file, store or xarray object with a confidence of clear
+    sky from 0 to 1, or 1 for clear and 0 for cloudy, and NaN where unseen. `out` ends in .zarr, .nc or .tif; without
+    it the result is only returned. The result has clear_probability and cloud_fraction, each with _sd, _lower and
+    _upper (95%). Input that cannot be used raises RefusedError.
+    """
+    chosen = CloudFractionOptions.parse(options)
+    with ExitStack() as files, destination(out, chosen) as location:
+        mask = Mask.open(data, chosen, files)
+        field, has_data_model = mask.field, mask.kind in ("continuous", "classes")
+        for name in set() if has_data_model else chosen.param.keys() & DATA_MODEL_PARAMETERS:
+            raise RefusedError(f"{field.subject} needs the {mask.kind} likelihood, which has no {name}; drop it")
+        if chosen.params_from is not None:
+            chosen = CloudFractionOptions.parse(options | _inherited(chosen, has_data_model, files))
+        job = CloudFraction(chosen, mask, _blocks(mask, chosen.block))
+        seen = int((mask.codes != UNSEEN).sum())
+        say(
+            "{}, {} x {}, has {:,} values; likelihood: {}".format(field.subject, *field.grid.shape, seen, mask.kind),
+            chosen.quiet,
+        )
+        tell_of_dropped(field.subject, mask.dropped, chosen.quiet)
+        sampling = {"chains", "draws"} if chosen.latent == "basis" else set()
+        settings = chosen.model_dump(include={"latent", "block", "threshold", "param", "seed", "tile", *sampling})
+        settings["likelihood"] = mask.kind
+        reading = {"var": field.name, "invert": chosen.invert, "valid_range": chosen.valid_range}
+        source_attrs = field.source.dataset.attrs
+        output = Output(
+            location,
+            fraction_template(mask, job.blocks, chosen.threshold, job.tile_side),
+            job.tiles,
+            [field.source],
+            {"retrieval": "cloud-fraction", "data": mask.digest(), **settings},
+            {key: str(source_attrs[key]) for key in ("product", "time_coverage_start") if key in source_attrs}
+            | {
+                "title": "Probability of clear sky, and cloud fraction",
+                "upsweep_variable": "clear_probability",
+                "upsweep_likelihood": mask.kind,
+                "upsweep_seed": chosen.seed,
+                "upsweep_options": json.dumps(settings | reading),
+            },
+        )
+        return carry_out(job, output, chosen, field.subject, keep=out is not None)
+
+
+def _blocks(mask: Mask, pixels: int) -> Blocks:
+    cell, subject = BOX if mask.kind == "counts" else 1, mask.field.subject
+    if pixels % cell:
+        raise RefusedError(f"{subject} counts boxes of {BOX} x {BOX} pixels; give --block a multiple of {BOX}")
+    most = cell * min(mask.field.grid.shape)
+    if pixels > most:
+        raise RefusedError(f"{subject} holds no whole block of {pixels} pixels a side; give --block {most} or less")
+    return Blocks.of(mask.field.grid, pixels // cell)
+
+
+def _inherited(options: CloudFractionOptions, has_data_model: bool, files: ExitStack) -> dict[str, Any]:
+    """The form of the logit and its parameters; any --param wins over them."""
+    source = open_one(options.params_from, files)
+    try:
+        earlier, parameters = (json.loads(source.dataset.attrs[f"upsweep_{key}"]) for key in ("options", "parameters"))
+        latent = earlier["latent"]
+        # How clear a granule is belongs to that granule.
+        names = options.model_copy(update={"latent": latent}).parameter_limits.keys() - {"clear_share"}
+        names -= set() if has_data_model else DATA_MODEL_PARAMETERS.keys()
+        inherited = {name: float(value) for name, value in parameters.items() if name in names}
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise RefusedError(f"{source}: give --params-from a result of cloud-fraction") from None
+    if "latent" in options.model_fields_set and options.latent != latent:
+        raise RefusedError(f"{source}: its parameters are for --latent {latent}; drop --latent {options.latent}")
+    return {"latent": latent, "param": inherited | options.param}

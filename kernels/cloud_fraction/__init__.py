@@ -1,0 +1,1 @@
+"""Clear-sky probability and cloud fraction from a cloud mask."""

@@ -1,0 +1,109 @@
+"""Change of support: the law of the number of cloudy pixels in each block.
+
+Given one draw of the logit the pixels are independent, so the law under that draw is known, and only the mixture over
+draws is Monte Carlo. For small blocks it is kept whole; for large ones, as a mean and a variance for each draw.
+"""
+
+from __future__ import annotations
+
+import numba
+import numpy as np
+from scipy import special
+
+from upsweep.core.mask_codes import pixels_per_cell, tallies
+from upsweep.kernels.cloud_fraction.data_model import DataModel
+from upsweep.kernels.cloud_fraction.tables import cloudy_chances, place
+
+LARGEST_WHOLE_LAW = 100
+
+
+def known_states(data: DataModel) -> tuple[np.ndarray, np.ndarray]:
+    """For each code: the pixels that are certainly cloudy, and those whose state is in doubt."""
+    if data.kind == "counts":
+        seen, clear = tallies("counts")
+        return seen - clear, pixels_per_cell("counts") - seen
+    cloudy, clear = data.probabilities()
+    return (clear == 0) * 1, ((cloudy > 0) & (clear > 0)) * 1
+
+
+class Tally:
+    """Over some cells, each in the block that `labels` names; -1 for none. Blocks hold `size` pixels."""
+
+    def __init__(self, data: DataModel, fine_sd: float, codes: np.ndarray, labels: np.ndarray, size: int) -> None:
+        cloudy, doubtful = (counts[codes] for counts in known_states(data))
+        inside, blocks = labels >= 0, int(labels.max()) + 1
+        self.certain = np.bincount(labels[inside], cloudy[inside], blocks)
+        self._cells = np.flatnonzero(inside & (doubtful > 0))
+        self._cells = self._cells[np.argsort(labels.flat[self._cells], kind="stable")]
+        self._facts = tuple(values.flat[self._cells].astype(np.int64) for values in (codes, doubtful, labels))
+        self._chances = cloudy_chances(data, fine_sd)
+        self.laws = np.zeros((blocks, size + 1 if size <= LARGEST_WHOLE_LAW else 0))
+        self.moments: list[np.ndarray] = []
+
+    @property
+    def is_certain(self) -> bool:
+        return not len(self._cells)
+
+    def add(self, logits: np.ndarray) -> None:
+        moments = _add_draw(logits.flat[self._cells], *self._facts, self._chances, self.certain, self.laws)
+        if not self.laws.shape[1]:
+            self.moments.append(moments)
+
+
+@numba.njit(nogil=True, cache=True)
+def _add_draw(
+    logits: np.ndarray, codes: np.ndarray, doubtful: np.ndarray, labels: np.ndarray, chances: np.ndarray,
+    certain: np.ndarray, laws: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    moments, law, cell = np.zeros((2, len(certain))), np.empty(laws.shape[1] + 1), 0
+    for block in range(len(certain)):
+        law[0], length, moments[0, block] = 1, 1, certain[block]
+        while cell < len(labels) and labels[cell] == block:
+            index, share = place(logits[cell])
+            chance = chances[codes[cell], index]
+            chance += min(max(share, 0), 1) * (chances[codes[cell], index + 1] - chance)
+            moments[0, block] += doubtful[cell] * chance
+            moments[1, block] += doubtful[cell] * chance * (1 - chance)
+            for _ in range(doubtful[cell] if laws.shape[1] else 0):
+                law[length] = 0
+                for k in range(length, 0, -1):
+                    law[k] += chance * (law[k - 1] - law[k])
+                law[0], length = law[0] * (1 - chance), length + 1
+            cell += 1
+        for k in range(length if laws.shape[1] else 0):
+            laws[block, int(certain[block]) + k] += law[k]
+    return moments
+
+
+def spread_of_laws(laws: np.ndarray, threshold: float) -> np.ndarray:
+    """Of each block's cloud fraction: its sd, its 2.5% and 97.5% points, and the chance that it reaches a threshold."""
+    size = laws.shape[1] - 1
+    fractions, laws = np.arange(size + 1) / size, laws / laws.sum(axis=1, keepdims=True)
+    below = laws.cumsum(axis=1)
+    sd = np.sqrt((laws * (fractions - (laws @ fractions)[:, None]) ** 2).sum(axis=1))
+    lower, upper = (fractions[(below >= share).argmax(axis=1)] for share in (0.025, 0.975))
+    return np.stack([sd, lower, upper, np.minimum(laws[:, _fewest(threshold, size) :].sum(axis=1), 1)])
+
+
+def spread_of_moments(moments: np.ndarray, size: int, threshold: float) -> np.ndarray:
+    """The same from (draw, mean or variance, block), taking each draw's law as Gaussian."""
+    means, sds = moments[:, 0], np.sqrt(moments[:, 1]) + 1e-9
+
+    def at_most(count: np.ndarray | int) -> np.ndarray:
+        return np.asarray(special.ndtr((count + 0.5 - means) / sds).mean(axis=0))
+
+    def point(share: float) -> np.ndarray:
+        low, high = np.zeros(means.shape[1], int), np.full(means.shape[1], size)
+        while (low < high).any():
+            middle = (low + high) // 2
+            enough = (at_most(middle) >= share) | (low == high)
+            low, high = np.where(enough, low, middle + 1), np.where(enough, middle, high)
+        return low / size
+
+    sd = np.sqrt(moments[:, 1].mean(axis=0) + means.var(axis=0)) / size
+    fewest = _fewest(threshold, size)
+    return np.stack([sd, point(0.025), point(0.975), 1 - at_most(fewest - 1) * (fewest > 0)])
+
+
+def _fewest(threshold: float, size: int) -> int:
+    return int(np.ceil(threshold * size - 1e-9))

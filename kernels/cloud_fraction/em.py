@@ -1,0 +1,134 @@
+"""The basis model's parameters, by EM with a Laplace E-step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from upsweep.core.options import BASIS_LOGIT_PARAMETERS
+from upsweep.kernels.cloud_fraction.basis import Basis
+from upsweep.kernels.cloud_fraction.data_model import DataModel, forecast_sums
+from upsweep.kernels.cloud_fraction.tables import averaged, flattening
+
+_START = {"sd": 1.5, "short_sd": 1.0, "fine_sd": 0.7}
+_MOST_ITERATIONS = 40
+_MOST_NEWTON_STEPS = 40
+# Of the log of fine_sd, which data other than counts hardly tell from the scale of the whole logit.
+_FINE_PRIOR_SD = 0.5
+# The variances lean on their start as if on this many more coefficients.
+_START_WEIGHT = 1.0
+
+# From the nodes' logits, the data model and fine_sd: what `tile_sums` gives, added over all tiles.
+Summer = Callable[[np.ndarray, DataModel, float], tuple[float, np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """Of the coefficients' posterior. `shares` are the log likelihood's slopes and curvatures at the nodes."""
+
+    coefficients: np.ndarray
+    shares: np.ndarray
+    histogram: np.ndarray
+
+    def information(self, basis: Basis) -> np.ndarray:
+        return np.asarray((basis.design.T @ basis.design.multiply(self.shares[1][:, None]).tocsr()).toarray())
+
+
+def find_mode(
+    summer: Summer, basis: Basis, data: DataModel, parameters: Mapping[str, float], start: np.ndarray
+) -> Mode:
+    """Newton's method, halving any step that does not climb."""
+    variances = basis.prior_variances(parameters)
+
+    def visit(coefficients: np.ndarray) -> tuple[float, Mode]:
+        total, shares, histogram = summer(basis.at_nodes(coefficients), data, parameters["fine_sd"])
+        slopes, curvatures = shares.reshape(2, -1)
+        mode = Mode(coefficients, np.stack([slopes, np.maximum(curvatures, 0)]), histogram)
+        return total - float(coefficients**2 @ (0.5 / variances)), mode
+
+    height, mode = visit(start)
+    for _ in range(_MOST_NEWTON_STEPS):
+        slope = basis.design.T @ mode.shares[0] - mode.coefficients / variances
+        step = np.linalg.solve(mode.information(basis) + np.diag(1 / variances), slope)
+        while step @ slope > 0.05:
+            reached, moved = visit(mode.coefficients + step)
+            if reached > height:
+                height, mode = reached, moved
+                break
+            step /= 4
+        else:
+            break
+    return mode
+
+
+def fit_basis(
+    summer: Summer, basis: Basis, data: DataModel, fixed: Mapping[str, float]
+) -> tuple[dict[str, float], Mode, bool]:
+    """The parameters, the mode under them, and whether they converged."""
+    parameters = _START | dict(fixed)
+    mode = find_mode(summer, basis, data, parameters, np.zeros(len(basis.resolution)))
+    for _ in range(_MOST_ITERATIONS):
+        before = parameters
+        codes, logits = np.nonzero(mode.histogram)
+        clear = 1 - averaged(DataModel("binary"), parameters["fine_sd"])[1, logits]
+        data, gain = data.refitted(forecast_sums(data.kind, codes, clear, mode.histogram[codes, logits]), fixed)
+        parameters = parameters | _variances(basis, mode, parameters) | dict(fixed)
+        start = mode.coefficients
+        if "fine_sd" not in fixed:
+            resistance = start @ (basis.design.T @ mode.shares[0])
+            fine_sd, scale, more = _fine_scale(data, mode.histogram, parameters["fine_sd"], resistance)
+            parameters, start, gain = parameters | {"fine_sd": fine_sd}, scale * start, gain + more
+        mode = find_mode(summer, basis, data, parameters, start)
+        if gain < 0.3 and all(
+            abs(parameters[name] - before[name]) <= 0.02 * before[name] for name in ("sd", "short_sd")
+        ):
+            return parameters | data.parameters, mode, True
+    return parameters | data.parameters, mode, False
+
+
+def _variances(basis: Basis, mode: Mode, parameters: Mapping[str, float]) -> dict[str, float]:
+    """The M-step, repeated on the Gaussian that stands for the likelihood, since that costs no pass over the data."""
+    information, found = mode.information(basis), dict(parameters)
+    pull = information @ mode.coefficients + basis.design.T @ mode.shares[0]
+    for _ in range(10):
+        covariance = np.linalg.inv(information + np.diag(1 / basis.prior_variances(found)))
+        squares = (covariance @ pull) ** 2 + covariance.diagonal()
+        for resolution, name in enumerate(("sd", "short_sd"), 1):
+            own = squares[basis.resolution == resolution]
+            variance = (own.sum() + _START_WEIGHT * _START[name] ** 2) / (len(own) + _START_WEIGHT)
+            found[name] = float(np.clip(np.sqrt(variance), *BASIS_LOGIT_PARAMETERS[name]))
+    return {name: found[name] for name in ("sd", "short_sd")}
+
+
+def _fine_scale(
+    data: DataModel, histogram: np.ndarray, fine_sd: float, resistance: float
+) -> tuple[float, float, float]:
+    """A Newton step in fine_sd and in a factor on all logits, since either would hardly move alone; and its gain.
+
+    `resistance` is the evidence lost for each unit of log steepness, as the coefficients get better known.
+    """
+
+    def height(log_change: float, log_stretch: float) -> float:
+        trial = fine_sd * np.exp(log_change)
+        fit = np.vdot(histogram, np.log(averaged(data, trial, stretch=np.exp(log_stretch))))
+        doubt = (np.log(trial / _START["fine_sd"]) / _FINE_PRIOR_SD) ** 2 / 2
+        steepness = log_stretch + np.log(flattening(trial))
+        return float(fit - doubt - resistance * steepness - 5 * log_stretch**2)
+
+    h = 0.003
+    here, up, down, right, left, both, neither = (
+        height(*(h * np.array(way))) for way in ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1))
+    )
+    first, second = 2 * here - up - down, 2 * here - right - left
+    mixed = (2 * here - both - neither - first - second) / 2
+    strengths, ways = np.linalg.eigh(np.array([[first, mixed], [mixed, second]]) / h**2)
+    step = ways @ (ways.T @ [up - down, right - left] / (2 * h) / np.maximum(np.abs(strengths), 1))
+    step /= max(1, np.abs(step).max() / 0.4)
+    step[0] = min(step[0], np.log(0.999 * BASIS_LOGIT_PARAMETERS["fine_sd"][1] / fine_sd))
+    for _ in range(4):
+        if (gain := height(*step) - here) > 0:
+            return float(fine_sd * np.exp(step[0])), float(np.exp(step[1])), gain
+        step /= 2
+    return fine_sd, 1.0, 0.0

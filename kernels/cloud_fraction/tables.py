@@ -1,0 +1,55 @@
+"""A pixel's likelihood as a function of its smooth logit alone: its state and fine-scale term are integrated out."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numba
+import numpy as np
+from scipy import linalg, special
+
+from upsweep.core.mask_codes import UNSEEN
+from upsweep.kernels.cloud_fraction.data_model import DataModel
+
+REACH, STEP = 24.0, 1 / 16
+LOGITS = np.arange(-REACH, REACH + STEP, STEP)
+
+
+@numba.njit(nogil=True, cache=True, inline="always")
+def place(logit: float) -> tuple[int, float]:
+    """The entry at or below a logit, and the share of the next. Past the ends, that continues the last slope."""
+    at = (logit + REACH) / STEP
+    index = min(max(int(at), 0), int(2 * REACH / STEP) - 1)
+    return index, at - index
+
+
+def flattening(fine_sd: float) -> float:
+    """The factor by which the fine-scale term lowers the logistic curve's slope, roughly."""
+    return float((1 + np.pi * fine_sd**2 / 8) ** -0.5)
+
+
+def averaged(data: DataModel, fine_sd: float, times_cloudy: bool = False, stretch: float = 1.0) -> np.ndarray:
+    """(code, logit): the likelihood's mean over the fine-scale term, or that of it times the chance of cloud."""
+    half = int(np.ceil(6 * fine_sd / (STEP * stretch)))
+    logits = stretch * np.arange(-REACH - half * STEP, REACH + (half + 0.5) * STEP, STEP)
+    taps = np.exp(-0.5 * (np.arange(-half, half + 1) * STEP * stretch / max(fine_sd, STEP / 100)) ** 2)
+    kernel = linalg.convolution_matrix(taps / taps.sum(), len(LOGITS))
+    if data.kind == "counts":
+        return (data.likelihood(logits) * (special.expit(-logits) if times_cloudy else 1)) @ kernel + 1e-300
+    states = special.expit([-logits, logits]) @ kernel
+    return (data.probabilities().T * (1, not times_cloudy)) @ states + 1e-300
+
+
+@lru_cache(maxsize=4)
+def log_likelihoods(data: DataModel, fine_sd: float) -> np.ndarray:
+    """(code, logit, which): the log likelihood, its slope, and minus its curvature."""
+    logs = np.log(averaged(data, fine_sd))
+    slopes = np.gradient(logs, STEP, axis=1)
+    return np.stack([logs, slopes, -np.gradient(slopes, STEP, axis=1)], axis=-1)
+
+
+def cloudy_chances(data: DataModel, fine_sd: float) -> np.ndarray:
+    """(code, logit): that a pixel whose state is not known is cloudy. The unseen's logit has its fine-scale term."""
+    chances = np.minimum(averaged(data, fine_sd, times_cloudy=True) / averaged(data, fine_sd), 1)
+    chances[UNSEEN] = special.expit(-LOGITS)
+    return chances

@@ -1,0 +1,139 @@
+"""The work of cloud-fraction: a tile's sums, a window's evidence, a chain, and a tile's maps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from upsweep.core.block_grid import Blocks
+from upsweep.core.mask_codes import MaskKind, pixels_per_cell, tallies
+from upsweep.core.mesh import MARGIN, Mesh
+from upsweep.core.region import Region, Shape
+from upsweep.core.seeds import stream
+from upsweep.kernels.cloud_fraction import field_fit
+from upsweep.kernels.cloud_fraction.basis import Basis, node_stride, tile_sums
+from upsweep.kernels.cloud_fraction.blocks import Tally, spread_of_laws
+from upsweep.kernels.cloud_fraction.chains import run_chain
+from upsweep.kernels.cloud_fraction.data_model import DataModel
+from upsweep.kernels.cloud_fraction.em import Mode
+from upsweep.kernels.cloud_fraction.pixels import clear_probability, clear_state
+from upsweep.kernels.cloud_fraction.summary import Logit, basis_logit, field_logit
+from upsweep.kernels.cloud_fraction.tables import log_likelihoods
+from upsweep.storage.fraction_variables import SUFFIXES
+from upsweep.storage.location import Location
+from upsweep.storage.masks import StagedMask
+from upsweep.storage.store import Store
+from upsweep.storage.template import MapLayout
+
+# A tile sees every row and column near it, and ever fewer further off, so that a wide gap has data on all its sides.
+HALO = np.cumsum([1] * 12 + [2, 2, 2, 3, 3, 4, 5, 6, 8, 11, 16, 24, 36])
+
+
+@dataclass(frozen=True)
+class Granule:
+    """What every task of one run is told. `latitude` is at the basis's nodes."""
+
+    staged: StagedMask
+    kind: MaskKind
+    shape: Shape
+    seed: int
+    latitude: np.ndarray | None
+    has_glint: bool
+
+    def basis(self) -> Basis:
+        return Basis.over(self.shape, self.latitude, self.has_glint)
+
+
+@dataclass(frozen=True, eq=False)
+class Destination:
+    store: Store
+    layout: MapLayout
+    blocks: Blocks
+    threshold: float
+
+    def share(self, tile: Region) -> Location:
+        """Where a tile leaves its share of the blocks."""
+        return self.store.state / "blocks" / f"{tile.label}.npz"
+
+
+def sums(
+    granule: Granule, rows: Region, nodes: np.ndarray, data: DataModel, fine_sd: float
+) -> tuple[float, np.ndarray, np.ndarray]:
+    return tile_sums(
+        nodes, node_stride(granule.shape), rows.y0, *granule.staged.read(rows), log_likelihoods(data, fine_sd)
+    )
+
+
+def weigh(
+    granule: Granule, window: Region, parameters: Mapping[str, float], sites: np.ndarray | None
+) -> field_fit.Verdict:
+    codes, mesh = np.pad(granule.staged.read(window)[0], MARGIN), Mesh.regular(window.shape).with_margin()
+    return field_fit.weigh(mesh, codes, granule.kind, parameters, sites)
+
+
+def chain(
+    granule: Granule, mode: Mode, parameters: Mapping[str, float], index: int, draws: int
+) -> tuple[np.ndarray, float]:
+    (codes, glint), data = granule.staged.read(Region.of(granule.shape)), DataModel.of(granule.kind, parameters)
+    return run_chain(granule.basis(), mode, data, parameters, codes, glint, draws, stream(granule.seed, "chain", index))
+
+
+def map_tile(
+    granule: Granule, parameters: Mapping[str, float], draws: Location | None, to: Destination, tile: Region
+) -> None:
+    """Write the tile's chunks, its share of the blocks, and then its marker. The basis has `draws`."""
+    data, fine_sd = DataModel.of(granule.kind, parameters), parameters.get("fine_sd", 0.0)
+    (codes, glint), rng = granule.staged.read(tile), stream(granule.seed, "tile", *tile)
+    if draws:
+        logit = basis_logit(granule.basis(), draws.load_arrays()["coefficients"], tile, codes, glint, fine_sd, rng)
+    else:
+        logit = _field_logit(granule, data, parameters, tile, rng)
+    summaries = clear_probability(data, codes, logit.mean, logit.variance)
+    state = clear_state(data, codes, logit.mean, logit.variance, summaries[0])
+    for name, values in (
+        *zip((f"clear_probability{s}" for s in SUFFIXES), summaries, strict=True),
+        ("clear_state", state),
+    ):
+        to.layout.write(to.store.location, name, tile, values)
+    to.share(tile).save_arrays(change=logit.change, **_share(data, fine_sd, codes, state, logit, to, tile))
+    to.store.mark_done(tile)
+
+
+def _field_logit(
+    granule: Granule, data: DataModel, parameters: Mapping[str, float], tile: Region, rng: np.random.Generator
+) -> Logit:
+    rows, columns = (
+        (near := np.r_[part.start - HALO[::-1], part.start : part.stop, part.stop - 1 + HALO])[
+            (near >= 0) & (near < size)
+        ]
+        for part, size in zip(tile.slices, granule.shape, strict=True)
+    )
+    around = granule.staged.read(Region(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1))[0]
+    codes = np.pad(around[np.ix_(rows - rows[0], columns - columns[0])], MARGIN)
+    mesh = Mesh(rows.astype(float), columns.astype(float), np.ones(len(rows))).with_margin()
+    inside = Region.of(tile.shape).shifted(
+        MARGIN + int((rows < tile.y0).sum()), MARGIN + int((columns < tile.x0).sum())
+    )
+    return field_logit(mesh, codes, inside, data, parameters, rng)
+
+
+def _share(
+    data: DataModel, fine_sd: float, codes: np.ndarray, state: np.ndarray, logit: Logit, to: Destination, tile: Region
+) -> dict[str, np.ndarray]:
+    """`counts` of cloudy, seen and plug-in cloudy pixels; and small blocks' `spread` or large ones' `moments`."""
+    labels, shape, per_cell = to.blocks.labels(tile), to.blocks.touched_by(tile).shape, pixels_per_cell(data.kind)
+    if not (inside := labels >= 0).any():
+        return {}
+    seen, clear = (counts[codes] for counts in tallies(data.kind))
+    counts = [np.bincount(labels[inside], values[inside]) for values in (per_cell * (1 - state), seen, seen - clear)]
+    tally = Tally(data, fine_sd, codes, labels, per_cell * to.blocks.side**2)
+    for draw in [logit.mean] if tally.is_certain else logit.draws:
+        tally.add(draw)
+    if tally.moments:
+        return {"counts": np.reshape(counts, (3, *shape)), "moments": np.reshape(tally.moments, (-1, 2, *shape))}
+    return {
+        "counts": np.reshape(counts, (3, *shape)),
+        "spread": spread_of_laws(tally.laws, to.threshold).reshape(4, *shape),
+    }

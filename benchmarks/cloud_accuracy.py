@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from distributed import Client
-from machine import describe, verdict
+from machine import describe, in_process, verdict
 from stereo_peers import m2, sgbm, spline_correlation
 
 import upsweep
@@ -129,7 +128,7 @@ def real_ice(path: str) -> list[bool]:
 
 def main(*real: str) -> int:
     print(describe())
-    with Client(processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+    with in_process():
         met = [*decks(0.004, 25), *decks(0.03, 65), *winds(), *sheets(0.004), *sheets(0.03)]
         return not all(met + [each for path in real for each in real_ice(path)])
 

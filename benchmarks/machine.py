@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from distributed import Client
 from scipy.linalg import blas
 from threadpoolctl import threadpool_info
 
@@ -55,3 +56,8 @@ def watched(*arguments: str) -> tuple[float, int, int]:
     if command.returncode:
         raise subprocess.CalledProcessError(command.returncode, f"upsweep {arguments[0]}")
     return time.perf_counter() - started, peaks.pop(command.pid), max(peaks.values())
+
+
+def in_process() -> Client:
+    """One cluster of threads, for a benchmark that makes many runs."""
+    return Client(processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address="127.0.0.1:0")

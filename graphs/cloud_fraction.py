@@ -22,7 +22,8 @@ from upsweep.kernels.cloud_fraction.basis import COVARIATES, node_positions
 from upsweep.kernels.cloud_fraction.blocks import LARGEST_WHOLE_LAW
 from upsweep.kernels.cloud_fraction.data_model import DataModel
 from upsweep.kernels.cloud_fraction.em import fit_basis
-from upsweep.kernels.cloud_fraction.field_fit import Verdict, fit_field, usual_parameters
+from upsweep.kernels.cloud_fraction.evidence import Verdict
+from upsweep.kernels.cloud_fraction.field_search import fit_field, usual_parameters
 from upsweep.kernels.cloud_fraction.propagation import TOLERANCE
 from upsweep.kernels.mixing import bulk_ess, r_hat, tail_ess
 from upsweep.storage.location import Location

@@ -12,7 +12,7 @@ from upsweep.core.mask_codes import MaskKind, pixels_per_cell, tallies
 from upsweep.core.mesh import MARGIN, Mesh
 from upsweep.core.region import Region, Shape
 from upsweep.core.seeds import stream
-from upsweep.kernels.cloud_fraction import field_fit
+from upsweep.kernels.cloud_fraction import evidence
 from upsweep.kernels.cloud_fraction.basis import Basis, node_stride, tile_sums
 from upsweep.kernels.cloud_fraction.blocks import Tally, spread_of_laws
 from upsweep.kernels.cloud_fraction.chains import run_chain
@@ -68,9 +68,9 @@ def sums(
 
 def weigh(
     granule: Granule, window: Region, parameters: Mapping[str, float], sites: np.ndarray | None
-) -> field_fit.Verdict:
+) -> evidence.Verdict:
     codes, mesh = np.pad(granule.staged.read(window)[0], MARGIN), Mesh.regular(window.shape).with_margin()
-    return field_fit.weigh(mesh, codes, granule.kind, parameters, sites)
+    return evidence.weigh(mesh, codes, granule.kind, parameters, sites)
 
 
 def chain(

@@ -53,9 +53,9 @@ class CloudFraction:
 
     @property
     def tile_side(self) -> int:
-        """A small block's law is kept whole, so it must lie in one tile."""
-        unit = self.blocks.side if self.block_pixels <= LARGEST_WHOLE_LAW else 1
-        return -(-self.options.tile // unit) * unit
+        """Tiles are drawn apart, so a block that can lie in one does."""
+        side, tile = self.blocks.side, self.options.tile
+        return tile if side > tile else round(tile / side) * side
 
     @cached_property
     def tiles(self) -> list[Region]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import upsweep
-from upsweep.core.options import CloudHeightOptions, IngestOptions, InterpolateOptions
+from upsweep.core.options import CloudFractionOptions, CloudHeightOptions, IngestOptions, InterpolateOptions
 
 ROOT = Path(__file__).parents[1]
 
@@ -31,7 +31,12 @@ def test_help_loads_nothing_heavy():
 
 @pytest.mark.parametrize(
     ("function", "options"),
-    [("interpolate", InterpolateOptions), ("cloud_height", CloudHeightOptions), ("ingest", IngestOptions)],
+    [
+        ("interpolate", InterpolateOptions),
+        ("cloud_height", CloudHeightOptions),
+        ("cloud_fraction", CloudFractionOptions),
+        ("ingest", IngestOptions),
+    ],
 )
 def test_every_option_is_in_the_signature_and_the_manual(function, options):
     manual = (ROOT / "docs" / "commands.md").read_text()

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from upsweep.core.region import Region, Shape
-from upsweep.kernels.cloud_fraction.tables import LOGITS, place
+from upsweep.kernels.cloud_fraction.tables import LOGITS, STEP, flattening, place
 
 _COUNTS = (12, 34, 102)
 _APERTURE = 1.5
@@ -70,7 +70,12 @@ class Basis:
         )
 
     def prior_variances(self, parameters: Mapping[str, float]) -> np.ndarray:
-        return np.array([_COVARIATE_SD, parameters["sd"], parameters["short_sd"]])[self.resolution] ** 2
+        return (
+            np.array([_COVARIATE_SD / flattening(parameters["fine_sd"]), parameters["sd"], parameters["short_sd"]])[
+                self.resolution
+            ]
+            ** 2
+        )
 
     def at_nodes(self, coefficients: np.ndarray) -> np.ndarray:
         return np.asarray(self.design @ coefficients).reshape(-1, *self.nodes)
@@ -127,6 +132,8 @@ def tile_sums(
             index, share = place(logits[x])
             total += tables[code, index, 0] + share * (tables[code, index + 1, 0] - tables[code, index, 0])
             share = min(max(share, 0), 1)
+            # Over a granule, the chords' sag would add up to more than the evidence on fine_sd.
+            total += share * (1 - share) * STEP**2 / 2 * tables[code, index, 2]
             histogram[code, index + (share > 0.5)] += 1
             for k in range(2):
                 value = tables[code, index, k + 1] + share * (

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import interpolate, special
 
 from upsweep.core.options import BASIS_LOGIT_PARAMETERS
 from upsweep.kernels.cloud_fraction.basis import Basis
@@ -15,7 +16,8 @@ from upsweep.kernels.cloud_fraction.tables import averaged, flattening
 _START = {"sd": 1.5, "short_sd": 1.0, "fine_sd": 0.7}
 _MOST_ITERATIONS = 40
 _MOST_NEWTON_STEPS = 40
-# Of the log of fine_sd, which data other than counts hardly tell from the scale of the whole logit.
+_FINE_TRIALS = (0.2, 0.6, 1.2, 2.4)
+# Of its log.
 _FINE_PRIOR_SD = 0.5
 # The variances lean on their start as if on this many more coefficients.
 _START_WEIGHT = 1.0
@@ -31,9 +33,13 @@ class Mode:
     coefficients: np.ndarray
     shares: np.ndarray
     histogram: np.ndarray
+    log_likelihood: float
 
     def information(self, basis: Basis) -> np.ndarray:
         return np.asarray((basis.design.T @ basis.design.multiply(self.shares[1][:, None]).tocsr()).toarray())
+
+
+Fitted = tuple[dict[str, float], Mode, bool]
 
 
 def find_mode(
@@ -45,7 +51,7 @@ def find_mode(
     def visit(coefficients: np.ndarray) -> tuple[float, Mode]:
         total, shares, histogram = summer(basis.at_nodes(coefficients), data, parameters["fine_sd"])
         slopes, curvatures = shares.reshape(2, -1)
-        mode = Mode(coefficients, np.stack([slopes, np.maximum(curvatures, 0)]), histogram)
+        mode = Mode(coefficients, np.stack([slopes, np.maximum(curvatures, 0)]), histogram, total)
         return total - float(coefficients**2 @ (0.5 / variances)), mode
 
     height, mode = visit(start)
@@ -63,12 +69,46 @@ def find_mode(
     return mode
 
 
-def fit_basis(
-    summer: Summer, basis: Basis, data: DataModel, fixed: Mapping[str, float]
-) -> tuple[dict[str, float], Mode, bool]:
+def fit_basis(summer: Summer, basis: Basis, data: DataModel, fixed: Mapping[str, float]) -> Fitted:
     """The parameters, the mode under them, and whether they converged."""
-    parameters = _START | dict(fixed)
-    mode = find_mode(summer, basis, data, parameters, np.zeros(len(basis.resolution)))
+    fitted = _em(summer, basis, data, fixed, _START, np.zeros(len(basis.resolution)))
+    if data.kind == "counts" or "fine_sd" in fixed:
+        return fitted
+
+    def given(fine_sd: float) -> Fitted:
+        parameters, mode, _ = fitted
+        scale = flattening(parameters["fine_sd"]) / flattening(fine_sd)
+        start = {name: scale * parameters[name] for name in ("sd", "short_sd")}
+        model = DataModel.of(data.kind, parameters)
+        return _em(summer, basis, model, {**fixed, "fine_sd": fine_sd}, start, scale * mode.coefficients)
+
+    # Single pixels show the fine-scale term only in the shape of the curve, so it takes its posterior mean.
+    heights = [_log_evidence(basis, *given(fine_sd)[:2]) for fine_sd in _FINE_TRIALS]
+    logs = np.linspace(*np.log(_FINE_TRIALS)[[0, -1]], 200)
+    posterior = interpolate.pchip_interpolate(np.log(_FINE_TRIALS), heights, logs) - _doubt(np.exp(logs))
+    return given(float(np.exp(logs @ special.softmax(posterior))))
+
+
+def _doubt(fine_sd: np.ndarray) -> np.ndarray:
+    return np.asarray((np.log(fine_sd / _START["fine_sd"]) / _FINE_PRIOR_SD) ** 2 / 2)
+
+
+def _log_evidence(basis: Basis, parameters: Mapping[str, float], mode: Mode) -> float:
+    variances = basis.prior_variances(parameters)
+    shrinkage = np.linalg.slogdet(np.eye(len(variances)) + mode.information(basis) * variances)[1]
+    return float(mode.log_likelihood - (mode.coefficients**2 @ (1 / variances) + shrinkage) / 2)
+
+
+def _em(
+    summer: Summer,
+    basis: Basis,
+    data: DataModel,
+    fixed: Mapping[str, float],
+    first: Mapping[str, float],
+    start: np.ndarray,
+) -> Fitted:
+    parameters = {**first, **fixed}
+    mode = find_mode(summer, basis, data, parameters, start)
     for _ in range(_MOST_ITERATIONS):
         before = parameters
         codes, logits = np.nonzero(mode.histogram)
@@ -76,7 +116,7 @@ def fit_basis(
         data, gain = data.refitted(forecast_sums(data.kind, codes, clear, mode.histogram[codes, logits]), fixed)
         parameters = parameters | _variances(basis, mode, parameters) | dict(fixed)
         start = mode.coefficients
-        if "fine_sd" not in fixed:
+        if data.kind == "counts" and "fine_sd" not in fixed:
             resistance = start @ (basis.design.T @ mode.shares[0])
             fine_sd, scale, more = _fine_scale(data, mode.histogram, parameters["fine_sd"], resistance)
             parameters, start, gain = parameters | {"fine_sd": fine_sd}, scale * start, gain + more
@@ -113,9 +153,7 @@ def _fine_scale(
     def height(log_change: float, log_stretch: float) -> float:
         trial = fine_sd * np.exp(log_change)
         fit = np.vdot(histogram, np.log(averaged(data, trial, stretch=np.exp(log_stretch))))
-        doubt = (np.log(trial / _START["fine_sd"]) / _FINE_PRIOR_SD) ** 2 / 2
-        steepness = log_stretch + np.log(flattening(trial))
-        return float(fit - doubt - resistance * steepness - 5 * log_stretch**2)
+        return float(fit - _doubt(trial) - resistance * log_stretch - 5 * log_stretch**2)
 
     h = 0.003
     here, up, down, right, left, both, neither = (

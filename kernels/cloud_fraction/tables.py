@@ -30,7 +30,8 @@ def flattening(fine_sd: float) -> float:
 
 def averaged(data: DataModel, fine_sd: float, times_cloudy: bool = False, stretch: float = 1.0) -> np.ndarray:
     """(code, logit): the likelihood's mean over the fine-scale term, or that of it times the chance of cloud."""
-    half = int(np.ceil(6 * fine_sd / (STEP * stretch)))
+    # A count far from its neighbours' can only be explained by the far tail.
+    half = int(np.ceil((12 if data.kind == "counts" else 6) * fine_sd / (STEP * stretch)))
     logits = stretch * np.arange(-REACH - half * STEP, REACH + (half + 0.5) * STEP, STEP)
     taps = np.exp(-0.5 * (np.arange(-half, half + 1) * STEP * stretch / max(fine_sd, STEP / 100)) ** 2)
     kernel = linalg.convolution_matrix(taps / taps.sum(), len(LOGITS))

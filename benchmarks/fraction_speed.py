@@ -1,0 +1,114 @@
+"""A simulated 2030 x 1354 granule: the whole command under both logits, and the chains beside the paper's sampler.
+
+The plain sampler is too slow to run for long here. Its time for an iteration is measured on the granule, and the
+effective samples that an iteration gives, on a longer run over a smaller scene from the same model.
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from machine import describe, verdict, watched
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+import upsweep
+from upsweep.core.mask_codes import encode
+from upsweep.core.region import Region, Shape
+from upsweep.kernels.cloud_fraction.basis import Basis, tile_sums
+from upsweep.kernels.cloud_fraction.chains import run_chain
+from upsweep.kernels.cloud_fraction.data_model import DataModel
+from upsweep.kernels.cloud_fraction.em import find_mode
+from upsweep.kernels.cloud_fraction.tables import log_likelihoods
+from upsweep.kernels.mixing import bulk_ess
+from upsweep.kernels.simulate import cloud_mask, clouds, power_law_field
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from plain_gibbs import plain_gibbs
+
+GRANULE, SMALL = (2030, 1354), (203, 135)
+PARAMETERS = {"sd": 1.5, "short_sd": 1.0, "fine_sd": 1.0}
+DATA = DataModel("continuous", 0.8, 3.0, 0.55, 0.35)
+
+
+class Problem:
+    def __init__(self, shape: Shape) -> None:
+        self.rng, self.basis, self.glint = np.random.default_rng(0), Basis.over(shape), np.zeros(shape, bool)
+        truth = self.rng.standard_normal(len(self.basis.resolution)) * np.array([0.5, 1.5, 1])[self.basis.resolution]
+        logits = self.basis.at_pixels(truth, Region.of(shape), self.glint) + self.rng.standard_normal(shape)
+        self.codes = encode("continuous", cloud_mask(self.rng, logits)[1])
+        self.mode = find_mode(self._sums, self.basis, DATA, PARAMETERS, 0 * truth)
+
+    def _sums(self, nodes: np.ndarray, data: DataModel, fine_sd: float) -> tuple[float, np.ndarray, np.ndarray]:
+        return tile_sums(nodes, self.basis.stride, 0, self.codes, self.glint, log_likelihoods(data, fine_sd))
+
+    def fast(self, draws: int) -> tuple[np.ndarray, float]:
+        """The draws, and the CPU seconds with the warm-up."""
+        started = time.process_time()
+        kept, _ = run_chain(self.basis, self.mode, DATA, PARAMETERS, self.codes, self.glint, draws, self.rng)
+        return kept, time.process_time() - started
+
+    def plain(self, draws: int, warm_up: int) -> tuple[np.ndarray, float]:
+        """The draws, and the CPU seconds without the warm-up."""
+        rows, columns = (
+            _between(n, nodes, self.basis.stride) for n, nodes in zip(self.codes.shape, self.basis.nodes, strict=True)
+        )
+        design = sparse.kron(rows, columns, format="csr") @ self.basis.design
+        cloudy, clear = DATA.probabilities()[:, self.codes.ravel()]
+        start = self.mode.coefficients, self.rng.standard_normal(self.codes.size)
+        states = plain_gibbs(
+            design, self.basis.prior_variances(PARAMETERS), cloudy, clear, 1.0, warm_up + draws, self.rng, start
+        )
+        for _ in range(warm_up):
+            next(states)
+        started = time.process_time()
+        return np.array([coefficients.copy() for coefficients, _, _ in states]), time.process_time() - started
+
+
+def _between(pixels: int, nodes: int, stride: int) -> sparse.csr_array:
+    return sparse.csr_array(np.maximum(1 - np.abs(np.arange(pixels)[:, None] / stride - np.arange(nodes)), 0))
+
+
+def samplers() -> bool:
+    granule = Problem(GRANULE)
+    granule.fast(10)
+    draws, seconds = granule.fast(1000)
+    ours = np.median(bulk_ess(draws[None])) / seconds
+    each = granule.plain(15, warm_up=3)[1] / 15
+    draws, _ = Problem(SMALL).plain(4000, warm_up=200)
+    worth = np.median(bulk_ess(draws[None])) / len(draws)
+    print(f"Effective samples for each CPU second, median over the coefficients: {ours:.1f}; plain {worth / each:.3f}")
+    print(f"A plain iteration takes {each:.2f} s, and is worth {worth:.3f} independent draws")
+    print(f"If it were worth a whole one, the ratio would be {ours * each:.0f}")
+    return verdict("Over the plain sampler", f"{ours * each / worth:.0f}", "100 or more", ours * each / worth >= 100)
+
+
+def commands() -> list[bool]:
+    rng, met = np.random.default_rng(0), []
+    clear, confidence = cloud_mask(rng, 8 * power_law_field(rng, GRANULE) - 2)
+    confidence[clouds(rng, GRANULE, 0.02)] = np.nan
+    truth = xr.DataArray(1 - clear[:, :1350].reshape(406, 5, 270, 5).mean(axis=(1, 3)), name="cloud_fraction")
+    with tempfile.TemporaryDirectory() as folder:
+        source = f"{folder}/mask.nc"
+        xr.DataArray(confidence, dims=("y", "x"), name="confidence").to_netcdf(source)
+        for latent in ("field", "basis"):
+            out = f"{folder}/{latent}.zarr"
+            seconds, _, worker = watched("cloud-fraction", source, "-o", out, "--workers", "2", "--latent", latent)
+            rmse = upsweep.score(out, truth)["rmse"]
+            print(f"--latent {latent}: {seconds:.0f} s on two workers, beside the granule's 300 s; RMSE {rmse:.4f}")
+            met.append(verdict("Peak memory of a worker", f"{worker / 1e9:.2f} GB", "under 4 GB", worker < 4e9))
+    return met
+
+
+def main() -> int:
+    print(describe())
+    met = commands()
+    with threadpool_limits(1):
+        return not all([samplers(), *met])
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,216 @@
+"""The fast paths of cloud-fraction, beside quadrature, enumeration and plain samplers."""
+
+import itertools
+
+import numpy as np
+import pytest
+from plain_gibbs import plain_gibbs
+from scipy import sparse, special, stats
+
+from upsweep.core.mask_codes import encode, tallies
+from upsweep.core.mesh import Mesh
+from upsweep.core.region import Region
+from upsweep.kernels.cloud_fraction import blocks, evidence, tables
+from upsweep.kernels.cloud_fraction.basis import Basis, tile_sums
+from upsweep.kernels.cloud_fraction.chains import run_chain
+from upsweep.kernels.cloud_fraction.data_model import DataModel
+from upsweep.kernels.cloud_fraction.em import find_mode, fit_basis
+from upsweep.kernels.cloud_fraction.field_search import fit_field
+from upsweep.kernels.cloud_fraction.pixels import clear_probability
+from upsweep.kernels.cloud_fraction.propagation import Window, coefficients, mean_logit
+from upsweep.kernels.cloud_fraction.tilted import tilted
+from upsweep.kernels.mixing import bulk_ess
+from upsweep.kernels.simulate import cloud_mask
+from upsweep.kernels.tree import stencil as stencils
+
+DATA = DataModel("continuous", 0.8, 3.0, 0.55, 0.35)
+FIELD = {"sd": 4.0, "range": 8.0, "short_range": 3.0, "anisotropy": 2.0, "angle": 30.0, "clear_share": 0.4}
+COUNTED = encode("counts", np.array([0, 25, 7, 3, 0.0]), np.array([25, 25, 25, 10, 0]))
+CASES = [
+    (DATA, encode("continuous", np.array([0, 0.2, 0.9, 1, np.nan]))),
+    (DataModel("counts"), COUNTED),
+]
+
+
+def summer_of(basis, codes, glint):
+    return lambda nodes, data, fine_sd: tile_sums(
+        nodes, basis.stride, 0, codes, glint, tables.log_likelihoods(data, fine_sd)
+    )
+
+
+def test_codes_keep_the_operational_threshold_and_the_betas_probabilities():
+    confidence = np.array([0, 1e-300, 0.5, 0.95, np.float32(0.95), 0.9501, 1 - 1e-16, 1, np.nan])
+    seen, clear = (counts[encode("continuous", confidence)] for counts in tallies("continuous"))
+    assert seen.tolist() == [1] * 8 + [0]
+    assert clear.tolist() == [0, 0, 0, 0, 0, 1, 1, 1, 0]
+    cloudy, clear = DataModel("classes", 0.8, 3.0, 0.55, 0.35).probabilities()[:, 1:]
+    thresholds = [0, 0.66, 0.95, 0.99, 1]
+    np.testing.assert_allclose(cloudy, 0.2 * np.diff(stats.beta(1, 3).cdf(thresholds)) + [0.8, 0, 0, 0], atol=1e-12)
+    np.testing.assert_allclose(clear, 0.45 * np.diff(stats.beta(1, 0.35).cdf(thresholds)) + [0, 0, 0, 0.55])
+    np.testing.assert_allclose(DATA.probabilities()[:, 1:].sum(axis=1), 1)
+
+
+@pytest.mark.parametrize(("data", "codes"), CASES)
+@pytest.mark.parametrize(("mean", "sd"), [(0.5, 0.3), (-3, 2), (8, 12)])
+def test_a_pixels_posterior_equals_quadrature(data, codes, mean, sd):
+    logits = np.linspace(mean - 25 * sd, mean + 25 * sd, 60001)
+    clear, cloudy = special.expit([logits, -logits])
+    if data.kind == "counts":
+        likelihoods = np.array([clear**k * cloudy ** (n - k) for n, k in np.transpose(tallies("counts"))[codes]])
+    else:
+        likelihoods = data.probabilities()[:, codes].T @ [cloudy, clear]
+    weights = likelihoods * stats.norm.pdf(logits, mean, sd) * (logits[1] - logits[0])
+    total = weights.sum(axis=1)
+    weights /= total[:, None]
+    belief = np.full(5, float(mean)), np.full(5, float(sd**2))
+    logs, slope, curvature = tilted(data, codes, *belief)
+    spread = np.sqrt(weights @ logits**2 - (weights @ logits) ** 2)
+    np.testing.assert_allclose(logs, np.log(total), atol=0.01)
+    np.testing.assert_allclose((mean + sd**2 * slope - weights @ logits) / spread, 0, atol=0.01)
+    np.testing.assert_allclose(sd * np.sqrt(1 + sd**2 * curvature), spread, rtol=0.01)
+
+    chance = special.expit(logits)
+    points = [[np.interp(share, row.cumsum(), chance) for row in weights] for share in (0.025, 0.975)]
+    expected = [weights @ chance, np.sqrt(weights @ chance**2 - (weights @ chance) ** 2), *points]
+    expected[2:] = np.minimum(expected[2], expected[0]), np.maximum(expected[3], expected[0])
+    np.testing.assert_allclose(clear_probability(data, codes, *belief), expected, atol=0.02)
+
+
+@pytest.mark.parametrize(("data", "codes"), CASES)
+def test_tables_integrate_the_fine_scale_term_out(data, codes):
+    points, weights = np.polynomial.hermite_e.hermegauss(150)
+    for place in (300, 384, 420):
+        expected = data.likelihood(tables.LOGITS[place] + 0.8 * points)[codes] @ weights / weights.sum()
+        np.testing.assert_allclose(tables.log_likelihoods(data, 0.8)[codes, place, 0], np.log(expected), atol=1e-3)
+
+
+def test_block_laws_equal_enumeration():
+    codes = encode("continuous", np.array([[0, 0.3, np.nan], [0.97, 1, 0.6]]))
+    draws = np.random.default_rng(0).normal(0, 2, (3, 2, 3))
+    tally = blocks.Tally(DATA, 0, codes, np.zeros((2, 3), int), 6)
+    law = np.zeros(7)
+    for logits in draws:
+        tally.add(logits)
+        joint = DATA.probabilities()[:, codes.ravel()] * special.expit([-logits.ravel(), logits.ravel()])
+        for states in itertools.product((0, 1), repeat=6):
+            law[6 - sum(states)] += (joint / joint.sum(axis=0))[states, range(6)].prod() / len(draws)
+    np.testing.assert_allclose(tally.laws[0] / len(draws), law, atol=1e-4)
+    exact = stats.rv_discrete(values=(range(7), law / law.sum()))
+    expected = [exact.std() / 6, exact.ppf(0.025) / 6, exact.ppf(0.975) / 6, exact.sf(2)]
+    np.testing.assert_allclose(blocks.spread_of_laws(tally.laws, 0.5)[:, 0], expected, atol=1e-4)
+
+
+def test_large_blocks_follow_the_binomial():
+    tally = blocks.Tally(DATA, 0, np.zeros((20, 20), np.uint16), np.zeros((20, 20), int), 400)
+    tally.add(np.ones((20, 20)))
+    exact = stats.binom(400, special.expit(-1))
+    expected = [exact.std() / 400, exact.ppf(0.025) / 400, exact.ppf(0.975) / 400, exact.sf(99)]
+    np.testing.assert_allclose(blocks.spread_of_moments(np.array(tally.moments), 400, 0.25)[:, 0], expected, atol=0.004)
+
+
+def test_the_fast_sampler_agrees_with_the_papers():
+    rng, shape, parameters = np.random.default_rng(0), (12, 10), {"sd": 1.5, "short_sd": 1.0, "fine_sd": 0.8}
+    glint = np.indices(shape)[1] > 6
+    whole = Basis.over(shape, has_glint=True)
+    # So few functions that the plain sampler mixes.
+    kept = [0, 1, 2, 20, 30, 90]
+    basis = Basis(whole.design[:, kept], whole.resolution[kept], whole.nodes, whole.stride)
+    design = np.transpose([basis.at_pixels(unit, Region.of(shape), glint).ravel() for unit in np.eye(6)])
+    confidence = cloud_mask(rng, (design @ [-1, 1, 1.5, 1, -1, 1]).reshape(shape))[1]
+    confidence[2:5, 2:6] = np.nan
+    codes = encode("continuous", confidence)
+
+    mode = find_mode(summer_of(basis, codes, glint), basis, DATA, parameters, np.zeros(6))
+    fast, accepted = run_chain(basis, mode, DATA, parameters, codes, glint, 1200, rng)
+    likelihoods = DATA.probabilities()[:, codes.ravel()]
+    states = plain_gibbs(sparse.csr_array(design), basis.prior_variances(parameters), *likelihoods, 0.8, 3200, rng)
+    plain, clear = map(
+        np.array, zip(*((eta.copy(), w.copy()) for eta, _, w in itertools.islice(states, 200, None)), strict=True)
+    )
+    assert accepted > 0.6
+    error = plain.std(axis=0) * np.sqrt(1 / bulk_ess(fast[None]) + 1 / bulk_ess(plain[None]))
+    assert (np.abs(fast.mean(axis=0) - plain.mean(axis=0)) < 3.5 * error).all()
+    np.testing.assert_allclose(fast.std(axis=0), plain.std(axis=0), rtol=0.15)
+    chances = tables.cloudy_chances(DATA, 0.8)
+    doubtful = np.flatnonzero((confidence > 0) & (confidence < 1))
+    cloudy = [np.interp(fast @ design[i], tables.LOGITS, chances[codes.flat[i]]).mean() for i in doubtful]
+    np.testing.assert_allclose(cloudy, 1 - clear[:, doubtful].mean(axis=0), atol=0.06)
+
+
+@pytest.mark.parametrize("kind", ["continuous", "counts"])
+def test_em_recovers_the_parameters(kind):
+    rng, shape = np.random.default_rng(0), (300, 250) if kind == "continuous" else (100, 80)
+    basis, glint = Basis.over(shape, has_glint=True), np.indices(shape)[1] % 50 < 10
+    truth = rng.standard_normal(len(basis.resolution)) * np.array([0.5, 2.0, 0.7])[basis.resolution]
+    smooth = basis.at_pixels(truth, Region.of(shape), glint)
+    logits = smooth + 0.5 * rng.standard_normal(shape)
+    if kind == "counts":
+        codes = encode(kind, rng.binomial(25, special.expit(logits)) * 1.0, np.full(shape, 25))
+    else:
+        codes = encode(kind, cloud_mask(rng, logits)[1])
+    found, mode, converged = fit_basis(summer_of(basis, codes, glint), basis, DataModel(kind), {})
+    assert converged
+    assert {name: found[name] for name in DataModel(kind).parameters} == pytest.approx(
+        DATA.parameters if kind == "continuous" else {}, rel=0.05
+    )
+    assert (found["sd"], found["short_sd"]) == pytest.approx((2, 0.7), rel=0.35)
+    # Only counts show the fine-scale term directly.
+    assert found["fine_sd"] == pytest.approx(0.5, abs=0.03 if kind == "counts" else 0.35)
+    assert mode.coefficients[2] == pytest.approx(truth[2], abs=0.1)
+    assert np.std(basis.at_pixels(mode.coefficients, Region.of(shape), glint) - smooth) < 0.15 * smooth.std()
+
+
+def dense_covariance(window):
+    units = np.eye(window.seen.size).reshape(-1, *window.seen.shape)
+    return np.linalg.inv(stencils.multiply(window.precision, units).reshape(window.seen.size, -1))
+
+
+def test_expectation_propagation_agrees_with_weighted_draws_from_the_prior():
+    rng, confidence = np.random.default_rng(0), np.full((5, 6), np.nan)
+    confidence[0, :3], confidence[2, 3:], confidence[4, 1:4] = (0, 0, 0.4), (1, 0.9, 1), (0, 1, 1)
+    codes = encode("continuous", confidence)
+    window = Window(Mesh.regular(codes.shape), codes, DATA, FIELD)
+    belief, change = window.settle(30, tolerance=1e-5)
+    assert change < 1e-5
+
+    logits = window.level + rng.standard_normal((200_000, 30)) @ np.linalg.cholesky(dense_covariance(window)).T
+    clear, (if_cloudy, if_clear) = special.expit(logits), DATA.probabilities()[:, codes.ravel()]
+    weights = (if_cloudy * (1 - clear) + if_clear * clear).prod(axis=1)
+    verdict = evidence.weigh(Mesh.regular(codes.shape), codes, "continuous", FIELD | DATA.parameters, belief.sites)
+    assert verdict.log_evidence == pytest.approx(np.log(weights.mean()), abs=0.1)
+    weights /= weights.sum()
+    np.testing.assert_allclose(belief.clear.ravel(), weights @ clear, atol=0.035)
+    sd = np.sqrt(weights @ logits**2 - (weights @ logits) ** 2)
+    np.testing.assert_allclose(belief.covariance[0].ravel() ** 0.5, sd, rtol=0.08)
+    np.testing.assert_allclose(belief.tree.draws(rng, 4000).std(axis=0), belief.covariance[0] ** 0.5, rtol=0.05)
+
+
+def test_the_evidences_gradient_equals_differences():
+    rng, mesh = np.random.default_rng(0), Mesh.regular((10, 12))
+    codes = encode("binary", (np.indices(mesh.shape).sum(axis=0) + rng.normal(0, 3, mesh.shape) > 11) * 1.0)
+
+    def at(parameters):
+        belief, _ = Window(mesh, codes, DataModel("binary"), parameters).settle(60, tolerance=1e-9)
+        verdict = evidence.weigh(mesh, codes, "binary", parameters, belief.sites)
+        return verdict, np.r_[coefficients(parameters)[:6], mean_logit(parameters)]
+
+    gradient = at(FIELD)[0].gradient
+    for name in ("sd", "range", "angle"):
+        (up, high), (down, low) = (at(FIELD | {name: FIELD[name] * factor}) for factor in (1.001, 0.999))
+        assert gradient @ (high - low) == pytest.approx(up.log_evidence - down.log_evidence, rel=1e-3)
+
+
+def test_the_fields_fit_recovers_its_direction_and_the_data_model():
+    rng, mesh = np.random.default_rng(0), Mesh.regular((56, 56))
+    truth = FIELD | {"sd": 6, "range": 30, "short_range": 6, "anisotropy": 3}
+    nothing = Window(mesh, np.zeros(mesh.shape, np.uint16), DATA, truth).settle(1)[0]
+    codes = encode("continuous", cloud_mask(rng, nothing.mean + nothing.tree.draws(rng, 1)[0])[1])
+    found, converged = fit_field(
+        lambda parameters, sites: [evidence.weigh(mesh, codes, "continuous", parameters, sites[0])],
+        1, DataModel("continuous"), {"clear_share": 0.4, "range": 30},
+    )  # fmt: skip
+    assert converged
+    assert found["range"] == 30
+    assert found["angle"] == pytest.approx(30, abs=10)
+    assert (found["sd"], found["anisotropy"]) == pytest.approx((6, 3), rel=0.35)
+    assert {name: found[name] for name in DATA.parameters} == pytest.approx(DATA.parameters, rel=0.2)

@@ -84,7 +84,7 @@ def fit_basis(summer: Summer, basis: Basis, data: DataModel, fixed: Mapping[str,
 
     # Single pixels show the fine-scale term only in the shape of the curve, so it takes its posterior mean.
     heights = [_log_evidence(basis, *given(fine_sd)[:2]) for fine_sd in _FINE_TRIALS]
-    logs = np.linspace(*np.log(_FINE_TRIALS)[[0, -1]], 200)
+    logs = np.log(np.geomspace(_FINE_TRIALS[0], _FINE_TRIALS[-1], 200))
     posterior = interpolate.pchip_interpolate(np.log(_FINE_TRIALS), heights, logs) - _doubt(np.exp(logs))
     return given(float(np.exp(logs @ special.softmax(posterior))))
 

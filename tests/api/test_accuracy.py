@@ -10,6 +10,7 @@ import upsweep
 from upsweep.kernels.simulate import clouds, matern_field
 
 
+@pytest.mark.slow
 def test_heaton_land_temperature(real_data):
     result = upsweep.interpolate(real_data / "lst" / "heaton.nc")
     scores = upsweep.score(result, real_data / "lst" / "heaton_truth.nc")
@@ -31,6 +32,7 @@ def test_error_bars_hold_in_a_smooth_part_and_in_a_rough_one():
         assert 0.91 <= upsweep.score(result, data.where(hidden & part))["coverage"] <= 0.98
 
 
+@pytest.mark.slow
 def test_error_bars_hold_on_real_relief(real_data):
     height = xr.load_dataset(real_data / "radar" / "envisat_truth.nc").height[::2, ::4]
     hidden = clouds(np.random.default_rng(11), height.shape, 0.3, 10)
@@ -39,6 +41,7 @@ def test_error_bars_hold_on_real_relief(real_data):
     assert scores["rmse"] < 0.1 * height.std()
 
 
+@pytest.mark.slow
 def test_a_few_hundred_scattered_pixels():
     scores, shape = [], (200, 210)
     for rng in np.random.default_rng(11).spawn(3):

@@ -35,6 +35,7 @@ def flags(parameters):
     "options",
     [{"param": {"range": 60, "short_range": 3, "anisotropy": 1}}, {"latent": "basis", "chains": 2, "draws": 150}],
 )
+@pytest.mark.slow
 def test_blocks_beat_the_plug_in_estimate(options):
     clear, mask = simulated((90, 100))
     result, truth = upsweep.cloud_fraction(mask, **options), block_means(~clear, 5)
@@ -154,6 +155,7 @@ def test_counts_with_missing_pixels(tmp_path, refusal):
         assert told in refusal("cloud-fraction", granule, "-o", tmp_path / "o.zarr", flag)
 
 
+@pytest.mark.slow
 def test_the_real_random_split(real_data):
     data = xr.load_dataset(real_data / "cloud_mask" / "frk_modis.nc").isel(x=slice(110), y=slice(100))
     result = upsweep.cloud_fraction(data.cloudy.where(data.train_random == 1), invert=True)

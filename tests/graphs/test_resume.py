@@ -91,6 +91,7 @@ def test_a_file_output_appears_only_when_whole(tmp_path, monkeypatch, client):
     assert list(tmp_path.iterdir()) == [out]
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_result(tmp_path, client):
     """Separate processes, against threads of this one; the fit sums several windows."""
     data = granule((200, 200)).where(lambda d: (d.x < 50) | (d.x > 330))

@@ -10,6 +10,7 @@ import upsweep
 from upsweep.storage.location import Location
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["zarr", "nc", "tif"])
 def test_from_a_bucket_to_a_bucket(tmp_path, s3, bucket, suffix):
     s3.put_file(saved(granule(), tmp_path / "in.nc"), f"{bucket}/in.nc")
@@ -43,6 +44,7 @@ def test_missing_buckets_keys_and_foreign_objects_are_refused(tmp_path, s3, buck
     assert s3.cat_file(f"{bucket}/o.zarr/thesis.txt") == b"mine"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["in", "out"])
 def test_an_unreachable_server_is_refused(tmp_path, side):
     source, out = saved(granule(), tmp_path / "in.nc"), tmp_path / "o.zarr"

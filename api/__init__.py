@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from upsweep.core.errors import RefusedError, UpsweepError
 
 if TYPE_CHECKING:
+    from upsweep.campaign_status import status
+    from upsweep.campaigns import run
     from upsweep.demonstration import demo
     from upsweep.ingestion import ingest
     from upsweep.retrievals.cloud_fraction import cloud_fraction
@@ -13,7 +15,18 @@ if TYPE_CHECKING:
     from upsweep.retrievals.interpolate import interpolate
     from upsweep.scoring import score
 
-__all__ = ["RefusedError", "UpsweepError", "cloud_fraction", "cloud_height", "demo", "ingest", "interpolate", "score"]
+__all__ = [
+    "RefusedError",
+    "UpsweepError",
+    "cloud_fraction",
+    "cloud_height",
+    "demo",
+    "ingest",
+    "interpolate",
+    "run",
+    "score",
+    "status",
+]
 
 # Every worker and `upsweep --help` import this package, so nothing heavy loads until it is used.
 _HOMES = {
@@ -22,7 +35,9 @@ _HOMES = {
     "demo": "demonstration",
     "ingest": "ingestion",
     "interpolate": "retrievals.interpolate",
+    "run": "campaigns",
     "score": "scoring",
+    "status": "campaign_status",
 }
 
 

@@ -8,24 +8,17 @@ import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from typing import Any, Literal, NoReturn, get_args, get_origin
 
 import upsweep
 from upsweep.core.errors import RefusedError, UpsweepError
-from upsweep.core.messages import first_line, redacted, say
-from upsweep.core.options import (
-    CloudFractionOptions,
-    CloudHeightOptions,
-    Flag,
-    IngestOptions,
-    InterpolateOptions,
-    Options,
-    ScoreOptions,
-)
+from upsweep.core.messages import first_line, printable, redacted, say
+from upsweep.core.options import RETRIEVALS, CampaignOptions, Flag, IngestOptions, Options, ScoreOptions
 from upsweep.invocation import AT_COMMAND_LINE
 
 _INTERRUPTED = 130
-_RESULT = "a .zarr, .nc or .tif"
+_SOME_FAILED = 3
 
 
 class _Parser(argparse.ArgumentParser):
@@ -72,9 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("folder", metavar="DIR", nargs="?", default="upsweep-demo", help="(default: %(default)s)")
     for name, summary, out, options in (
         ("ingest", "copy granules to a chunked Zarr store", "a .zarr store", IngestOptions),
-        ("interpolate", "fill the gaps of a field, with error bars", _RESULT, InterpolateOptions),
-        ("cloud-height", "cloud height and wind from multi-angle images", _RESULT, CloudHeightOptions),
-        ("cloud-fraction", "clear-sky probability and cloud fraction from a mask", _RESULT, CloudFractionOptions),
+        *((name, summary, "a .zarr, .nc or .tif", options) for name, (summary, options) in RETRIEVALS.items()),
     ):
         writer = command(name, summary)
         writer.add_argument("data", metavar="SRC", nargs="+", help="a file, glob or store; a path or a URL")
@@ -85,6 +76,12 @@ def build_parser() -> argparse.ArgumentParser:
     score.add_argument("--truth", required=True, metavar="SRC", help="the true values, on a grid")
     score.add_argument("--json", action="store_true", help="print JSON")
     _add_flags(score, ScoreOptions)
+    run = command("run", "run a campaign: one retrieval over many granules")
+    run.add_argument("campaign", metavar="CAMPAIGN.toml", help="a campaign file")
+    _add_flags(run, CampaignOptions)
+    status = command("status", "tell how far a campaign or a result has got")
+    status.add_argument("target", metavar="OUT|CAMPAIGN.toml", help="a result, a campaign file, or its results' folder")
+    status.add_argument("--json", action="store_true", help="print JSON")
     return parser
 
 
@@ -92,7 +89,19 @@ def _table(scores: Mapping[str, float]) -> str:
     return "\n".join(f"{name:15} {value:{'d' if name == 'n' else '.4g'}}" for name, value in scores.items())
 
 
-def _run(arguments: dict[str, Any]) -> None:
+def _status_lines(status: Mapping[str, Any]) -> str:
+    counts = {name: status[name] for name in ("total", "complete", "pending")} | {"failed": len(status["failed"])}
+    lines = [f"{name:9} {count}" for name, count in counts.items()]
+    if status["running"]:
+        pace = (
+            status["per_hour"]
+            and f"{status['per_hour']:.0f} an hour, {timedelta(seconds=round(status['seconds_left']))} left"
+        )
+        lines.append(f"running   {pace or 'no group has finished yet'}")
+    return printable("\n".join(lines + [f"{failure['input']}: {failure['reason']}" for failure in status["failed"]]))
+
+
+def _run(arguments: dict[str, Any]) -> int:
     command, as_json = arguments.pop("command"), arguments.pop("json", False)
     result = getattr(upsweep, command.replace("-", "_"))(**arguments)
     if command == "score":
@@ -100,6 +109,9 @@ def _run(arguments: dict[str, Any]) -> None:
     elif command == "demo":
         for retrieval, scores in result.items():
             print(f"Scores of {retrieval} against the simulated truth\n{_table(scores)}")
+    elif command == "status":
+        print(json.dumps(result) if as_json else _status_lines(result))
+    return _SOME_FAILED if command == "run" and result["failed"] and not arguments.get("dry_run") else 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -109,7 +121,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         for library in ("asyncio", "tornado"):
             logging.getLogger(library).setLevel(logging.CRITICAL)
     try:
-        _run(vars(build_parser().parse_args(argv)))
+        return _run(vars(build_parser().parse_args(argv)))
     except UpsweepError as error:
         say(f"upsweep: {error}")
         return 2 if isinstance(error, RefusedError) else 1
@@ -123,4 +135,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     finally:
         AT_COMMAND_LINE.reset(token)
-    return 0

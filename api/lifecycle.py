@@ -7,7 +7,7 @@ import json
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from importlib.metadata import version
 from typing import Any
 
@@ -19,7 +19,7 @@ from upsweep.core.options import RunOptions
 from upsweep.deploy import cluster
 from upsweep.graphs.job import Job, Needs
 from upsweep.graphs.runner import Runner
-from upsweep.invocation import AT_COMMAND_LINE
+from upsweep.invocation import AT_COMMAND_LINE, IN_ONE_TASK
 from upsweep.storage.location import Location
 from upsweep.storage.output import Output, output_kind
 from upsweep.tasks.threads import one_blas_thread
@@ -45,6 +45,7 @@ def destination(out: Any, options: RunOptions) -> Iterator[Location]:
 
 def carry_out(job: Job, output: Output, options: RunOptions, subject: str, keep: bool) -> xr.Dataset:
     """The result; with `keep` false it is read into memory. A dry run's holds only its plan, as attributes."""
+    cluster.check(options)
     done = output.is_done(options.overwrite)
     needs = job.needs()
     workers = cluster.local_workers(options, needs.worker_bytes, needs.useful_workers)
@@ -60,7 +61,7 @@ def carry_out(job: Job, output: Output, options: RunOptions, subject: str, keep:
     with _explained(output), ExitStack() as stack:
         scratch = _scratch(output, options, stack)
         with (
-            cluster.connect(options, workers, processes=AT_COMMAND_LINE.get()) as client,
+            nullcontext() if IN_ONE_TASK.get() else cluster.connect(options, workers, AT_COMMAND_LINE.get()) as client,
             Runner(client, options.quiet).showing() as runner,
             one_blas_thread(),
         ):
@@ -85,7 +86,7 @@ def _scratch(output: Output, options: RunOptions, stack: ExitStack) -> Location:
         if scratch.overlaps(output.store.location):
             raise RefusedError(f"{options.scratch}: --scratch must lie outside the output; or leave it out")
         return scratch
-    if cluster.is_local(options) and not output.location.is_local:
+    if (IN_ONE_TASK.get() or cluster.is_local(options)) and not output.location.is_local:
         # Redoing the upward sweep after a crash costs less than sending its factors over the network.
         return Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="upsweep-"))) / "scratch"
     return output.store.state / "scratch"

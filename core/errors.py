@@ -7,3 +7,7 @@ class UpsweepError(Exception):
 
 class RefusedError(UpsweepError, ValueError):
     """Input or usage that upsweep will not work with. Commands exit with status 2."""
+
+
+class OtherResultError(RefusedError):
+    """The output holds a result of other inputs or options."""

@@ -8,7 +8,7 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
@@ -147,8 +147,11 @@ class WriteOptions(Options):
 
 
 class RunOptions(WriteOptions):
-    cluster: Annotated[Text, Flag("local|ADDRESS")] = Field(
-        None, description="a Dask scheduler's address (default: a local cluster, or in Python your client)"
+    # The options that may name a file, which in a campaign is found from the campaign's folder.
+    FILES: ClassVar = ("mask", "covariate", "params_from")
+
+    cluster: Annotated[Text, Flag("local|ADDRESS|FILE.toml")] = Field(
+        None, description="a scheduler's address or a cluster file (default: local, or in Python your client)"
     )
     workers: Annotated[int | None, Flag("N")] = Field(
         None, ge=1, le=1024, description="local workers (default: as many as cores and memory allow)"
@@ -304,3 +307,23 @@ class CloudFractionOptions(RunOptions, ValueOptions):
         if ("angle" in self.param) != ("anisotropy" in self.param) and self.param.get("anisotropy") != 1:
             raise ValueError("--param anisotropy and angle go together; fix both, or neither")
         return self
+
+
+class CampaignOptions(RunOptions):
+    overwrite: bool = Field(False, description="replace results of other inputs or options")
+    retry_failed: bool = Field(False, description="run the granules that have failed, too")
+    seed: Annotated[int | None, Flag("N")] = Field(None, ge=0, lt=2**63, description="in place of the file's")
+    performance_report: bool = Field(False, description="save Dask's performance report beside the log")
+
+
+class Retrieval(NamedTuple):
+    summary: str
+    options: type[RunOptions]
+
+
+# The command line and campaigns know a retrieval from this alone. Its function has its name.
+RETRIEVALS = {
+    "interpolate": Retrieval("fill the gaps of a field, with error bars", InterpolateOptions),
+    "cloud-height": Retrieval("cloud height and wind from multi-angle images", CloudHeightOptions),
+    "cloud-fraction": Retrieval("clear-sky probability and cloud fraction from a mask", CloudFractionOptions),
+}

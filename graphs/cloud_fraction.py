@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from upsweep.core.block_grid import Blocks
-from upsweep.core.mask_codes import pixels_per_cell, tallies
+from upsweep.core.mask_codes import code_count, pixels_per_cell, tallies
 from upsweep.core.messages import say, warn
 from upsweep.core.options import FIELD_LOGIT_PARAMETERS, CloudFractionOptions
 from upsweep.core.region import Region, chunks, even_parts
@@ -29,7 +29,7 @@ from upsweep.kernels.mixing import bulk_ess, r_hat, tail_ess
 from upsweep.storage.location import Location
 from upsweep.storage.masks import Mask, StagedMask
 from upsweep.storage.output import Output
-from upsweep.tasks.cloud_fraction import HALO, Destination, Granule, chain, map_tile, sums, weigh
+from upsweep.tasks.cloud_fraction import WIDE_HALO, Destination, Granule, chain, map_tile, sums, weigh
 from upsweep.tasks.fraction_blocks import write_blocks
 
 _WHOLE_FIT_CELLS = 40_000
@@ -80,7 +80,7 @@ class CloudFraction:
 
     def needs(self) -> Needs:
         cells, blocks = math.prod(self.mask.field.grid.shape), math.prod(self.blocks.shape)
-        window = max(min(n, self.tile_side + 2 * len(HALO)) for n in self.mask.field.grid.shape) ** 2
+        window = max(min(n, self.tile_side + 2 * len(WIDE_HALO)) for n in self.mask.field.grid.shape) ** 2
         joining = blocks * (120 if self.block_pixels <= LARGEST_WHOLE_LAW else 60 * _DRAWS_FOR_MAPS)
         if self.options.latent == "field":
             tasks, work = {"for each step of the fit": len(self.windows)}, _FIELD_BYTES_PER_CELL * max(window, 40_000)
@@ -132,12 +132,12 @@ class CloudFraction:
             calls = zip(self.windows, sites, strict=True)
             return runner.map("evidence", weigh, {w.label: (granule, w, parameters, start) for w, start in calls})
 
-        seen, clear = self._seen_and_clear(Region.of(granule.shape))
-        fixed, data = {"clear_share": (clear + 0.5) / (seen + 1)} | self.options.param, DataModel(granule.kind)
-        if not (self.windows and {*FIELD_LOGIT_PARAMETERS, *data.parameters} - {"angle", *fixed}):
-            return usual_parameters(data, fixed), {"fit_windows": 0}
+        fixed, counts = self.options.param, np.bincount(self.mask.codes.ravel(), minlength=code_count(granule.kind))
+        data = DataModel.of(granule.kind, fixed)
+        if not (self.windows and {*FIELD_LOGIT_PARAMETERS, *data.parameters} - {"angle", "clear_share", *fixed}):
+            return usual_parameters(data, counts, fixed), {"fit_windows": 0}
         with runner.stage("Fitting the parameters"):
-            parameters, converged = fit_field(weigher, len(self.windows), DataModel.of(data.kind, fixed), fixed)
+            parameters, converged = fit_field(weigher, len(self.windows), data, counts, fixed)
         return parameters, {"fit_windows": len(self.windows), "converged": converged}
 
     def _fit_basis(self, runner: Runner, granule: Granule, saved: Location) -> tuple[dict[str, float], dict[str, Any]]:

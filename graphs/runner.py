@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
 from typing import Any
 
+import dask
 from dask.task_spec import Task, TaskRef
 from distributed import Client, KilledWorker, get_worker
 from rich.console import Console
@@ -57,19 +58,22 @@ class Graph:
 
 
 class Runner:
-    def __init__(self, client: Client, quiet: bool) -> None:
+    """Without a client, graphs run in the calling thread."""
+
+    def __init__(self, client: Client | None, quiet: bool) -> None:
         self._client, self._quiet = client, quiet
         console = Console(stderr=True)
-        self._animated = not quiet and (console.is_terminal or console.is_jupyter)
+        self._animated = bool(client) and not quiet and (console.is_terminal or console.is_jupyter)
         self._topic = f"upsweep-progress-{uuid.uuid4().hex}" if self._animated else None
         columns = TextColumn("{task.description:32}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
         self._bars = Progress(*columns, console=console, disable=not self._animated)
 
     @contextmanager
     def showing(self) -> Iterator[Runner]:
-        with suppress(KeyError):
-            say(f"Dashboard: {self._client.dashboard_link}", self._quiet)
-        if not self._topic:
+        if self._client:
+            with suppress(KeyError):
+                say(f"Dashboard: {self._client.dashboard_link}", self._quiet)
+        if not (self._client and self._topic):
             yield self
             return
         self._client.subscribe_topic(self._topic, lambda event: self._bars.advance(self._bars.task_ids[-1], event[1]))
@@ -96,7 +100,7 @@ class Runner:
             # Just short of full, or the bar's clock would stop at the first graph.
             self._bars.update(self._bars.task_ids[-1], total=graph.weight * 1.001 + 1e-9, completed=0)
         try:
-            return list(self._client.get(graph.tasks, [reference.key for reference in wanted]))
+            return list((self._client or dask).get(graph.tasks, [reference.key for reference in wanted]))
         except KilledWorker as error:
             raise UpsweepError(
                 "workers keep dying on one task, perhaps for lack of memory; "
@@ -110,6 +114,8 @@ class Runner:
 
     def require_shared(self, folders: Sequence[Location]) -> None:
         """A path that only some machines see would scatter chunks over them, silently."""
+        if not self._client:
+            return
         if not self._client.nthreads():
             say("Waiting for a worker", self._quiet)
             self._client.wait_for_workers(1)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import io
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -31,17 +31,32 @@ class Location:
     """A local path (made absolute, for the workers' sake) or an fsspec URL. It prints without secrets."""
 
     url: str
+    # For fsspec. They may hold credentials.
+    options: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
     @classmethod
-    def of(cls, address: str | os.PathLike[str]) -> Location:
+    def of(cls, address: str | os.PathLike[str] | Location, options: Mapping[str, Any] | None = None) -> Location:
+        if isinstance(address, Location):
+            return address
         text = os.fspath(address).removeprefix("file://")
-        return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
+        return cls(text.rstrip("/"), options or {}) if "://" in text else cls(os.path.abspath(os.path.expanduser(text)))
 
     def __repr__(self) -> str:
         return redacted(self.url)
 
     def __truediv__(self, name: str) -> Location:
-        return Location(f"{self.url}/{name}")
+        return self.with_suffix(f"/{name}")
+
+    def with_suffix(self, suffix: str) -> Location:
+        return Location(self.url + suffix, self.options)
+
+    def sibling(self, path: str) -> Location:
+        """At a path that this one's file system has listed."""
+        return Location(path if self.is_local else self.fs.unstrip_protocol(path), self.options)
+
+    @property
+    def parent(self) -> Location:
+        return Location(os.path.dirname(self.url), self.options)
 
     @property
     def is_local(self) -> bool:
@@ -82,6 +97,14 @@ class Location:
     def files(self) -> list[str]:
         """The names of all files below, relative to here."""
         return [name[len(self.path) + 1 :] for name in self.fs.find(self.path) if name != self.path]
+
+    def entries(self) -> dict[str, dict[str, Any]]:
+        """What lies directly in this folder, by name; nothing if there is no such folder."""
+        try:
+            listed = self.fs.ls(self.path, detail=True)
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+        return {entry["name"].rstrip("/").rpartition("/")[2]: entry for entry in listed if entry["name"] != self.path}
 
     def read(self) -> bytes:
         return bytes(self.fs.cat_file(self.path))
@@ -173,7 +196,7 @@ class Location:
             raise RefusedError(f"{self}: cannot {action} ({first_line(error)}); {advice or where}") from error
 
     def _options(self) -> dict[str, Any]:
-        return _S3_OPTIONS if self.url.startswith(("s3://", "s3a://")) else {}
+        return {**(_S3_OPTIONS if self.url.startswith(("s3://", "s3a://")) else {}), **self.options}
 
     def _resolved(self) -> tuple[Any, str]:
         if self.is_local:

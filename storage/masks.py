@@ -24,8 +24,8 @@ MAX_CELLS = 2**26
 _READ = 1024
 _CHUNK = 256
 _GLINT_BIT = 1 << 15
-# A confidence that packing has left this far outside 0 to 1 is at that end.
-_ROUNDING = 1e-6
+# A confidence that packing has left this near to 0 or 1 is at that end.
+_ROUNDING = 2e-7
 
 
 def open_product(data: Any, var: str | None, files: ExitStack) -> Source | None:
@@ -58,6 +58,8 @@ class Mask:
             raise RefusedError(f"{field.subject} has more than {MAX_CELLS:,} cells; cut it into parts")
         dropped = Counter[str]()
         values = _read(field, dropped)
+        for end in (0, 1):
+            values[np.abs(values - end) < _ROUNDING] = end
         if options.valid_range:
             outside = (values < options.valid_range[0]) | (values > options.valid_range[1])
             values[outside] = np.nan
@@ -69,7 +71,7 @@ class Mask:
                 raise RefusedError(f"{field.subject} must count the clear pixels among 'seen', which is at most 25")
         if options.invert:
             values = (3 if kind == "classes" else 1 if seen is None else seen) - values
-        codes = encode(kind, np.clip(values, 0, 1) if kind == "continuous" else values, seen)
+        codes = encode(kind, values, seen)
         if (codes == UNSEEN).all():
             raise RefusedError(f"{field.subject} has no determined pixel; give another granule")
         has_glint = "glint" in source.dataset.variables and field.name != "glint"
@@ -131,7 +133,7 @@ def _kind(field: Field, values: np.ndarray, options: CloudFractionOptions) -> Ma
             f"{field.subject} {span}, like classes from 0 (cloudy) to 3 (confident clear); "
             "if so, give --likelihood classes"
         )
-    if known.min() < -_ROUNDING or known.max() > 1 + _ROUNDING:
+    if known.min() < 0 or known.max() > 1:
         raise RefusedError(
             f"{field.subject} {span}, and a confidence of clear sky lies from 0 to 1; "
             "rescale it, or drop fill values with --valid-range 0,1"

@@ -16,7 +16,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from upsweep.core.errors import RefusedError
+from upsweep.core.errors import OtherResultError, RefusedError
 from upsweep.core.region import Region
 from upsweep.storage.fields import Field
 from upsweep.storage.location import Location
@@ -59,7 +59,7 @@ class Output:
     ) -> None:
         self.location, self.template, self.regions = location, template, regions
         self.kind = output_kind(location)
-        self.store = Store(location if self.kind == "zarr" else Location(f"{location.url}.partial.zarr"))
+        self.store = Store(location if self.kind == "zarr" else location.with_suffix(".partial.zarr"))
         self.fingerprint = hashlib.sha256(json.dumps([recipe, template.digest()], sort_keys=True).encode()).hexdigest()
         self._attrs = {
             "Conventions": "CF-1.11",
@@ -98,7 +98,7 @@ class Output:
             self._replace = overwrite or stored.get("upsweep_version") != version("upsweep")
             if self.kind != "zarr" or stored.get("upsweep_status") != "complete":
                 return False
-            if same and self.store.unfinished(self.template, self.regions, marked=False):
+            if same and self.store.pending(self.template, self.regions, marked=False):
                 return False
             self._require_unedited(stored)
             return not overwrite
@@ -108,7 +108,7 @@ class Output:
         with self.store.location.refusing("be written"):
             self.store.claim(self._attrs, self._replace)
             self.template.create(self.store.location, self.store.attrs() or {})
-            return self.store.unfinished(self.template, self.regions)
+            return self.store.pending(self.template, self.regions)
 
     def finish(self) -> None:
         attrs = self.store.require_whole(self.template, self.regions, self.fingerprint)
@@ -150,7 +150,7 @@ class Output:
                 "would lose; move that away, or choose another output"
             )
         if not (same or overwrite):
-            raise RefusedError(
+            raise OtherResultError(
                 f"{location}: it came from other inputs or options; give --overwrite, or choose another output"
             )
         return bool(same)

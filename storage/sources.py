@@ -44,7 +44,7 @@ def open_sources(data: Any, files: ExitStack) -> list[Source]:
         data = data.to_dataset(name="field" if data.name is None else str(data.name))
     if isinstance(data, xr.Dataset):
         return [Source(xr.decode_cf(data, decode_times=False, decode_timedelta=False))]
-    if not isinstance(data, str | os.PathLike):
+    if not isinstance(data, str | os.PathLike | Location):
         raise RefusedError(f"cannot read a {type(data).__name__}; give a path or a gridded xarray object")
     sources = [Source(open_dataset(location, files), location) for location in _expanded(Location.of(data))]
     for source in sources:
@@ -64,7 +64,7 @@ def named_locations(data: Any) -> list[Location]:
     """The files and stores among what `open_sources` takes."""
     if isinstance(data, list | tuple):
         return list(dict.fromkeys(location for item in data for location in named_locations(item)))
-    return _expanded(Location.of(data)) if isinstance(data, str | os.PathLike) else []
+    return _expanded(Location.of(data)) if isinstance(data, str | os.PathLike | Location) else []
 
 
 def _expanded(location: Location) -> list[Location]:
@@ -74,7 +74,7 @@ def _expanded(location: Location) -> list[Location]:
         if glob.has_magic(str(location)):
             names = sorted(location.fs.glob(location.path))
             if names:
-                return [Location(n if location.is_local else location.fs.unstrip_protocol(n)) for n in names]
+                return [location.sibling(name) for name in names]
             raise RefusedError(f"{location}: no file matches; check the pattern")
     raise RefusedError(f"{location}: no such file or store; check the {'path' if location.is_local else 'address'}")
 

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import zarr
@@ -93,6 +94,21 @@ class Store:
             if not present.issuperset(template.chunk_names(region))
             or (marked and f"{_STATE}/done/{region.label}" not in present)
         ]
+
+    def pending(self, template: Template, regions: list[Region], marked: bool = True) -> list[Region]:
+        """The unfinished tiles, and those with a chunk that is there but torn."""
+        unfinished = set(self.unfinished(template, regions, marked))
+        arrays = cache(lambda name: zarr.open_array(self.location.zarr_store(read_only=True), path=name, mode="r"))
+
+        def is_torn(chunk: str) -> bool:
+            name, _, index = chunk.rpartition("/c/")
+            try:
+                arrays(name).blocks[tuple(map(int, index.split("/")))]
+            except (RuntimeError, ValueError):
+                return True
+            return False
+
+        return [region for region in regions if region in unfinished or any(map(is_torn, template.chunk_names(region)))]
 
     def require_whole(self, template: Template, regions: list[Region], fingerprint: str) -> dict[str, Any]:
         attrs = self.attrs() or {}

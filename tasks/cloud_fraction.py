@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from upsweep.core.block_grid import Blocks
-from upsweep.core.mask_codes import MaskKind, pixels_per_cell, tallies
+from upsweep.core.mask_codes import UNSEEN, MaskKind, pixels_per_cell, tallies
 from upsweep.core.mesh import MARGIN, Mesh
 from upsweep.core.region import Region, Shape
 from upsweep.core.seeds import stream
@@ -28,7 +29,9 @@ from upsweep.storage.store import Store
 from upsweep.storage.template import MapLayout
 
 # A tile sees every row and column near it, and ever fewer further off, so that a wide gap has data on all its sides.
-HALO = np.cumsum([1] * 12 + [2, 2, 2, 3, 3, 4, 5, 6, 8, 11, 16, 24, 36])
+_THINNING = [2, 2, 2, 3, 3, 4, 5, 6, 8, 11, 16, 24, 36]
+HALO, WIDE_HALO = np.cumsum([1] * 12 + _THINNING), np.cumsum([1] * 64 + [2] * 24 + _THINNING)
+_GAP = 16
 
 
 @dataclass(frozen=True)
@@ -104,14 +107,17 @@ def map_tile(
 def _field_logit(
     granule: Granule, data: DataModel, parameters: Mapping[str, float], tile: Region, rng: np.random.Generator
 ) -> Logit:
+    reach = tile.grown(int(WIDE_HALO[-1])).clipped(Region.of(granule.shape))
+    around = granule.staged.read(reach)[0]
+    # Only a wide gap near the tile's edge lets data far outside it matter.
+    empty = ~ndimage.maximum_filter(around != UNSEEN, _GAP, mode="nearest")
+    empty[tile.within(reach)] = False
+    halo = WIDE_HALO if empty[tile.grown(_GAP).clipped(reach).within(reach)].any() else HALO
     rows, columns = (
-        (near := np.r_[part.start - HALO[::-1], part.start : part.stop, part.stop - 1 + HALO])[
-            (near >= 0) & (near < size)
-        ]
+        (near := np.r_[part.start - halo[::-1], part, part.stop - 1 + halo])[(near >= 0) & (near < size)]
         for part, size in zip(tile.slices, granule.shape, strict=True)
     )
-    around = granule.staged.read(Region(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1))[0]
-    codes = np.pad(around[np.ix_(rows - rows[0], columns - columns[0])], MARGIN)
+    codes = np.pad(around[np.ix_(rows - reach.y0, columns - reach.x0)], MARGIN)
     mesh = Mesh(rows.astype(float), columns.astype(float), np.ones(len(rows))).with_margin()
     inside = Region.of(tile.shape).shifted(
         MARGIN + int((rows < tile.y0).sum()), MARGIN + int((columns < tile.x0).sum())

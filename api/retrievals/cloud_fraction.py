@@ -6,12 +6,13 @@ import json
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from upsweep.core.block_grid import Blocks
 from upsweep.core.errors import RefusedError
-from upsweep.core.mask_codes import BOX, UNSEEN
-from upsweep.core.messages import say
+from upsweep.core.mask_codes import BOX, UNSEEN, code_count
+from upsweep.core.messages import say, warn
 from upsweep.core.options import DATA_MODEL_PARAMETERS, CloudFractionOptions
 from upsweep.graphs.cloud_fraction import CloudFraction
 from upsweep.ingestion import tell_of_dropped
@@ -47,6 +48,11 @@ def cloud_fraction(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
             chosen.quiet,
         )
         tell_of_dropped(field.subject, mask.dropped, chosen.quiet)
+        present = np.flatnonzero(np.bincount(mask.codes.ravel())[1:]) + 1
+        if has_data_model and len(present) == 1 and present[0] not in (1, code_count(mask.kind) - 1):
+            warn(f"{field.subject} has one doubtful value throughout, which cannot tell clear from cloudy")
+        if chosen.latent == "field" and chosen.model_fields_set & {"chains", "draws"}:
+            say("--latent field runs no chains; --chains and --draws are for --latent basis", chosen.quiet)
         sampling = {"chains", "draws"} if chosen.latent == "basis" else set()
         settings = chosen.model_dump(include={"latent", "block", "threshold", "param", "seed", "tile", *sampling})
         settings["likelihood"] = mask.kind
@@ -76,7 +82,9 @@ def _blocks(mask: Mask, pixels: int) -> Blocks:
         raise RefusedError(f"{subject} counts boxes of {BOX} x {BOX} pixels; give --block a multiple of {BOX}")
     most = cell * min(mask.field.grid.shape)
     if pixels > most:
-        raise RefusedError(f"{subject} holds no whole block of {pixels} pixels a side; give --block {most} or less")
+        raise RefusedError(
+            f"{subject} holds no whole block of {pixels} pixels a side; give a --block of at most {most}"
+        )
     return Blocks.of(mask.field.grid, pixels // cell)
 
 

@@ -58,6 +58,19 @@ class DataModel:
         cloudy, clear = self.probabilities() + 1e-300
         return np.asarray(clear / (cloudy + clear))
 
+    def clear_share(self, counts: np.ndarray) -> float:
+        """The most likely share of clear pixels, from the number that have each code. It is never quite 0 or 1."""
+        if self.kind == "counts":
+            seen, clear = tallies("counts")
+            return float((counts @ clear + 0.5) / (counts @ seen + 1))
+        evidence, counts = self.evidence()[1:], counts[1:]
+
+        def slope(share: float) -> float:
+            likelihoods = evidence * share + (1 - evidence) * (1 - share)
+            return float(counts @ ((2 * evidence - 1) / likelihoods) + 0.5 / share - 0.5 / (1 - share))
+
+        return float(optimize.brentq(slope, 1e-12, 1 - 1e-12))
+
     def likelihood(self, logits: np.ndarray) -> np.ndarray:
         """(code, logit), up to a factor for each code."""
         clear, cloudy = special.expit(logits), special.expit(-logits)

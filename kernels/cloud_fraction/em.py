@@ -36,7 +36,10 @@ class Mode:
     log_likelihood: float
 
     def information(self, basis: Basis) -> np.ndarray:
-        return np.asarray((basis.design.T @ basis.design.multiply(self.shares[1][:, None]).tocsr()).toarray())
+        """A doubtful pixel can curve the wrong way. Only the sum is made definite, or it would be too stiff."""
+        curvature = (basis.design.T @ basis.design.multiply(self.shares[1][:, None]).tocsr()).toarray()
+        strengths, ways = np.linalg.eigh(curvature)
+        return np.asarray(ways * np.maximum(strengths, 0) @ ways.T)
 
 
 Fitted = tuple[dict[str, float], Mode, bool]
@@ -50,8 +53,7 @@ def find_mode(
 
     def visit(coefficients: np.ndarray) -> tuple[float, Mode]:
         total, shares, histogram = summer(basis.at_nodes(coefficients), data, parameters["fine_sd"])
-        slopes, curvatures = shares.reshape(2, -1)
-        mode = Mode(coefficients, np.stack([slopes, np.maximum(curvatures, 0)]), histogram, total)
+        mode = Mode(coefficients, shares.reshape(2, -1), histogram, total)
         return total - float(coefficients**2 @ (0.5 / variances)), mode
 
     height, mode = visit(start)

@@ -26,20 +26,22 @@ _SMALL_GAIN = 0.5
 Weigher = Callable[[Mapping[str, float], list[np.ndarray | None]], list[Verdict]]
 
 
-def usual_parameters(data: DataModel, fixed: Mapping[str, float]) -> dict[str, float]:
-    return _named(_USUAL, data, fixed)
+def usual_parameters(data: DataModel, counts: np.ndarray, fixed: Mapping[str, float]) -> dict[str, float]:
+    """`counts` are the scene's cells of each code."""
+    return _named(_USUAL, data, {"clear_share": data.clear_share(counts), **fixed})
 
 
 def fit_field(
-    weigher: Weigher, windows: int, data: DataModel, fixed: Mapping[str, float]
+    weigher: Weigher, windows: int, data: DataModel, counts: np.ndarray, fixed: Mapping[str, float]
 ) -> tuple[dict[str, float], bool]:
     """Quasi-Newton steps, between which the data model is fitted again. Also tells whether they converged."""
+    known = {"clear_share": data.clear_share(counts), **fixed}
     free = np.array([name not in fixed for name in ("sd", "range", "short_range", "anisotropy", "anisotropy")])
     ranges = np.log([FIELD_LOGIT_PARAMETERS[name] for name in ("range", "short_range")])
     low, high = np.r_[-8, ranges[:, 0] + 1e-9, -1.5, -1.5], np.r_[3, ranges[:, 1] - 1e-9, 1.5, 1.5]
 
     def model(point: np.ndarray) -> np.ndarray:
-        parameters = _named(point, data, fixed)
+        parameters = _named(point, data, known)
         return np.r_[coefficients(parameters)[:6], mean_logit(parameters)]
 
     def height(point: np.ndarray, verdicts: list[Verdict]) -> float:
@@ -50,10 +52,11 @@ def fit_field(
         return free * (jacobian @ sum(verdict.gradient for verdict in verdicts) - (point - _USUAL) / _PRIOR_SD**2)
 
     point, reach, curvature, converged = _USUAL.copy(), _LONGEST_STEP, None, False
-    verdicts = weigher(_named(point, data, fixed), [None] * windows)
+    verdicts = weigher(_named(point, data, known), [None] * windows)
     for _ in range(_MOST_STEPS):
         slope, forecasts = slope_at(point, verdicts), np.sum([verdict.forecasts for verdict in verdicts], axis=0)
         data, gain = data.refitted(forecasts, fixed)
+        known = {"clear_share": data.clear_share(counts), **fixed}
         moving = free & ~((point <= low) & (slope < 0)) & ~((point >= high) & (slope > 0))
         step = np.zeros(5)
         if curvature is None:
@@ -64,8 +67,8 @@ def fit_field(
             break
         trial = np.clip(point + step / max(1, np.abs(step).max() / reach), low, high)
         # Where the mask is nearly the field's sign, the factors scale with the field's roughness.
-        grown = _roughness(_named(trial, data, fixed)) / _roughness(_named(point, data, fixed))
-        tried = weigher(_named(trial, data, fixed), [verdict.sites / [[grown**2], [grown]] for verdict in verdicts])
+        grown = _roughness(_named(trial, data, known)) / _roughness(_named(point, data, known))
+        tried = weigher(_named(trial, data, known), [verdict.sites / [[grown**2], [grown]] for verdict in verdicts])
         if (trial != point).any():
             curvature = _updated(curvature, trial - point, slope - slope_at(trial, tried))
         if gain >= _SMALL_GAIN or height(trial, tried) > height(point, verdicts):
@@ -75,7 +78,7 @@ def fit_field(
     # The prior does not tell its two ranges apart.
     if free[1:3].all() and point[2] > point[1]:
         point[1:3] = max(point[2], low[1]), point[1]
-    return _named(point, data, fixed), converged
+    return _named(point, data, known), converged
 
 
 def _roughness(parameters: Mapping[str, float]) -> float:

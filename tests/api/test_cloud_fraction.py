@@ -68,6 +68,26 @@ def test_tiles_leave_no_seams_in_a_gap_or_in_blocks():
     assert np.isnan(tiled.cloud_fraction_plug_in[2, 2])
 
 
+def test_far_from_data_the_share_of_clear_sky_is_not_the_plug_ins():
+    rng, laws = (
+        np.random.default_rng(0),
+        {"cloudy_zero": 0.1, "cloudy_shape": 1.5, "clear_one": 0.1, "clear_shape": 0.6},
+    )
+    confidence = cloud_mask(rng, np.zeros((40, 80)), (0.1, 1.5), (0.1, 0.6))[1]
+    confidence[:, 40:] = np.nan
+    result = upsweep.cloud_fraction(xr.DataArray(confidence), param=FIELD | laws | {"range": 5})
+    assert result.cloud_fraction_plug_in.mean() > 0.8
+    assert result.cloud_fraction[:, 12:].mean() == pytest.approx(0.5, abs=0.07)
+
+
+@pytest.mark.parametrize("scale", [1 + 5e-8, 1 - 3e-8])
+def test_packing_does_not_move_a_confidence_off_one(scale):
+    mask = simulated((12, 12))[1].round(3)
+    exact, packed = (upsweep.cloud_fraction(q, param=FIELD | DATA, valid_range=(0, 1)) for q in (mask, mask * scale))
+    np.testing.assert_allclose(packed.cloud_fraction, exact.cloud_fraction, atol=1e-3)
+    assert (packed.clear_state.values[mask == 1] == 1).all()
+
+
 def test_a_block_may_span_tiles():
     clear, mask = simulated((41, 41))
     whole, tiled = (upsweep.cloud_fraction(mask, param=FIELD | DATA, block=40, tile=tile) for tile in (256, 24))
@@ -186,7 +206,7 @@ def test_a_run_that_stopped_before_its_blocks_resumes(tmp_path, monkeypatch):
         (lambda q: q, "--likelihood classes", "classes are 0, 1, 2 and 3"),
         (lambda q: q, "--likelihood binary", "between 0 and 1"),
         (lambda q: q, "--likelihood counts", "need a variable 'seen'"),
-        (lambda q: q, "--block 33", "--block 32 or less"),
+        (lambda q: q, "--block 33", "--block of at most 32"),
         (lambda q: q, "--block 0", "--block cannot be"),
         (lambda q: q, "--threshold 16", "--threshold cannot be"),
         (lambda q: q, "--param fine_sd=1", "--latent field has only"),

@@ -207,7 +207,7 @@ def test_the_fields_fit_recovers_its_direction_and_the_data_model():
     codes = encode("continuous", cloud_mask(rng, nothing.mean + nothing.tree.draws(rng, 1)[0])[1])
     found, converged = fit_field(
         lambda parameters, sites: [evidence.weigh(mesh, codes, "continuous", parameters, sites[0])],
-        1, DataModel("continuous"), {"clear_share": 0.4, "range": 30},
+        1, DataModel("continuous"), np.bincount(codes.ravel(), minlength=256), {"range": 30},
     )  # fmt: skip
     assert converged
     assert found["range"] == 30

@@ -1,0 +1,83 @@
+"""One group of a campaign: its retrieval, tried a few times, and what came of it."""
+
+from __future__ import annotations
+
+import errno
+import time
+from collections.abc import Iterator
+from contextvars import copy_context
+from dataclasses import dataclass
+from typing import Any
+
+import upsweep
+from upsweep.core.errors import OtherResultError, RefusedError, UpsweepError
+from upsweep.core.messages import first_line, redacted
+from upsweep.invocation import AT_COMMAND_LINE, IN_ONE_TASK
+from upsweep.storage.location import Location
+
+_PASSING_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.EBUSY, errno.EMFILE, errno.ENOMEM, errno.EFBIG, errno.ESTALE}
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`passing` tells that the fault lies with a disk, a server or the cluster, and not with the granule."""
+
+    seconds: float
+    tries: int
+    reason: str | None = None
+    passing: bool = False
+
+
+def run_group(
+    retrieval: str, inputs: tuple[Location, ...], out: Location, options: dict[str, Any], retries: int, replace: bool,
+    in_one_task: bool = True,
+) -> Outcome:  # fmt: skip
+    """With `replace`, a result of other inputs or options gives way; one of these is still resumed."""
+
+    def retrieve() -> None:
+        AT_COMMAND_LINE.set(True)
+        IN_ONE_TASK.set(in_one_task)
+        function = getattr(upsweep, retrieval.replace("-", "_"))
+        try:
+            function(list(inputs), out, **options)
+        except OtherResultError:
+            if not replace:
+                raise
+            function(list(inputs), out, **options, overwrite=True)
+
+    started = time.monotonic()
+    for tries in range(1, retries + 2):
+        try:
+            copy_context().run(retrieve)
+        except Exception as error:
+            passing, ours = _is_passing(error), isinstance(error, UpsweepError)
+            reason = redacted(str(error)) if ours else f"failed with {type(error).__name__}: {first_line(error)}"
+            if tries > retries or (isinstance(error, RefusedError) and not passing):
+                return Outcome(time.monotonic() - started, tries, reason, passing)
+            time.sleep(min(_FIRST_PAUSE * 2 ** (tries - 1), _LONGEST_PAUSE))
+        else:
+            break
+    return Outcome(time.monotonic() - started, tries)
+
+
+def _is_passing(error: BaseException) -> bool:
+    if isinstance(error, UpsweepError) and not isinstance(error, RefusedError):
+        return True
+    for cause in _causes(error):
+        if isinstance(cause, FileNotFoundError | PermissionError):
+            return False
+        is_remote = type(cause).__module__.startswith(("botocore", "aiobotocore", "aiohttp"))
+        if (
+            is_remote
+            or isinstance(cause, ConnectionError | TimeoutError)
+            or getattr(cause, "errno", 0) in _PASSING_ERRORS
+        ):
+            return True
+    return False
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error:
+        yield error
+        error = error.__cause__

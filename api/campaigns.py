@@ -1,0 +1,201 @@
+"""`upsweep.run`: one retrieval over many granules, with nothing lost when something dies."""
+
+from __future__ import annotations
+
+import json
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime
+from typing import Any
+
+from distributed import Client, performance_report
+
+from upsweep.campaign_plan import Plan
+from upsweep.campaign_status import status_of
+from upsweep.campaign_task import Outcome, run_group
+from upsweep.core.errors import UpsweepError
+from upsweep.core.messages import first_line, say, warn
+from upsweep.core.options import CampaignOptions
+from upsweep.deploy import cluster
+from upsweep.graphs.campaign import stream
+from upsweep.graphs.runner import Runner
+from upsweep.invocation import AT_COMMAND_LINE
+from upsweep.signature import takes
+from upsweep.storage.campaign_inputs import Group
+from upsweep.storage.lease import Lease
+
+_WORKER_BYTES = 2e9
+_LINES_IN_A_LOG = 200
+_SECONDS_BETWEEN_REPORTS = 10
+# So many faults of storage in a row mean that it is down.
+_MOST_STALLS = 8
+
+
+@takes(CampaignOptions)
+def run(campaign: Any, **options: Any) -> dict[str, Any]:
+    """Run every group of a campaign file that is not yet complete, and return what `status` would.
+
+    A granule that fails is recorded with its reason, and the others go on. A fault of storage or of the cluster
+    leaves its granules pending, and raises UpsweepError; run again to finish them.
+    """
+    chosen = CampaignOptions.parse(options)
+    plan = Plan.read(os.fspath(campaign), chosen.seed)
+    ledger = plan.ledger
+    cluster.check(chosen)
+    if not chosen.overwrite:
+        ledger.require_settings(plan.settings)
+    if chosen.dry_run:
+        return _dry_run(plan, chosen)
+    running = _Running(plan, chosen)
+    try:
+        with running.lease.held(chosen.quiet):
+            running.carry_out()
+    except OSError as error:
+        raise UpsweepError(
+            f"{ledger.folder}: the run stopped ({first_line(error)}); mend that, and run again"
+        ) from error
+    result = status_of(ledger, plan.marks)
+    for failure in result["failed"]:
+        warn(f"{failure['input']} failed: {failure['reason']}")
+    say(f"{result['complete']} of {result['total']} complete, {len(result['failed'])} failed", chosen.quiet)
+    if running.stalled:
+        raise UpsweepError(
+            f"{result['pending']} groups are still pending ({running.stalled}); run again to finish them"
+        )
+    return result
+
+
+def _pending(plan: Plan, options: CampaignOptions) -> list[Group]:
+    standing = plan.ledger.standing(plan.marks)
+    settled = standing.complete | (set() if options.retry_failed else standing.failed)
+    return [group for group in plan.groups if group.name not in settled]
+
+
+def _dry_run(plan: Plan, options: CampaignOptions) -> dict[str, Any]:
+    pending = _pending(plan, options)
+    print(f"groups   {len(pending)} of {len(plan.groups)} to run; the first needs")
+    for group in pending[:1]:
+        settings = plan.options | {"dry_run": True, "quiet": True, "overwrite": options.overwrite}
+        outcome = run_group(plan.file.retrieval, group.inputs, plan.ledger.output(group.name), settings, 0, True)
+        if outcome.reason:
+            warn(outcome.reason)
+    return status_of(plan.ledger, plan.marks)
+
+
+class _Running:
+    def __init__(self, plan: Plan, options: CampaignOptions) -> None:
+        self._plan, self._options, self._ledger = plan, options, plan.ledger
+        self._name = datetime.now(UTC).strftime("%Y%m%dT%H%M%S.%fZ")
+        self._started = self._reported = time.monotonic()
+        self._finished = self._stalls = self._logs = 0
+        self._lines: list[str] = []
+        self.lease, self.stalled = Lease(plan.ledger, self._progress), ""
+
+    def carry_out(self) -> None:
+        plan, options, ledger = self._plan, self._options, self._ledger
+        standing, pending = ledger.standing(plan.marks), _pending(plan, options)
+        self._total, self._groups = len(pending), {group.name: group for group in pending}
+        ledger.write_plan(plan.settings, plan.marks)
+        # A result that this campaign made gives way when its inputs change.
+        self._ours = ledger.reopen({name: plan.marks[name] for name in self._groups}, standing)
+        say(f"{len(pending)} of {len(plan.groups)} groups to run", options.quiet)
+        if not pending:
+            return
+        workers = cluster.local_workers(options, _WORKER_BYTES, len(pending) if len(plan.groups) > 1 else 1024)
+        with (
+            cluster.connect(options, workers, AT_COMMAND_LINE.get()) as client,
+            Runner(client, options.quiet).showing() as runner,
+        ):
+            runner.require_shared([ledger.home])
+            self._started = time.monotonic()
+            try:
+                with self._profiled(client):
+                    self._run(client, pending)
+            finally:
+                with suppress(Exception):
+                    self._flush()
+
+    def _run(self, client: Client, pending: list[Group]) -> None:
+        plan, ledger, shared = self._plan, self._ledger, {}
+        if plan.file.fit == "once":
+            while (source := self._fitted_group()) is None and pending:
+                first, *pending = pending
+                ledger.write_note("fit", {"group": first.name, "settings": plan.settings})
+                self._spread(client, first)
+            shared = {"params_from": ledger.output(source)} if source else {}
+        if len(plan.groups) == 1 and pending:
+            self._spread(client, pending[0])
+            return
+        calls = ((group.name, self._arguments(group, shared | {"quiet": True})) for group in pending)
+        for name, outcome in stream(client, plan.file.retrieval, run_group, calls):
+            self._record(
+                name, outcome or Outcome(0, 0, f"workers keep dying on {name}, perhaps for lack of memory", True)
+            )
+            if self._stalls >= _MOST_STALLS:
+                break
+
+    def _fitted_group(self) -> str | None:
+        """The group whose parameters all share, once it is complete."""
+        note = self._ledger.note("fit")
+        name = note.get("group") if note.get("settings") == self._plan.settings else None
+        marks = {name: self._plan.marks[name]} if name in self._plan.marks else {}
+        return name if self._ledger.standing(marks).complete else None
+
+    def _spread(self, client: Client, group: Group) -> None:
+        """Alone, a group gets the whole cluster."""
+        with client.as_current():
+            arguments = self._arguments(group, {"quiet": self._options.quiet})
+            self._record(group.name, run_group(*arguments, in_one_task=False))
+
+    def _arguments(self, group: Group, extra: dict[str, Any]) -> tuple[Any, ...]:
+        plan, options = self._plan, self._options
+        settings = plan.options | extra | {"scratch": options.scratch}
+        replace = options.overwrite or group.name in self._ours
+        return plan.file.retrieval, group.inputs, self._ledger.output(group.name), settings, plan.file.retries, replace
+
+    def _record(self, name: str, outcome: Outcome) -> None:
+        self.lease.require_held()
+        mark, inputs = self._plan.marks[name], self._groups[name].inputs
+        event = "complete" if outcome.reason is None else "pending" if outcome.passing else "failed"
+        if outcome.reason is None:
+            self._ledger.record_done(name, mark)
+        elif outcome.passing:
+            self.stalled = outcome.reason
+        else:
+            culprit = next((each for each in inputs if outcome.reason.startswith(f"{each}:")), inputs[0])
+            self._ledger.record_failure(name, mark, str(culprit), outcome.reason)
+        self._stalls, self._finished = (self._stalls + 1) * outcome.passing, self._finished + (not outcome.passing)
+        facts = {"time": datetime.now(UTC).isoformat(), "group": name, "event": event, "tries": outcome.tries}
+        self._lines.append(json.dumps(facts | {"seconds": round(outcome.seconds, 3), "reason": outcome.reason}))
+        if len(self._lines) >= _LINES_IN_A_LOG or time.monotonic() - self._reported > _SECONDS_BETWEEN_REPORTS:
+            self._reported = time.monotonic()
+            say(f"{self._finished} of {self._total} groups have run", self._options.quiet)
+            self._flush()
+
+    def _flush(self) -> None:
+        """An object store cannot append, so the log is in parts."""
+        if self._lines:
+            (self._ledger.home / "logs" / f"{self._name}-{self._logs:06}.jsonl").write(
+                "\n".join([*self._lines, ""]).encode()
+            )
+        if len(self._lines) >= _LINES_IN_A_LOG:
+            self._lines, self._logs = [], self._logs + 1
+
+    def _progress(self) -> dict[str, Any]:
+        return {"finished": self._finished, "seconds": time.monotonic() - self._started}
+
+    @contextmanager
+    def _profiled(self, client: Client) -> Iterator[None]:
+        if not self._options.performance_report:
+            yield
+            return
+        with tempfile.TemporaryDirectory(prefix="upsweep-") as folder, ExitStack() as stack:
+            stack.enter_context(client.as_current())
+            with performance_report(path := os.path.join(folder, "report.html")):
+                yield
+            with open(path, "rb") as report:
+                (saved := self._ledger.home / "logs" / f"{self._name}.html").write(report.read())
+        say(f"Performance report: {saved}", self._options.quiet)

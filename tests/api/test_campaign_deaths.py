@@ -1,0 +1,71 @@
+"""Real processes, killed in mid-campaign."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+import xarray as xr
+from scenes import FIXED, granule, saved
+
+import upsweep
+
+pytestmark = pytest.mark.slow
+COUNT = 12
+
+
+@pytest.fixture
+def campaign(tmp_path):
+    for index in range(COUNT):
+        saved(granule() + index, tmp_path / f"g{index:02}.nc")
+    parameters = "".join(f"{name} = {value}\n" for name, value in FIXED["param"].items())
+    (tmp_path / "c.toml").write_text(
+        'retrieval = "interpolate"\ninputs = "g*.nc"\noutput = "out/{group}.zarr"\n'
+        f'[options]\nprior = "matern"\ntile = 8\n[options.param]\n{parameters}'
+    )
+    return tmp_path / "c.toml"
+
+
+@pytest.mark.parametrize("victim", ["worker", "command", "interrupt"])
+def test_nothing_is_lost_or_redone(campaign, victim):
+    out, arguments = campaign.parent / "out", [sys.executable, "-m", "upsweep", "run", campaign, "--workers", "1"]
+    command = psutil.Popen(arguments, stderr=subprocess.PIPE, text=True)
+    deadline = time.monotonic() + 200
+    while not list(out.glob(".upsweep-campaign/*/done/g*[0-9a-f]")):
+        assert command.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    children = command.children(recursive=True)
+    finished = {
+        root: root.stat().st_mtime_ns
+        for done in out.glob(".upsweep-campaign/*/done/*")
+        for root in out.glob(f"{done.name.partition('.')[0]}.zarr/zarr.json")
+    }
+    if victim == "worker":
+        max(children, key=lambda child: child.memory_info().rss).kill()
+    elif victim == "command":
+        for process in (command, *children):
+            process.kill()
+    else:
+        command.send_signal(signal.SIGINT)
+    told = command.communicate(timeout=200)[1]
+    assert command.returncode == {"worker": 0, "command": -signal.SIGKILL, "interrupt": 130}[victim], told
+    assert "Traceback" not in told
+    if victim != "worker":
+        stopped = upsweep.status(campaign)
+        assert 0 < stopped["complete"] < COUNT
+        assert not stopped["failed"]
+        assert not stopped["running"]
+
+    assert upsweep.run(campaign)["complete"] == COUNT
+    assert {root: root.stat().st_mtime_ns for root in finished} == finished
+    clean = upsweep.interpolate(granule(), prior="matern", tile=8, param=FIXED["param"])
+    for index in range(COUNT):
+        result = xr.open_zarr(out / f"g{index:02}.zarr")
+        name = result.upsweep_variable
+        assert json.loads(result.upsweep_parameters)["sd"] == pytest.approx(FIXED["param"]["sd"])
+        xr.testing.assert_allclose(result[name] - index, clean[name])
+        xr.testing.assert_allclose(result[f"{name}_sd"], clean[f"{name}_sd"])

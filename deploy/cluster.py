@@ -1,25 +1,41 @@
-"""A Dask client for one run: the caller's, one at an address, or a local cluster on loopback."""
+"""A Dask client for one run: the caller's, one at an address, a local cluster, or what a cluster file describes."""
 
 from __future__ import annotations
 
-import logging
-import signal
-import tempfile
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
-import dask
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, default_client
+from distributed import Client, Security, default_client
 from distributed.system import MEMORY_LIMIT
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import first_line, redacted, size_in_words
 from upsweep.core.options import RunOptions
+from upsweep.deploy import batch, kube, local
+from upsweep.deploy.cluster_file import ClusterFile
 
-_LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
 _USABLE_MEMORY = 0.8
+
+
+def _file(options: RunOptions) -> ClusterFile | None:
+    if options.cluster and options.cluster.lower().endswith(".toml"):
+        return ClusterFile.read(options.cluster, options.workers)
+    return None
+
+
+def check(options: RunOptions) -> None:
+    """Refuse a faulty cluster file, without starting or writing anything."""
+    if file := _file(options):
+        {
+            "local": local.arguments,
+            "slurm": batch.arguments,
+            "pbs": batch.arguments,
+            "kubernetes": kube.arguments,
+            "address": _security,
+        }[file.kind](file)
 
 
 def callers_client(options: RunOptions) -> Client | None:
@@ -32,14 +48,17 @@ def callers_client(options: RunOptions) -> Client | None:
 
 
 def is_local(options: RunOptions) -> bool:
-    """Whether this run starts a cluster of its own."""
+    """Whether this run starts a cluster of its own on this machine."""
+    if file := _file(options):
+        return file.kind == "local"
     return options.cluster in (None, "local") and callers_client(options) is None
 
 
 def local_workers(options: RunOptions, worker_bytes: float, useful: int) -> int:
     """As many as the cores, the memory and the work allow, unless the user chose."""
+    file = _file(options) or ClusterFile(kind="local")
     room = int(_USABLE_MEMORY * MEMORY_LIMIT // worker_bytes)
-    return options.workers or max(1, min(CPU_COUNT, room, useful))
+    return options.workers or file.max_workers or max(file.fewest, min(CPU_COUNT, room, useful))
 
 
 def require_memory(subject: str, workers: int, worker_bytes: float) -> None:
@@ -54,58 +73,47 @@ def require_memory(subject: str, workers: int, worker_bytes: float) -> None:
 @contextmanager
 def connect(options: RunOptions, workers: int, processes: bool) -> Iterator[Client]:
     """Workers that are processes re-import a script that lacks a __main__ guard, so Python callers get threads."""
-    if client := callers_client(options):
-        yield client
+    file = _file(options)
+    source: AbstractContextManager[Client]
+    if theirs := callers_client(options):
+        source = nullcontext(theirs)
     elif is_local(options):
-        with _local_cluster(workers, processes) as cluster, Client(cluster, set_as_default=False) as client:
-            if processes:
-                # Ctrl-C reaches every process on the terminal. Only this one should act on it.
-                client.run(_ignore_interrupts)
-            yield client
+        source = local.client(workers, processes, file)
+    elif file is None:
+        source = _client_at(str(options.cluster), None)
+    elif file.kind == "address":
+        source = _client_at(str(file.address), _security(file))
     else:
-        with _client_at(str(options.cluster)) as client:
-            yield client
+        source = kube.client(file) if file.kind == "kubernetes" else batch.client(file)
+    with source as client:
+        yield client
 
 
-def _ignore_interrupts() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def _client_at(address: str) -> Client:
-    if address.endswith(".toml"):
-        raise RefusedError(f"{address}: cluster files are not read yet; give --cluster a scheduler's address")
+def _security(file: ClusterFile) -> Security | None:
+    if not file.tls:
+        return None
+    paths = {key: file.located(path) for key, path in file.tls.model_dump(exclude_none=True).items()}
+    for key, path in paths.items():
+        if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+            raise file.refusal(f"tls.{key}", "no such file can be read; give the path of a PEM file")
+    security = Security(
+        tls_ca_file=paths["ca_file"],
+        tls_client_cert=paths["cert"],
+        tls_client_key=paths.get("key"),
+        require_encryption=True,
+    )
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        security.get_connection_args("client")
+    except OSError:
+        raise file.refusal("tls", "these are not PEM files, or key does not belong to cert; check them") from None
+    return security
+
+
+def _client_at(address: str, security: Security | None) -> Client:
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise RefusedError(
             f"{redacted(address)}: no Dask scheduler answers ({first_line(error)}); "
-            "give --cluster an address like tcp://HOST:8786, or local"
+            "give --cluster an address like tcp://HOST:8786, a cluster file, or local"
         ) from error
-
-
-@contextmanager
-def _local_cluster(workers: int, processes: bool) -> Iterator[LocalCluster]:
-    settings = {
-        # Sampling stacks a hundred times a second fights the tasks for the GIL.
-        "distributed.worker.profile.enabled": False,
-        "distributed.admin.system-monitor.gil.enabled": False,
-        # Dask's default has the allocator give every large array back to the system at once.
-        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
-    }
-    with (
-        tempfile.TemporaryDirectory(prefix="upsweep-dask-", ignore_cleanup_errors=True) as folder,
-        dask.config.set(settings | {"temporary-directory": folder}),
-        LocalCluster(
-            n_workers=workers if processes else 1,
-            threads_per_worker=1 if processes else workers,
-            processes=processes,
-            host=_LOOPBACK,
-            protocol="tcp://",
-            dashboard_address=f"{_LOOPBACK}:0",
-            worker_dashboard_address=f"{_LOOPBACK}:0",
-            # The plan has been checked against the machine. An equal share each would kill the top merge.
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-    ):
-        yield cluster

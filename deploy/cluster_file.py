@@ -1,0 +1,87 @@
+"""What a cluster file holds."""
+
+from __future__ import annotations
+
+import os
+import re
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, field_validator, model_validator
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.toml_files import read_toml
+
+LOOPBACK = "127.0.0.1"
+
+
+class Tls(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    ca_file: str
+    cert: str
+    key: str | None = Field(default=None, repr=False)
+
+
+class ClusterFile(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    kind: Literal["local", "slurm", "pbs", "kubernetes", "address"]
+    min_workers: int | None = Field(default=None, ge=0)
+    max_workers: int | None = Field(default=None, ge=1)
+    dashboard_address: str = f"{LOOPBACK}:0"
+    address: str | None = Field(default=None, repr=False)
+    tls: Tls | None = None
+    options: dict[str, Any] = Field(default={}, repr=False)
+    _path: str = PrivateAttr("")
+
+    @classmethod
+    def read(cls, path: str, workers: int | None = None) -> Self:
+        """`workers` takes the place of the file's max_workers."""
+        file = read_toml(path, cls)
+        file._path = path
+        if not workers:
+            return file
+        return file.model_copy(
+            update={"max_workers": workers, "min_workers": file.min_workers and min(file.min_workers, workers)}
+        )
+
+    @property
+    def fewest(self) -> int:
+        """Never none: a run asks a worker whether it sees the output before there is any task to grow for."""
+        return self.min_workers or 1
+
+    @property
+    def most(self) -> int:
+        return self.max_workers or self.fewest
+
+    def located(self, path: str) -> str:
+        folder = os.path.dirname(os.path.abspath(os.path.expanduser(self._path)))
+        return os.path.join(folder, os.path.expanduser(path))
+
+    def refusal(self, key: str, reason: str) -> RefusedError:
+        return RefusedError(f"{self._path}: {key}: {reason}")
+
+    @field_validator("dashboard_address")
+    @classmethod
+    def _host_and_port(cls, address: str) -> str:
+        found = re.fullmatch(r"(?:[\w.-]*|\[[0-9a-fA-F:]+\]):([0-9]{1,5})", address)
+        if not found or int(found[1]) > 65535:
+            raise ValueError(f"give HOST:PORT, such as {LOOPBACK}:8787")
+        # Dask would take a missing host to mean every interface.
+        return LOOPBACK + address if address.startswith(":") else address
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.kind == "address":
+            if not self.address:
+                raise ValueError("address: it is missing; give the scheduler's, like tcp://HOST:8786")
+            for key in sorted(self.model_fields_set - {"kind", "address", "tls"}):
+                raise ValueError(f"{key}: a running scheduler is used as it is; remove this key")
+            if self.tls and not self.address.startswith(("tls://", "wss://")):
+                raise ValueError("address: with [tls] it must start with tls://")
+        else:
+            for key in sorted(self.model_fields_set & {"address", "tls"}):
+                raise ValueError(f'{key}: it belongs to kind = "address"; remove this key')
+        if self.fewest > self.most:
+            raise ValueError("min_workers: it must not exceed max_workers")
+        return self

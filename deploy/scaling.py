@@ -1,0 +1,59 @@
+"""Growing and shrinking a cluster with its work."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+from distributed import Adaptive, SpecCluster
+from distributed.scheduler import WorkerState
+
+# A worker is let go after a minute without work: the pauses between a run's graphs are not worth a wait in a queue.
+_IDLE_CHECKS = 60
+# A campaign shows the scheduler only a few tasks at a time, too few for Dask's 5 s to grow the cluster.
+_SECONDS_OF_WORK = 1
+# Long enough for a nanny to restart a worker that died.
+_GONE_SECONDS = 15
+
+
+def _job_of(worker: WorkerState) -> str:
+    return str(worker.name).rpartition("-")[0]
+
+
+class WholeJobs(Adaptive):
+    """For jobs of several workers. Dask would cancel a job to shed part of it, and never replace one that ended."""
+
+    def __init__(self, cluster: SpecCluster, job_size: int, **settings: Any) -> None:
+        self._jobs, self._size = cluster, job_size
+        self._last_seen: dict[str, float] = {}
+        super().__init__(cluster, worker_key=_job_of, **settings)
+
+    async def safe_target(self) -> int:
+        return math.ceil(await super().safe_target() / self._size) * self._size
+
+    async def recommendations(self, target: int) -> dict[str, Any]:
+        now = time.monotonic()
+        seen = self._last_seen | {str(name).rpartition("-")[0]: now for name in self.observed}
+        ended = {job for job, last in seen.items() if now - last > _GONE_SECONDS}
+        if ended:
+            await self._jobs.scale_down(ended)
+        self._last_seen = {job: last for job, last in seen.items() if job in self._jobs.worker_spec}
+        return await super().recommendations(target)
+
+
+def submit_first(cluster: SpecCluster, workers: int) -> None:
+    """Raises if the queue rejects a job. Adaptive scaling would only log that, and the run would wait for ever."""
+
+    async def submit() -> None:
+        cluster.scale(workers)
+        await cluster
+
+    cluster.sync(submit)
+
+
+def adapt(cluster: SpecCluster, fewest: int, most: int, job_size: int = 1) -> None:
+    settings: dict[str, Any] = {"interval": "1s", "wait_count": _IDLE_CHECKS, "target_duration": _SECONDS_OF_WORK}
+    if job_size > 1:
+        settings |= {"Adaptive": WholeJobs, "job_size": job_size}
+    cluster.adapt(minimum=fewest, maximum=most, **settings)

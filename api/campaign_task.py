@@ -31,7 +31,7 @@ class Outcome:
 
 def run_group(
     retrieval: str, inputs: tuple[Location, ...], out: Location, options: dict[str, Any], retries: int, replace: bool,
-    in_one_task: bool = True,
+    *, in_one_task: bool = True,
 ) -> Outcome:  # fmt: skip
     """With `replace`, a result of other inputs or options gives way; one of these is still resumed."""
 

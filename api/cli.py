@@ -7,6 +7,7 @@ import json
 import logging
 import os
 import re
+import signal
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any, Literal, NoReturn, get_args, get_origin
@@ -63,14 +64,16 @@ def build_parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "run simulated granules through every retrieval; no download")
     demo.add_argument("folder", metavar="DIR", nargs="?", default="upsweep-demo", help="(default: %(default)s)")
-    for name, summary, out, options in (
-        ("ingest", "copy granules to a chunked Zarr store", "a .zarr store", IngestOptions),
-        *((name, summary, "a .zarr, .nc or .tif", options) for name, (summary, options) in RETRIEVALS.items()),
-    ):
-        writer = command(name, summary)
-        writer.add_argument("data", metavar="SRC", nargs="+", help="a file, glob or store; a path or a URL")
-        writer.add_argument("-o", "--out", required=True, metavar="OUT", help=f"{out}; a path or a URL")
-        _add_flags(writer, options)
+
+    def writer(name: str, summary: str, out: str, options: type[Options]) -> None:
+        parser = command(name, summary)
+        parser.add_argument("data", metavar="SRC", nargs="+", help="a file, glob or store; a path or a URL")
+        parser.add_argument("-o", "--out", required=True, metavar="OUT", help=f"{out}; a path or a URL")
+        _add_flags(parser, options)
+
+    writer("ingest", "copy granules to a chunked Zarr store", "a .zarr store", IngestOptions)
+    for name, retrieval in RETRIEVALS.items():
+        writer(name, retrieval.summary, "a .zarr, .nc or .tif", retrieval.options)
     score = command("score", "score a result's estimates and error bars against the truth")
     score.add_argument("result", metavar="OUT", help="a result")
     score.add_argument("--truth", required=True, metavar="SRC", help="the true values, on a grid")
@@ -116,10 +119,14 @@ def _run(arguments: dict[str, Any]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     token = AT_COMMAND_LINE.set(True)
+    if argv is None:
+        # Batch systems end a job this way, and its workers' jobs must be cancelled too.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     if not os.environ.get("UPSWEEP_DEBUG"):
         # These report, with tracebacks, what our own message is about to say in a line.
         for library in ("asyncio", "tornado"):
             logging.getLogger(library).setLevel(logging.CRITICAL)
+        logging.getLogger("distributed.client").disabled = True
     try:
         return _run(vars(build_parser().parse_args(argv)))
     except UpsweepError as error:

@@ -27,7 +27,7 @@ class Lease:
 
     def __init__(self, ledger: Ledger, progress: Callable[[], dict[str, Any]]) -> None:
         self._ledger, self._progress = ledger, progress
-        self._identity = {"run": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
+        self._identity: dict[str, Any] = {"run": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
         self._stop, self._lost = threading.Event(), False
 
     @contextmanager

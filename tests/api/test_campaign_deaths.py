@@ -14,7 +14,7 @@ from scenes import FIXED, granule, saved
 import upsweep
 
 pytestmark = pytest.mark.slow
-COUNT = 12
+COUNT = 8
 
 
 @pytest.fixture
@@ -29,9 +29,27 @@ def campaign(tmp_path):
     return tmp_path / "c.toml"
 
 
-@pytest.mark.parametrize("victim", ["worker", "command", "interrupt"])
-def test_nothing_is_lost_or_redone(campaign, victim):
+@pytest.fixture
+def separate_cluster(tmp_path):
+    script = (
+        "import distributed, time\n"
+        "cluster = distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, protocol='tcp://',"
+        " host='127.0.0.1', dashboard_address='127.0.0.1:0', worker_dashboard_address='127.0.0.1:0')\n"
+        "print(cluster.scheduler_address, flush=True)\n"
+        "time.sleep(600)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True, cwd=tmp_path) as process:
+        yield process.stdout.readline().strip(), process
+        process.kill()
+
+
+@pytest.mark.parametrize("victim", ["worker", "command", "scheduler", "terminate"])
+def test_nothing_is_lost_or_redone(campaign, victim, request, monkeypatch):
+    monkeypatch.delenv("UPSWEEP_DEBUG")
     out, arguments = campaign.parent / "out", [sys.executable, "-m", "upsweep", "run", campaign, "--workers", "1"]
+    if victim == "scheduler":
+        address, scheduler = request.getfixturevalue("separate_cluster")
+        arguments[-2:] = "--cluster", address
     command = psutil.Popen(arguments, stderr=subprocess.PIPE, text=True)
     deadline = time.monotonic() + 200
     while not list(out.glob(".upsweep-campaign/*/done/g*[0-9a-f]")):
@@ -49,10 +67,14 @@ def test_nothing_is_lost_or_redone(campaign, victim):
     elif victim == "command":
         for process in (command, *children):
             process.kill()
+    elif victim == "scheduler":
+        scheduler.kill()
     else:
-        command.send_signal(signal.SIGINT)
+        command.terminate()
     told = command.communicate(timeout=200)[1]
-    assert command.returncode == {"worker": 0, "command": -signal.SIGKILL, "interrupt": 130}[victim], told
+    assert command.returncode == {"worker": 0, "command": -signal.SIGKILL, "scheduler": 1, "terminate": 130}[victim], (
+        told
+    )
     assert "Traceback" not in told
     if victim != "worker":
         stopped = upsweep.status(campaign)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -25,6 +26,8 @@ from upsweep.storage.store import FORMAT, Store, listed_variables, require_known
 from upsweep.storage.template import Template
 
 _SPOT = 32
+# The NetCDF library crashes if two threads are in it, and xarray's own lock covers only the data.
+_NETCDF_LOCK = threading.Lock()
 _KINDS = {".zarr": "zarr", ".nc": "netcdf", ".tif": "geotiff", ".tiff": "geotiff"}
 
 
@@ -230,5 +233,5 @@ class Output:
                 # JSON has no integer types, and CF wants the variable's own.
                 dataset[name].attrs["flag_values"] = np.array(dataset[name].flag_values, dataset[name].dtype)
             encoding[name] = {"zlib": True, "complevel": 1, "chunksizes": dataset[name].data.chunksize}
-        with dask.config.set(scheduler="synchronous"):
+        with _NETCDF_LOCK, dask.config.set(scheduler="synchronous"):
             dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)

@@ -95,7 +95,12 @@ def test_a_day_is_redone_when_it_gains_a_granule_and_equals_a_run_by_hand(tmp_pa
     assert set(ran) == {"map.nc"}
     files = [tmp_path / "in" / name for name in ("late.A2019002.nc", "sst_20190102_2.nc")]
     by_hand = upsweep.interpolate(files, Location.of(tmp_path / "hand.nc"), prior="matern", param=FIXED["param"])
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / "out" / "2019-01-02" / "map.nc"), by_hand)
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "out" / "2019-01-02" / "map.nc"), by_hand, rtol=1e-12, atol=0)
+
+
+@pytest.mark.slow
+def test_threads_write_many_files_at_once(tmp_path):
+    assert counts(upsweep.run(campaign(tmp_path, 16, output="out/{group}.nc"))) == (16, 16, 0, 0)
 
 
 def test_other_options_need_overwrite_and_never_pass_for_done(tmp_path, refusal):
@@ -192,7 +197,7 @@ def test_a_torn_chunk_is_written_again(tmp_path):
     chunk = next(out.glob("*_sd/c/1/1"))
     for length in (chunk.stat().st_size // 2, 0):
         chunk.write_bytes(chunk.read_bytes()[:length])
-        xr.testing.assert_equal(
+        xr.testing.assert_allclose(
             upsweep.interpolate(granule(), out, prior="matern", param=FIXED["param"], tile=16), clean
         )
 

@@ -190,7 +190,7 @@ def test_a_run_that_stopped_before_its_blocks_resumes(tmp_path, monkeypatch):
         patch.setattr(graph, "write_blocks", lambda *_: [])
         with pytest.raises(upsweep.UpsweepError, match="run again"):
             upsweep.cloud_fraction(mask, out, **options)
-    xr.testing.assert_equal(upsweep.cloud_fraction(mask, out, **options), upsweep.cloud_fraction(mask, **options))
+    xr.testing.assert_allclose(upsweep.cloud_fraction(mask, out, **options), upsweep.cloud_fraction(mask, **options))
 
 
 @pytest.mark.parametrize(

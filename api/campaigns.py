@@ -7,7 +7,7 @@ import os
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from typing import Any
 
@@ -26,6 +26,7 @@ from upsweep.invocation import AT_COMMAND_LINE
 from upsweep.signature import takes
 from upsweep.storage.campaign_inputs import Group
 from upsweep.storage.lease import Lease
+from upsweep.storage.ledger import Standing
 
 _WORKER_BYTES = 2e9
 _LINES_IN_A_LOG = 200
@@ -68,14 +69,13 @@ def run(campaign: Any, **options: Any) -> dict[str, Any]:
     return result
 
 
-def _pending(plan: Plan, options: CampaignOptions) -> list[Group]:
-    standing = plan.ledger.standing(plan.marks)
+def _pending(plan: Plan, standing: Standing, options: CampaignOptions) -> list[Group]:
     settled = standing.complete | (set() if options.retry_failed else standing.failed)
     return [group for group in plan.groups if group.name not in settled]
 
 
 def _dry_run(plan: Plan, options: CampaignOptions) -> dict[str, Any]:
-    pending = _pending(plan, options)
+    pending = _pending(plan, plan.ledger.standing(plan.marks), options)
     print(f"groups   {len(pending)} of {len(plan.groups)} to run; the first needs")
     for group in pending[:1]:
         settings = plan.options | {"dry_run": True, "quiet": True, "overwrite": options.overwrite}
@@ -96,8 +96,9 @@ class _Running:
 
     def carry_out(self) -> None:
         plan, options, ledger = self._plan, self._options, self._ledger
-        standing, pending = ledger.standing(plan.marks), _pending(plan, options)
-        self._total, self._groups = len(pending), {group.name: group for group in pending}
+        standing = ledger.standing(plan.marks)
+        pending = _pending(plan, standing, options)
+        self._groups = {group.name: group for group in pending}
         ledger.write_plan(plan.settings, plan.marks)
         # A result that this campaign made gives way when its inputs change.
         self._ours = ledger.reopen({name: plan.marks[name] for name in self._groups}, standing)
@@ -172,7 +173,7 @@ class _Running:
         self._lines.append(json.dumps(facts | {"seconds": round(outcome.seconds, 3), "reason": outcome.reason}))
         if len(self._lines) >= _LINES_IN_A_LOG or time.monotonic() - self._reported > _SECONDS_BETWEEN_REPORTS:
             self._reported = time.monotonic()
-            say(f"{self._finished} of {self._total} groups have run", self._options.quiet)
+            say(f"{self._finished} of {len(self._groups)} groups have run", self._options.quiet)
             self._flush()
 
     def _flush(self) -> None:
@@ -192,8 +193,7 @@ class _Running:
         if not self._options.performance_report:
             yield
             return
-        with tempfile.TemporaryDirectory(prefix="upsweep-") as folder, ExitStack() as stack:
-            stack.enter_context(client.as_current())
+        with tempfile.TemporaryDirectory(prefix="upsweep-") as folder, client.as_current():
             with performance_report(path := os.path.join(folder, "report.html")):
                 yield
             with open(path, "rb") as report:

@@ -40,12 +40,12 @@ class Halos:
         return cls(scene, (area[0], area[1]), (images[0], images[1]))
 
     def area_of(self, block: Region) -> Region:
-        return self._on_lattice(_grown(block, self.area))
+        return self.on_lattice(_grown(block, self.area))
 
     def images_of(self, area: Region) -> Region:
-        return self._on_lattice(_grown(area, self.images))
+        return self.on_lattice(_grown(area, self.images))
 
-    def _on_lattice(self, region: Region) -> Region:
+    def on_lattice(self, region: Region) -> Region:
         nodes = region.clipped(Region.of(self.scene)).coarsened(LATTICE)
         return Region(*(LATTICE * edge for edge in nodes))
 

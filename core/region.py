@@ -84,6 +84,11 @@ def even_parts(shape: Shape, side: int) -> list[Region]:
     return [Region(*row, *column) for row in rows for column in columns]
 
 
+def evenly_picked(regions: list[Region], most: int) -> list[Region]:
+    """At most so many, spread over the list."""
+    return sorted({regions[int((i + 0.5) / most * len(regions))] for i in range(most) if regions})
+
+
 def block_sums(values: np.ndarray, side: int) -> np.ndarray:
     """Sums over squares of the last two axes."""
     for axis in (-2, -1):

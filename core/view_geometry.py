@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from upsweep.core.cameras import Cameras
+from upsweep.core.linear import between
 from upsweep.core.region import Shape
 
 NODE_STEP = 64
@@ -35,15 +36,9 @@ class ViewGeometry:
 
     def slopes(self, cameras: Cameras, lines: np.ndarray, samples: np.ndarray, track_skew: float) -> np.ndarray:
         """(2, camera, line, sample), in pixels for each metre. `track_skew` multiplies the track's slope."""
+        rows, columns = lines / NODE_STEP, samples / NODE_STEP
         if self.tangents is not None:
-            return _between(_between(self.tangents, samples, 3), lines, 2) / cameras.pixel_size
-        skew = np.zeros(len(lines)) if self.track_slope is None else track_skew * _between(self.track_slope, lines, 0)
+            return between(between(self.tangents, columns, 3), rows, 2) / cameras.pixel_size
+        skew = np.zeros(len(lines)) if self.track_slope is None else track_skew * between(self.track_slope, rows, 0)
         direction = np.stack([np.ones_like(skew), skew]) / np.hypot(1, skew)
         return (direction[:, None] * cameras.slopes[:, None])[..., None].repeat(len(samples), axis=-1)
-
-
-def _between(values: np.ndarray, pixels: np.ndarray, axis: int) -> np.ndarray:
-    places = np.clip(pixels / NODE_STEP, 0, values.shape[axis] - 1)
-    first = places.astype(int)
-    share = (places - first).reshape((-1,) + (1,) * (values.ndim - 1 - axis))
-    return (1 - share) * values.take(first, axis) + share * values.take(first + 1, axis, mode="clip")

@@ -15,8 +15,8 @@ from upsweep.core.block_grid import Blocks
 from upsweep.core.mask_codes import code_count, pixels_per_cell, tallies
 from upsweep.core.messages import say, warn
 from upsweep.core.options import FIELD_LOGIT_PARAMETERS, CloudFractionOptions
-from upsweep.core.region import Region, chunks, even_parts
-from upsweep.graphs.job import Needs
+from upsweep.core.region import Region, chunks, even_parts, evenly_picked
+from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
 from upsweep.graphs.runner import Runner
 from upsweep.kernels.cloud_fraction.basis import COVARIATES, node_positions
 from upsweep.kernels.cloud_fraction.blocks import LARGEST_WHOLE_LAW
@@ -37,7 +37,6 @@ _WINDOW, _MOST_WINDOWS = 128, 4
 _CELLS_PER_SUM = 2**20
 _DRAWS_FOR_MAPS = 200
 _WORST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
-_IDLE_WORKER_BYTES = 350e6
 _FIELD_BYTES_PER_CELL = 3500.0
 
 
@@ -70,7 +69,7 @@ class CloudFraction:
         rarer = [min(clear, seen - clear) for seen, clear in map(self._seen_and_clear, parts)]
         least = max(1, max(rarer) / 10)
         mixed = [part for part, count in zip(parts, rarer, strict=True) if count >= least]
-        return sorted({mixed[int((i + 0.5) / _MOST_WINDOWS * len(mixed))] for i in range(_MOST_WINDOWS) if mixed})
+        return evenly_picked(mixed, _MOST_WINDOWS)
 
     @property
     def strips(self) -> list[Region]:
@@ -87,7 +86,7 @@ class CloudFraction:
         else:
             tasks, work = {"for each pass of EM": len(self.strips), "chains": self.options.chains}, 100e6 + 8 * cells
         tasks |= {"tiles": len(self.tiles), "for the blocks": 1}
-        return Needs(tasks, max(tasks.values()), _IDLE_WORKER_BYTES + max(work, joining), 2 * cells + joining / 2)
+        return Needs(tasks, max(tasks.values()), IDLE_WORKER_BYTES + max(work, joining), 2 * cells + joining / 2)
 
     def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Region]) -> None:
         options, mask, store = self.options, self.mask, output.store

@@ -14,8 +14,8 @@ from upsweep.core.halos import LATTICE, Halos
 from upsweep.core.messages import say, warn
 from upsweep.core.options import RELIEF_PARAMETERS, CloudHeightOptions
 from upsweep.core.quality import Quality
-from upsweep.core.region import Region, chunks
-from upsweep.graphs.job import Needs
+from upsweep.core.region import Region, chunks, evenly_picked
+from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
 from upsweep.graphs.runner import Runner
 from upsweep.storage.location import Location
 from upsweep.storage.output import Output
@@ -26,7 +26,6 @@ from upsweep.tasks.cloud_height import Destination, Stereo, fit, map_block, matc
 _WINDOW = 8 * LATTICE
 _MOST_WINDOWS = 4
 _SKEWS = np.arange(-0.25, 1.51, 0.25)
-_IDLE_WORKER_BYTES = 350e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +51,7 @@ class CloudHeight:
         counts = {part: int(textured[part.coarsened(SURVEY_BLOCK).slices].sum()) for part in chunks(shape, _WINDOW)}
         least = max(1, max(counts.values()) / 3)
         rich = [part for part, count in counts.items() if count >= least]
-        picked = {rich[int((i + 0.5) / _MOST_WINDOWS * len(rich))] for i in range(_MOST_WINDOWS)} if rich else set()
-        return sorted(Region(*(LATTICE * edge for edge in part.coarsened(LATTICE))) for part in picked)
+        return [self.halos.on_lattice(part) for part in evenly_picked(rich, _MOST_WINDOWS)]
 
     @property
     def _fits_skew(self) -> bool:
@@ -78,7 +76,7 @@ class CloudHeight:
         screening = 2.2 * levels * area.size + 48 * len(cameras) * self.halos.images_of(area).size
         refining = (200 + 45 * len(cameras)) * options.layers * area.size
         staged = 4 * len(cameras) * math.prod(self.views.grid.shape)
-        return Needs(tasks, max(tasks.values()), _IDLE_WORKER_BYTES + screening + refining, staged)
+        return Needs(tasks, max(tasks.values()), IDLE_WORKER_BYTES + screening + refining, staged)
 
     def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Region]) -> None:
         options, views, store = self.options, self.views, output.store

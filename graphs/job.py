@@ -8,6 +8,8 @@ from upsweep.graphs.runner import Runner
 from upsweep.storage.location import Location
 from upsweep.storage.output import Output
 
+IDLE_WORKER_BYTES = 350e6
+
 
 @dataclass(frozen=True)
 class Needs:

@@ -11,11 +11,10 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from upsweep.core.tree_plan import Box, Node, elimination_flops
+from upsweep.graphs.job import IDLE_WORKER_BYTES
 from upsweep.graphs.runner import Runner
 from upsweep.storage.location import Location
 from upsweep.tasks.tree import Downward, Upward, factor_address, merge_upward, split_downward
-
-_PROCESS_BYTES = 350e6
 
 
 def _flops(node: Node) -> float:
@@ -50,7 +49,7 @@ class Cost:
 
         merges = [node for node in root.upward() if node.children]
         scratch = sum(node.strip_size * (node.strip_size + node.box.rim_size) for node in merges)
-        return cls(len(merges) + 1, len(merges), _PROCESS_BYTES + 8 * peak(root), 8 * scratch)
+        return cls(len(merges) + 1, len(merges), IDLE_WORKER_BYTES + 8 * peak(root), 8 * scratch)
 
 
 def sweep_upward(

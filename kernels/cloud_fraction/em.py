@@ -48,7 +48,7 @@ Fitted = tuple[dict[str, float], Mode, bool]
 def find_mode(
     summer: Summer, basis: Basis, data: DataModel, parameters: Mapping[str, float], start: np.ndarray
 ) -> Mode:
-    """Newton's method, halving any step that does not climb."""
+    """Newton's method, shortening any step that does not climb."""
     variances = basis.prior_variances(parameters)
 
     def visit(coefficients: np.ndarray) -> tuple[float, Mode]:

@@ -6,6 +6,8 @@ import numba
 import numpy as np
 from scipy import ndimage
 
+from upsweep.core.linear import between
+
 CELL = 4
 
 
@@ -36,11 +38,7 @@ def blended(cells: np.ndarray) -> np.ndarray:
     """Bilinear, from cells without gaps to pixels."""
     values = cells.astype(np.float32)
     for axis in (-1, -2):
-        length = values.shape[axis]
-        places = np.clip((np.arange(length * CELL) + 0.5) / CELL - 0.5, 0, length - 1)
-        first = places.astype(int)
-        share = (places - first).astype(np.float32).reshape((-1,) + (1,) * (-1 - axis))
-        values = (1 - share) * values.take(first, axis) + share * values.take(first + 1, axis, mode="clip")
+        values = between(values, (np.arange(values.shape[axis] * CELL) + 0.5) / CELL - 0.5, axis)
     return values
 
 

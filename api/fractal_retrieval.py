@@ -18,22 +18,20 @@ from upsweep.storage.coarse import Coarse
 from upsweep.storage.field_source import FieldSource
 from upsweep.storage.field_variables import field_template, with_error
 from upsweep.storage.location import Location
-from upsweep.storage.output import Output, output_kind
+from upsweep.storage.output import Output
 
 
 def retrieve_fractal(
     source: FieldSource, chosen: AnyPriorOptions, location: Location, keep: bool, files: ExitStack
 ) -> xr.Dataset:
-    _tell_of_limits(source)
     coarse = None if chosen.coarse is None else Coarse.open(chosen.coarse, source, chosen.valid_range, files)
     job = Fractal.plan(source, coarse, chosen)
+    _tell_of_limits(job)
     described = source.attrs | {"long_name": f"{source.attrs['long_name']} at coarser scales"}
     scales = with_error(f"{source.name}_scales", described) if chosen.scales else {}
     more = {name: replace(variable, stack=("scale", chosen.scales)) for name, variable in scales.items()}
     template = field_template(source, chosen, more, False)
     if chosen.scales:
-        if output_kind(location) == "geotiff":
-            raise RefusedError(f"{location}: a GeoTIFF has no bands for --scales; write .nc or .zarr")
         if "scale" in template.names:
             raise RefusedError(f"{source.subject} uses the name 'scale', which --scales needs; rename it")
         sides = xr.Variable("scale", 2 << np.arange(chosen.scales), {"long_name": "side of a node, in pixels"})
@@ -45,9 +43,11 @@ def retrieve_fractal(
     return carry_out(job, Output(location, template, job.tiles, sources, recipe, attrs), chosen, source.subject, keep)
 
 
-def _tell_of_limits(source: FieldSource) -> None:
+def _tell_of_limits(job: Fractal) -> None:
+    source = job.source
+    if job.options.slope_sd and not (source.has_slopes and job.planes):
+        raise RefusedError(f"{source.subject} has no gridded slopes in use; drop --slope-sd")
     if source.grid.wraps:
         warn("the fractal prior does not join a global grid's first and last columns; the other priors do")
-    variables = {name for each in source.sources for name in each.dataset.variables}
-    if slopes := sorted({f"{source.name}_dx", f"{source.name}_dy"} & variables):
-        warn(f"the fractal prior has no slopes, so it does not use {' or '.join(slopes)}")
+    if source.has_slopes and not job.planes:
+        warn(f"nodes without a tilt have no slopes, so those beside {source.name} are not used")

@@ -48,6 +48,7 @@ RUNS = {
     "one tree": {"prior": "fractal", "shifts": 1},
     "fractal": {"prior": "fractal"},
     "with amplitude": {"prior": "fractal", "local_amplitude": True},
+    "planes": {"prior": "fractal", "planes": True},
     "two-scale": {},
 }
 
@@ -82,7 +83,7 @@ def speed(side: str = "2048") -> bool:
     block, ours = Repeating().read(whole := Region.of((2048, 2048))), {}
     for shifts in (1, SHIFTS) * 3:
         started = time.process_time()
-        pixels = Readings.of_maps(whole, block.values, block.sds).pixels(MODEL.noise_sd)[0]
+        pixels = Readings.of_maps(whole, block.values, block.sds).pixels(MODEL)[0]
         Posterior.of(pixels, MODEL, offsets(shifts)).moments()
         ours[shifts] = min(ours.get(shifts, np.inf), time.process_time() - started)
     del block, pixels
@@ -154,7 +155,7 @@ def accuracy(*names: str) -> bool:
                 rng = np.random.default_rng([seed, list(SCENES).index(name)])
                 truth, gaps = field(rng, shape), clouds(rng, shape, 0.4, 15)
                 values = np.where(gaps, np.nan, truth + noise * rng.standard_normal(shape))
-                for run in RUNS if seed == 100 else ("fractal", "with amplitude"):
+                for run in RUNS if seed == 100 else ("fractal", "planes"):
                     data = xr.DataArray(values, dims=("y", "x"), name="t")
                     result = upsweep.interpolate(data, quiet=True, **RUNS[run])
                     error = np.abs(result.t.values - truth)
@@ -170,7 +171,7 @@ def accuracy(*names: str) -> bool:
 
 def heaton(folder: str = str(Path(__file__).parents[2] / "shared" / "data" / "lst")) -> bool:
     with in_process():
-        for run in ("one tree", "fractal", "with amplitude"):
+        for run in ("one tree", "fractal", "with amplitude", "planes"):
             started = time.perf_counter()
             result = upsweep.interpolate(f"{folder}/heaton.nc", quiet=True, **RUNS[run])
             seconds = time.perf_counter() - started

@@ -352,6 +352,7 @@ class FieldOptions(ReadOptions):
                     "from {:g} to {:g}".format(*FRACTAL_EXPONENTS),
                 ),
                 "noise_sd": (value >= 0, "finite, and zero or more"),
+                "tilt": (value == 0 or 1e-3 <= value <= 1e3, "0, or from 0.001 to 1000"),
                 "anisotropy": (1 <= value <= MAX_ANISOTROPY, f"from 1 to {MAX_ANISOTROPY:g}"),
             }.get(name, (value > 0, "finite and positive"))
             if not (allowed and math.isfinite(value)):
@@ -394,13 +395,16 @@ class AnyPriorOptions(InterpolateOptions):
 
     TAKES_FRACTAL: ClassVar[bool] = True
     # What the fractal prior honours besides the flags for reading and running. Any other is refused, a new one too.
-    FRACTAL_ONLY: ClassVar = ("shifts", "scales", "coarse")
+    FRACTAL_ONLY: ClassVar = ("shifts", "planes", "scales", "coarse")
     FRACTAL_TOO: ClassVar = (
         "prior", "resolution", "bounds", "mask", "param", "params_from", "local_amplitude", "calibrate", "samples",
-        "seed", "tile",
+        "seed", "tile", "slope_sd",
     )  # fmt: skip
 
     shifts: Annotated[int, Flag("N")] = Field(13, ge=1, le=64, description="fractal: the shifted trees to average")
+    planes: bool | None = Field(
+        None, description="fractal: give each node slopes beside its level (default: if the input has slopes)"
+    )
     scales: Annotated[int, Flag("N")] = Field(
         0, ge=0, le=16, description="fractal: also give estimates and errors at so many coarser scales"
     )
@@ -421,6 +425,10 @@ class AnyPriorOptions(InterpolateOptions):
             for name in (name for name in given if name not in honoured):
                 flag = f"--trend {self.trend}" if name == "trend" else f"--{name.replace('_', '-')}"
                 raise ValueError(f"the fractal prior cannot honour {flag}; drop it, or give another --prior")
+            if self.planes is not None and self.planes != bool(tilt := self.param.get("tilt", self.planes)):
+                raise ValueError(
+                    f"tilt is {tilt:g}, against --{'no-' * bool(tilt)}planes; drop one, or give --param tilt"
+                )
         elif self.params_from is None or "prior" in self.model_fields_set:
             for name in (name for name in given if name in self.FRACTAL_ONLY):
                 raise ValueError(f"--{name} belongs to the fractal prior; drop it, or give --prior fractal")

@@ -12,7 +12,7 @@ FITTED: dict[str, tuple[str, ...]] = {
     "thin-plate": ("sd", "noise_sd"),
     "membrane": ("sd", "noise_sd"),
 }
-FRACTAL = ("sd", "range", "exponent", "noise_sd")
+FRACTAL = ("sd", "range", "exponent", "noise_sd", "tilt")
 FRACTAL_EXPONENTS = (1.0, 5.0)
 LENGTHS = ("range", "short_range")
 AMOUNTS = ("sd", "noise_sd")

@@ -27,7 +27,7 @@ from upsweep.storage.template import STACK_CHUNK
 from upsweep.tasks import fractal, fractal_fit
 from upsweep.tasks.fractal import Forest
 from upsweep.tasks.fractal_fit import Fitted
-from upsweep.tasks.fractal_input import FractalInput, StagedCoarse
+from upsweep.tasks.fractal_input import FractalInput, StagedCoarse, StagedSlopes
 
 _TASK_SIDE = 1024
 _WINDOW_SIDE, _WINDOWS, _FOLDS = 384, 8, 4
@@ -49,6 +49,8 @@ class Fractal:
     def plan(cls, source: FieldSource, coarse: Coarse | None, options: AnyPriorOptions) -> Fractal:
         shape, survey = source.grid.shape, source.survey
         windows, usable = [Region.of(shape)], survey.count
+        if not options.param.get("tilt", source.has_slopes if options.planes is None else options.planes):
+            options = options.model_copy(update={"param": options.param | {"tilt": 0.0}})
         if math.prod(shape) > _WINDOWS * _WINDOW_SIDE**2:
             counts = block_sums(survey.seen, _WINDOW_SIDE // COUNT_BLOCK).ravel()
             held = dict(zip(chunks(shape, _WINDOW_SIDE), counts.tolist(), strict=True))
@@ -77,6 +79,10 @@ class Fractal:
     def top(self) -> int:
         return max(min(MAX_SCALE, self.side.bit_length() - 3), self.coarse.scale if self.coarse else 0)
 
+    @property
+    def planes(self) -> bool:
+        return self.options.param.get("tilt") != 0
+
     def needs(self) -> Needs:
         options, source, pixels = self.options, self.source, math.prod(self.source.grid.shape)
         tasks = {"to fit": 1, "on hidden data": len(self._trials), "up": len(self.tiles), "down": len(self.tiles)}
@@ -84,10 +90,12 @@ class Fractal:
         # In numbers for each pixel: the readings, the trees' layers, and what is written.
         readings = 8 * source.gridded.layers + 24 * source.crowding * bool(source.scatter)
         written = 5 * options.scales + 3 * min(options.samples, STACK_CHUNK)
-        sweeping = in_task * (16 + readings + options.shifts + written)
-        fitting = sum(window.size for window in self.windows) * (16 + readings + options.shifts)
-        roots = 3 * options.shifts * pixels / 4**self.top
-        staged = (2 * source.gridded.layers + 1) * pixels + len(COLUMNS) * source.survey.count * bool(source.scatter)
+        trees = 36 + 4 * options.shifts if self.planes else 16 + options.shifts
+        sweeping = in_task * (trees + readings + written)
+        fitting = sum(window.size for window in self.windows) * (trees + readings)
+        roots = (13 if self.planes else 3) * options.shifts * pixels / 4**self.top
+        staged = (2 * source.gridded.layers + 1 + len(source.extras)) * pixels
+        staged += len(COLUMNS) * source.survey.count * bool(source.scatter)
         if self.coarse:
             staged += (2 * self.coarse.measurements.layers + 1) * math.prod(self.coarse.measurements.grid.shape)
         worker = IDLE_WORKER_BYTES + 8 * max(sweeping, fitting, roots)
@@ -120,7 +128,7 @@ class Fractal:
         return self.windows * -(-_FOLDS // len(self.windows)) * wanted
 
     def _staged(self, scratch: Location) -> FractalInput:
-        source, scatter, points, coarse = self.source, self.source.scatter, None, None
+        source, scatter, points, coarse, slopes = self.source, self.source.scatter, None, None, None
         staged = Staged(scratch / "measurements", source.gridded.layers)
         staged.write(source.gridded, scatter.maps.digest if scatter else source.survey.digest, source.subject)
         if scatter:
@@ -130,7 +138,11 @@ class Fractal:
             read = self.coarse.measurements
             (copy := Staged(scratch / "coarse", read.layers)).write(read, self.coarse.digest, read.main.subject)
             coarse = StagedCoarse(copy, read.grid.shape, self.coarse.scale, self.coarse.first)
-        return FractalInput(source.grid.shape, staged, points, coarse)
+        if source.has_slopes and self.planes:
+            (copy := Staged(scratch / "slopes", 0)).write(maps := source.extra_maps, maps.digest, source.subject)
+            noise_sd, grid = self.options.slope_sd or 0.0, source.grid
+            slopes = StagedSlopes(copy, tuple(source.extras), noise_sd, grid.mesh, grid.pixel_length)
+        return FractalInput(source.grid.shape, staged, points, coarse, slopes)
 
     def _fitted(self, runner: Runner, data: FractalInput) -> Fitted:
         options, trees, unit = self.options, offsets(self.options.shifts), self.source.grid.pixel_length

@@ -110,9 +110,9 @@ def _placement(dataset: xr.Dataset, name: str, grid: Grid) -> dict[str, Any]:
 
 
 def _bands(dataset: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
-    """Each draw of a sampled variable, and each step in time, is a band of its own."""
+    """Each draw, each scale and each step in time is a band of its own."""
     bands = {name: dataset[name] for name in names}
-    for dim in ("time", "draw"):
+    for dim in ("time", "draw", "scale"):
         whole, bands = bands, {}
         for name, array in whole.items():
             if array.sizes.get(dim, 0) > (dim == "time"):

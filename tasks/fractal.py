@@ -45,7 +45,7 @@ class Forest:
 def sweep_up(forest: Forest, tile: Region) -> None:
     model, reach = Fitted.load(forest.saved).model, 2**forest.top - 1
     window = forest.data.read(tile._replace(y1=tile.y1 + reach, x1=tile.x1 + reach).clipped(forest.data.whole))
-    pixels, share = window.fine.pixels(model.noise_sd, tile.shape)
+    pixels, share = window.fine.pixels(model, tile.shape)
     shares, roots = np.full(len(forest.offsets), share), []
     for tree, offset in enumerate(forest.offsets):
         if (blocks := forest.owned(tile, offset)).size:
@@ -59,15 +59,15 @@ def merge(forest: Forest, tiles: list[Region], unfinished: list[Region]) -> floa
     """Leaves each unfinished tile its ancestors in every tree, and gives the trees' mean log likelihood."""
     model, offsets = Fitted.load(forest.saved).model, forest.offsets
     everything = [over(forest.data.whole, offset, forest.top) for offset in offsets]
-    tops = [Layer(forest.top, nodes, np.empty(nodes.shape), np.empty(nodes.shape)) for nodes in everything]
+    tops = [Layer(forest.top, nodes, np.empty((model.numbers, *nodes.shape))) for nodes in everything]
     shares, trees = np.zeros(len(offsets)), []
     for tile in tiles:
         saved = forest.file("roots", tile).load_arrays()
         shares += saved["shares"]
-        roots = _Unpacking(saved["layers"])
+        roots = _Unpacking(saved["layers"], model.numbers)
         for top, offset in zip(tops, offsets, strict=True):
             root = roots.next(top.scale, forest.owned(tile, offset))
-            top.part(root.nodes).precision[:], top.part(root.nodes).mean[:] = root.precision, root.mean
+            top.part(root.nodes).known[:] = root.known
     for tree, (top, offset) in enumerate(zip(tops, offsets, strict=True)):
         layers, share = upward(top, model, offset)
         shares[tree] += share
@@ -83,7 +83,7 @@ def solved(forest: Forest, found: Fitted, tile: Region) -> tuple[Posterior, np.n
     """And where an estimate is wanted."""
     around = tile.grown(2**forest.top - 1).clipped(forest.data.whole)
     window, saved = forest.data.read(around), forest.file("ancestors", tile).load_arrays()
-    pixels, ancestors, trees = window.fine.pixels(found.model.noise_sd)[0], _Unpacking(saved["layers"]), {}
+    pixels, ancestors, trees = window.fine.pixels(found.model)[0], _Unpacking(saved["layers"], found.model.numbers), {}
     for offset, root in zip(forest.offsets, saved["roots"].tolist(), strict=True):
         below = forest.under(over(tile, offset, forest.top), pixels, offset)
         trees[offset] = upward(below, found.model, offset, window.coarse, forest.top, scored=False)[0][1:-1]
@@ -116,13 +116,14 @@ def sweep_down(
 
 def _packed(layers: list[Layer]) -> np.ndarray:
     """As one array, since a tile has hundreds of small layers."""
-    return np.concatenate([np.zeros(0), *(values.ravel() for layer in layers for values in layer[2:])])
+    return np.concatenate([np.zeros(0), *(layer.known.ravel() for layer in layers)])
 
 
 @dataclass
 class _Unpacking:
     rest: np.ndarray
+    numbers: int
 
     def next(self, scale: int, nodes: Region) -> Layer:
-        own, self.rest = self.rest[: 2 * nodes.size], self.rest[2 * nodes.size :]
-        return Layer(scale, nodes, *own.reshape(2, *nodes.shape))
+        own, self.rest = np.split(self.rest, [self.numbers * nodes.size])
+        return Layer(scale, nodes, own.reshape(self.numbers, *nodes.shape))

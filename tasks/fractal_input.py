@@ -10,6 +10,7 @@ from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region, Shape
 from upsweep.kernels.fractal.sweeps import Readings, Window
 from upsweep.storage.point_staging import StagedPoints
+from upsweep.storage.slopes import SLOPES
 from upsweep.storage.staging import Staged
 
 
@@ -33,11 +34,33 @@ class StagedCoarse:
 
 
 @dataclass(frozen=True, eq=False)
+class StagedSlopes:
+    """`noise_sd` adds to the slopes' own errors, and `unit` is the mesh's unit of length."""
+
+    staged: Staged
+    names: tuple[str, ...]
+    noise_sd: float
+    mesh: Mesh
+    unit: float
+
+    def read(self, region: Region, wanted: np.ndarray) -> np.ndarray:
+        """As `Readings` holds them."""
+        maps = dict(zip(self.names, self.staged.read(region).covariates, strict=True))
+        found, mesh, (rows, columns) = np.empty((4, *wanted.shape)), self.mesh, region.slices
+        heights, widths = (np.gradient(lines) if len(lines) > 1 else np.ones(1) for lines in (mesh.y, mesh.x))
+        for axis, side in enumerate((heights[rows, None], mesh.zonal[rows, None] * widths[columns])):
+            found[axis] = np.where(wanted, self.unit * side * maps.get(SLOPES[axis], np.nan), np.nan)
+            found[2 + axis] = (self.unit * side) ** 2 * (maps.get(f"{SLOPES[axis]}_sd", 0) ** 2 + self.noise_sd**2)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
 class FractalInput:
     shape: Shape
     staged: Staged
     points: tuple[StagedPoints, Mesh] | None
     coarse: StagedCoarse | None
+    slopes: StagedSlopes | None = None
 
     @property
     def whole(self) -> Region:
@@ -46,6 +69,8 @@ class FractalInput:
     def read(self, region: Region) -> Window:
         block = self.staged.read(region)
         fine = self._binned(region, *self.points) if self.points else Readings.of_maps(region, block.values, block.sds)
+        if self.slopes:
+            fine = fine._replace(slopes=self.slopes.read(region, block.wanted))
         return Window(fine, self.coarse.read(region, block.wanted) if self.coarse else None, block.wanted)
 
     def _binned(self, region: Region, points: StagedPoints, mesh: Mesh) -> Readings:

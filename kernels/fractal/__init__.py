@@ -1,1 +1,1 @@
-"""The fractal prior: quadtrees with one level at each node."""
+"""The fractal prior: quadtrees with a level, or a plane, at each node."""

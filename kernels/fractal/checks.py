@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -47,7 +48,8 @@ def misfits(fine: Readings, model: Model, side: int) -> np.ndarray:
 
     The pixels' own scale is left out, since noise rules it. The region must start on a block's corner.
     """
-    layers = upward(fine.pixels(model.noise_sd)[0], model, (0, 0), top=COUNT_BLOCK.bit_length() - 1, scored=False)[0]
+    model = replace(model, tilt=0.0)
+    layers = upward(fine.pixels(model)[0], model, (0, 0), top=COUNT_BLOCK.bit_length() - 1, scored=False)[0]
     sums = np.zeros((2, *fine.region.coarsened(side).shape))
     for layer, parent in pairwise(layers[1:]):
         rows, columns = Region.of(layer.nodes.shape).lines
@@ -66,6 +68,13 @@ def roughness_of(sums: np.ndarray, side: int) -> Roughness | None:
     return Roughness(found.side, found.at_pixels(rows[:, None], columns))
 
 
+def _lost_together(fine: Readings, seen: np.ndarray) -> bool:
+    """Whether slopes are rare where heights are missing."""
+    assert fine.slopes is not None
+    sloped = np.isfinite(fine.slopes[:2]).any(axis=0)
+    return bool(2 * sloped[~seen].sum() * seen.sum() <= sloped[seen].sum() * (~seen).sum())
+
+
 def trials(window: Window, model: Model, offsets: list[Shape], rng: np.random.Generator) -> np.ndarray:
     """Hides data under moved copies of the gaps, and predicts them. The table is what `Calibration.fit` takes."""
     fine, seen = window.fine, np.zeros(window.wanted.shape, bool)
@@ -73,7 +82,9 @@ def trials(window: Window, model: Model, offsets: list[Shape], rng: np.random.Ge
     hidden = choose_hidden(seen, window.wanted & ~seen, rng)
     if not (visible := seen & ~hidden).any():
         return np.zeros((5, 0))
-    pixels = fine.only(visible[fine.rows, fine.columns]).pixels(model.noise_sd)[0]
+    # Slopes are hidden with the heights, or the trials would be easier than gaps that have none.
+    slopes = None if fine.slopes is None else np.where(hidden & _lost_together(fine, seen), np.nan, fine.slopes)
+    pixels = fine.only(visible[fine.rows, fine.columns])._replace(slopes=slopes).pixels(model)[0]
     estimate, variance = Posterior.of(pixels, model, offsets, window.coarse).moments()[0]
     unseen = fine.only(hidden[fine.rows, fine.columns])
     at = unseen.rows, unseen.columns

@@ -37,7 +37,7 @@ def log_likelihood(windows: list[Window], model: Model, offsets: list[Shape]) ->
     count = min(len(offsets), max(1, _PIXELS // sum(window.wanted.size for window in windows)))
     total = 0.0
     for index, window in enumerate(windows):
-        pixels, share = window.fine.pixels(model.noise_sd)
+        pixels, share = window.fine.pixels(model)
         turns = [offsets[(index * count + k) % len(offsets)] for k in range(count)]
         total += (
             share + sum(upward(pixels.in_tree(offset), model, offset, window.coarse)[1] for offset in turns) / count
@@ -59,6 +59,7 @@ def fitted(
         "range": (max(side / 8, 1), 0.5, 8 * side),
         "exponent": (2.0, *FRACTAL_EXPONENTS),
         "noise_sd": (spread / 10, LEAST_NOISE * spread, 10 * spread),
+        "tilt": (2.0, 0.05, 30.0),
     }
     free, count = [name for name in FRACTAL if name not in fixed], sum(len(window.fine.values) for window in windows)
     knee = spread / 50
@@ -72,7 +73,7 @@ def fitted(
         for name, value in zip(free, point, strict=True):
             values[name] = knee * math.sqrt(math.expm1(2 * value)) if name == "noise_sd" else math.exp(value)
         noise_sd = max(values["noise_sd"], LEAST_NOISE * spread)
-        return Model(values["sd"], values["range"], values["exponent"], noise_sd, roughness)
+        return Model(values["sd"], values["range"], values["exponent"], noise_sd, values["tilt"], roughness)
 
     if not free:
         return model_at(np.zeros(0))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from upsweep.core.region import Region, Shape
+from upsweep.kernels.fractal import planes
 
 _DEPTH = 40
 
@@ -46,13 +47,30 @@ class Roughness:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`range` is in pixels. Below it the spectrum of a transect falls as the wavenumber to the `exponent`."""
+    """`range` is in pixels. Below it the spectrum of a transect falls as the wavenumber to the `exponent`.
+
+    With a `tilt`, nodes have slopes too. Across its node, a slope's step rises by so many times the level's.
+    """
 
     sd: float
     range: float
     exponent: float
     noise_sd: float
+    tilt: float = 0.0
     roughness: Roughness | None = None
+
+    @property
+    def numbers(self) -> int:
+        """That say what is known of a node."""
+        return planes.NUMBERS if self.tilt else 2
+
+    def bending(self, scale: int) -> tuple[float, float]:
+        """The variance of a slope's step over that of the level's, and the node's side."""
+        return (self.tilt / 2**scale) ** 2, 2.0**scale
+
+    def root_bend(self, scale: int) -> float:
+        """The variance of a root's slopes, which it has from all the nodes that could stand above it."""
+        return sum(self.variance(above) * self.bending(above)[0] for above in range(scale, _DEPTH))
 
     def variance(self, scale: int) -> float:
         """Of the step to a node of 2**scale pixels a side."""

@@ -13,13 +13,13 @@ from upsweep.kernels.compiling import compiled
 _LIST, _MAP = (f"Array(float64, {dimensions}, 'A', readonly=True)" for dimensions in (1, 2))
 
 
-@compiled(f"(int64[:], int64[:], {_LIST}, {_LIST}, float64, int64, int64, int64, int64)", error_model="numpy")
+@compiled(f"(int64[:], int64[:], {_LIST}, {_LIST}, float64, float64[:, :, ::1], int64, int64)", error_model="numpy")
 def binned(
-    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, variances: np.ndarray, noise: float, ny: int, nx: int,
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, variances: np.ndarray, noise: float, known: np.ndarray,
     own_ny: int, own_nx: int,
-) -> tuple[np.ndarray, np.ndarray, float]:  # fmt: skip
-    """Each pixel's precision and mean, and the share of the log likelihood that the first `own` pixels settle."""
-    precision, mean = np.zeros((ny, nx)), np.zeros((ny, nx))
+) -> float:  # fmt: skip
+    """Fills in the pixels' precision and mean. Gives the share of the log likelihood that the first `own` settle."""
+    precision, mean = known[0], known[1]
     cost, last, weight, logarithm = 0.0, -1.0, 0.0, 0.0
     for i in range(len(values)):
         if variances[i] != last:
@@ -32,17 +32,18 @@ def binned(
         mean[y, x] += share * miss
         if y < own_ny and x < own_nx:
             cost += logarithm + before * share * miss * miss
-    return precision, mean, -cost / 2
+    return -cost / 2
 
 
 @compiled(f"({_MAP}, {_MAP}, {_MAP}, int64, int64, boolean)", error_model="numpy")
 def merged(
     precision: np.ndarray, mean: np.ndarray, step: np.ndarray, dy: int, dx: int, scored: bool
-) -> tuple[np.ndarray, np.ndarray, float]:
+) -> tuple[np.ndarray, float]:
     """The parents' precision and mean and, if `scored`, their share of the log likelihood. `step` is a variance."""
     ny, nx = precision.shape
     shape = (ny + dy + 1) // 2, (nx + dx + 1) // 2
-    above, centre, cost, pending = np.empty(shape), np.empty(shape), 0.0, 1.0
+    known, cost, pending = np.empty((2, *shape)), 0.0, 1.0
+    above, centre = known[0], known[1]
     # Each child's weight, mean and growth in variance. Those off the edge keep no weight.
     weights, means, growths = np.zeros((2, 2 * shape[1])), np.zeros((2, 2 * shape[1])), np.ones((2, 2 * shape[1]))
     for i in range(shape[0]):
@@ -70,23 +71,24 @@ def merged(
             pending *= product
             if pending > 1e100:
                 cost, pending = cost + math.log(pending), 1.0
-    return above, centre, -(cost + math.log(pending)) / 2
+    return known, -(cost + math.log(pending)) / 2
 
 
 @compiled(f"({_MAP}, {_MAP}, {_MAP}, {_MAP}, {_MAP}, int64, int64, int64)", error_model="numpy")
 def refined(
     estimate: np.ndarray, variance: np.ndarray, precision: np.ndarray, mean: np.ndarray, step: np.ndarray, dy: int,
     dx: int, rise: int,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+) -> np.ndarray:  # fmt: skip
     """The children's estimate and variance, from their parents'. With `rise` 0, each child has its own copy of that."""
-    estimates, variances = np.empty(precision.shape), np.empty(precision.shape)
+    children = np.empty((2, *precision.shape))
+    estimates, variances = children[0], children[1]
     for y in range(precision.shape[0]):
         for x in range(precision.shape[1]):
             i, j = np.uint64((y + dy) >> rise), np.uint64((x + dx) >> rise)
             kept = 1 / (1 + step[y, x] * precision[y, x])
             estimates[y, x] = mean[y, x] + kept * (estimate[i, j] - mean[y, x])
             variances[y, x] = kept * (kept * variance[i, j] + step[y, x])
-    return estimates, variances
+    return children
 
 
 @compiled(f"(float64[:, ::1], {_MAP}, int64, int64, int64)")

@@ -17,7 +17,6 @@ from upsweep.kernels.fractal import planes
 from upsweep.kernels.fractal.model import Model
 from upsweep.kernels.fractal.steps import add_to_pixels, binned, merged, refined
 
-
 # Of a pixel's own step. An exact slope would have no finite information.
 _LEAST_SLOPE_VARIANCE = 1e-4
 _NO_NOISE = np.zeros((0, 0, 0))

@@ -246,9 +246,9 @@ def test_the_local_amplitude_makes_error_bars_follow_the_roughness():
 @pytest.mark.parametrize(
     "flags",
     [
-        "--barrier t", "--planes --param tilt=0", "--breaks", "--trend linear", "--trend none", "--covariate t", "--step 1D",
+        "--barrier t", "--planes --param tilt=0", "--breaks", "--trend linear", "--trend none", "--covariate t",
         "--at p.csv", "--mean-over t", "--holdout block:0.1", "--robust", "--window 0", "--param angle=3",
-        "--param exponent=9",
+        "--param exponent=9", "--step 1D",
     ],
 )  # fmt: skip
 def test_what_it_cannot_honour_is_refused(refusal, tmp_path, flags):

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Callable
 from contextlib import redirect_stderr
 from io import StringIO
 from pathlib import Path
@@ -37,6 +38,9 @@ TABLE_5 = {
     2: (0, (1.41e5, -3.10, 7.11e-5), (9.92e4, -2.26, 5.26e-5)),
     3: (2, (1.94e5, -4.76, 1.24e-4), (1.45e5, -3.73, 1.00e-4)),
 }
+VARYING_SDS = 0.5 * np.exp(-(((np.arange(LENGTH) - 1024) / 500) ** 2))
+# As in the thesis, the amplitude and the noise are known. Its spread at 0.9 needs a search that goes past 1.
+SEARCH = np.array([[0.5, 0, 0], [0.01, 0, 0], [2, 0, 0], [0.25, 1, 1]])
 TRUTH, DEPTH = np.array([48.0**2, 0.25]), 6
 
 
@@ -56,18 +60,55 @@ def ratios():
 
 
 def thesis():
-    """As there, the amplitude and the noise are known. Its spread at 0.9 needs a search that goes past 1."""
-    search = np.array([[0.5, 0, 0], [0.01, 0, 0], [2, 0, 0], [0.25, 1, 1]])
     for seed, (table, rows) in enumerate(TABLES_3_AND_4.items()):
-        sds = 0.5 * np.exp(-(((np.arange(LENGTH) - 1024) / 500) ** 2)) * ("noise" in table)
+        sds = VARYING_SDS * ("noise" in table)
         for hurst, row in zip(EXPONENTS, rows, strict=True):
             rng = np.random.default_rng([seed, int(100 * hurst)])
             data = paths(LENGTH, hurst, RUNS, rng) + sds * rng.standard_normal((RUNS, LENGTH))
             data[rng.random(data.shape) < 0.1 * ("gaps" in table)] = np.nan
-            found = np.array([maximise(HaarTree(Samples.of(path, sds)), *search).parameters[0] for path in data])
+            found = np.array([maximise(HaarTree(Samples.of(path, sds)), *SEARCH).parameters[0] for path in data])
             statistics = {"mean": np.mean, "sd": np.std, "RMS": lambda h, true=hurst: np.mean((h - true) ** 2) ** 0.5}
             for (name, statistic), theirs in zip(statistics.items(), row, strict=True):
                 yield agrees(f"Table {table}, H = {hurst}, {name}", statistic, found, theirs, 64, 0.0005)
+
+
+def rooted(path: np.ndarray, variance: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], Evaluation]:
+    """The tree with a prior on its root, which without noise is the path's mean. The product's has none."""
+    tree = HaarTree(Samples.of(path))
+
+    def likelihood(at: np.ndarray) -> Evaluation:
+        (row,) = with_derivatives(variance, at)
+        growth, surprise = row[1:] / row[0], path.mean() ** 2 / row[0]
+        root = -(np.log(row[0]) + surprise) / 2, (surprise - 1) * growth / 2, np.outer(growth, growth) / 2
+        return Evaluation(*(one + other for one, other in zip(tree(at), root, strict=True)))
+
+    return likelihood
+
+
+def readings() -> list[bool]:
+    """What the thesis leaves open or may have meant, all on the same 64 paths. It sets no target."""
+
+    def tree(values: np.ndarray, sds: np.ndarray | float = 0.0) -> HaarTree:
+        return HaarTree(Samples.of(values, sds))
+
+    # Each takes a path, its noise, and a uniform number for each sample.
+    likelihoods = {
+        "As stated": lambda y, e, u: tree(y),
+        "Root with fBm's variance": lambda y, e, u: rooted(y, lambda at: LENGTH ** (2 * at[0]) / (2 * at[0] + 2)),
+        "Root with its detail's": lambda y, e, u: rooted(y, lambda at: detail_variance(at, (1, LENGTH), 1)),
+        "Gaps closed up": lambda y, e, u: tree(y[u > 0.1]),
+        "A tenth kept": lambda y, e, u: tree(np.where(u < 0.1, y, np.nan)),
+        "Noise not declared": lambda y, e, u: tree(y + e),
+        "Noise's sd as its variance": lambda y, e, u: tree(y + e, VARYING_SDS**0.5),
+    }
+    for hurst in EXPONENTS:
+        rng = np.random.default_rng([3, int(100 * hurst)])
+        data = fields(mean_squares((1, LENGTH), hurst), 64, rng)
+        trials = list(zip(data, VARYING_SDS * rng.standard_normal(data.shape), rng.random(data.shape), strict=True))
+        for name, likelihood in likelihoods.items():
+            found = [maximise(likelihood(*trial), *SEARCH).parameters[0] for trial in trials]
+            print(f"{name:34} H = {hurst:<4} mean {np.mean(found):.3f}  sd {np.std(found):.3f}", flush=True)
+    return []
 
 
 def scale_variances(at):
@@ -188,6 +229,7 @@ def images():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (ratios, thesis, bounds, beyond, variants, spoilt, drowned, images)}
+    every = ratios, thesis, readings, bounds, beyond, variants, spoilt, drowned, images
+    parts = {part.__name__: part for part in every}
     met = [one for name in sys.argv[1:] or parts for one in parts[name]()]
     sys.exit(not all(met))

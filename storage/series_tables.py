@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import csv
-from contextlib import ExitStack, suppress
-from itertools import chain, islice
+import re
+from contextlib import ExitStack
+from itertools import chain, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,11 @@ from upsweep.storage.tables import times_of
 from upsweep.storage.times import DAYS
 
 ROWS = "_row"
+# A spreadsheet's errors start with # too. To skip one would move every later value by a step.
+_COMMENT = re.compile(r"#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC)!|NAME\?)")
+_GROUPED = "[+-]?\\d{1,3}([,.' \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}]\\d{3})+([.,]\\d+)?"
+_DATE = r"\d+[-/.]\w+[-/.]\d+.*"
+_MOST_TITLES = 20
 
 
 def open_columns(item: Any, along: str | None, most_rows: int, files: ExitStack) -> Source | None:
@@ -60,16 +66,17 @@ def open_columns(item: Any, along: str | None, most_rows: int, files: ExitStack)
     if len(times) > 1 or (times and table.is_dated(times[0])):
         days = times_of(table, piece) if len(times) > 2 else piece.days(*times)
         variables[times[0] if len(times) == 1 else "time"] = ROWS, days, {"units": DAYS}
-    for name in frame.columns:
-        if name not in variables and table.is_numeric(name):
+    for name in [name for name in frame.columns if name not in variables]:
+        # Neither numbers nor dates may be passed over for their spelling: another column, or the rows, would stand in.
+        first = cleaned(frame[name].iloc[:1])
+        is_numeric = table.is_numeric(name) or first.str.fullmatch(_GROUPED).all()
+        attrs = table.attrs(name) if is_numeric else {"units": DAYS}
+        if is_numeric or (name not in times and first.str.match(r"\d").all()):
             try:
-                variables[name] = ROWS, piece.numbers(name), table.attrs(name)
+                variables[name] = ROWS, piece.numbers(name) if is_numeric else piece.days(name), attrs
             except RefusedError as error:
-                variables[name] = ROWS, np.full(len(frame), np.nan), {"fault": str(error)}
-        elif name not in variables and name not in times and cleaned(frame[name].iloc[:1]).str.match(r"\d").all():
-            # Dates under another name must not be passed over, or uneven rows would be taken as even.
-            with suppress(RefusedError):
-                variables[name] = ROWS, piece.days(name), {"units": DAYS}
+                if is_numeric or first.str.fullmatch(_DATE).all():
+                    variables[name] = ROWS, np.full(len(frame), np.nan), {**attrs, "fault": str(error)}
     return Source(xr.Dataset(variables), source.location)
 
 
@@ -92,14 +99,15 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
 def _csv(location: Location, head: bytes, most_rows: int) -> tuple[pd.DataFrame, dict[str, str]]:
     """Text, indexed by line, and the columns' units. An empty row is kept, since it may be a gap."""
     with opened_text(location, head) as text:
-        numbered = ((at, line) for at, line in enumerate(text, 1) if line[0] != "#" or line.startswith("#N/A"))
+        numbered = ((at, line) for at, line in enumerate(text, 1) if not _COMMENT.match(line))
         first = next((pair for pair in numbered if pair[1].strip()), (0, ""))
         lines = list(chain([first], islice(numbered, most_rows + 1)))
     if any("\0" in line for _, line in lines[:3]):
         raise RefusedError(f"{location}: this file has an unknown format; {FORMATS}")
-    second = next((line for _, line in lines[1:] if line.strip()), "")
-    separator = next((one for one in "\t;|, " if one in first[1] and one in second.rstrip("\r\n")), "\0")
     try:
+        lines = lines[_titles([line for _, line in lines[: _MOST_TITLES + 2]]) :]
+        second = next((line for _, line in lines[1:] if line.strip()), "")
+        separator = next((one for one in "\t;|, " if one in lines[0][1] and one in second.rstrip("\r\n")), "\0")
         rows = [cells_of(line, separator) for _, line in lines]
     except csv.Error as error:
         raise RefusedError(f"{location}: it is not CSV ({error}); check the quotes") from None
@@ -113,4 +121,20 @@ def _csv(location: Location, head: bytes, most_rows: int) -> tuple[pd.DataFrame,
         if len(cells) != len(names) and any(cells):
             raise RefusedError(f"{location}: line {at:,} has {len(cells)} cells, not {len(names)}; correct that line")
     rows = [cells if any(cells) else [""] * len(names) for cells in rows]
-    return pd.DataFrame(rows, [at for at, _ in lines], names, dtype="string[pyarrow]"), units
+    frame = pd.DataFrame(rows, [at for at, _ in lines], names, dtype="string[pyarrow]")
+    # A separator at the end of each line makes no column.
+    return frame.iloc[:, :-1] if len(names) > 1 and top.iloc[-1] == "" and not any(
+        row[-1] for row in rows
+    ) else frame, units
+
+
+def _titles(lines: list[str]) -> int:
+    """How many lines, each of one cell at most, stand above a header of several."""
+    for at, (line, following) in enumerate(pairwise(lines)):
+        for separator in "\t;|,":
+            cells = cleaned(pd.Series(cells_of(line, separator), dtype=str))
+            if is_numeral(cells).any():
+                return 0
+            if (cells != "").sum() > 1 and separator in following:
+                return at
+    return 0

@@ -80,6 +80,27 @@ def test_every_form_of_a_series_gives_one_answer(tmp_path):
     assert_alike(upsweep.hurst(pd.DataFrame({"km": np.arange(200) / 4, "z": GAPPY}).dropna(), var="z"), expected, 0.25)
 
 
+@pytest.mark.parametrize(("top", "end"), [("sep=,\n", ""), ("Gauge 7\n\n", ""), ("Report,,\n,,\n", ",")])
+def test_titles_and_a_last_separator_are_passed_over(top, end, tmp_path):
+    table = pd.DataFrame({"t": np.arange(200), "z": GAPPY}).dropna()
+    (tmp_path / "z.csv").write_text(top + table.to_csv(index=False, lineterminator=end + "\n"))
+    assert_alike(upsweep.hurst(tmp_path / "z.csv"), upsweep.hurst(GAPPY))
+
+
+@pytest.mark.parametrize(
+    ("lines", "cause"),
+    [
+        (["z", *PATH[:50], "#DIV/0!", *PATH[50:]], "'#DIV/0!' in line 52"),
+        (["t;z", *(f"{t};{z + 5000:,.2f}" for t, z in enumerate(PATH))], "'z' is '.*' in line 2"),
+        (["when,z", *(f"01/{1 + n % 12:02}/{2001 + n // 12},{z}" for n, z in enumerate(PATH))], "'when'"),
+    ],
+)
+def test_what_cannot_be_read_is_not_passed_over(lines, cause, tmp_path):
+    (tmp_path / "z.csv").write_text("\n".join(map(str, lines)))
+    with pytest.raises(upsweep.RefusedError, match=cause):
+        upsweep.hurst(tmp_path / "z.csv")
+
+
 def test_the_flags_for_reading():
     table = pd.DataFrame({"time": DAYS, "z": np.nan_to_num(GAPPY, nan=-9999), "flag": np.isnan(GAPPY)})
     assert_alike(upsweep.hurst(table, var="z", where="flag == 0"), upsweep.hurst(GAPPY))

@@ -79,6 +79,8 @@ def _labelled(data: Any) -> Any:
             data = np.array(data, float)
         except (TypeError, ValueError):
             raise RefusedError("the given list is not a series or an image; give numbers, in rows alike") from None
+    if isinstance(data, np.ndarray) and data.ndim == 2 and 1 < min(data.shape) < 4:
+        warn(f"an array of shape {data.shape} is taken as an image; for a series, give only its values")
     return xr.DataArray(data, name="value") if isinstance(data, np.ndarray) else data
 
 
@@ -164,6 +166,9 @@ def _steps(positions: np.ndarray, subject: str, is_calendar: bool) -> tuple[np.n
     step, slack = gaps[gaps < 1.5 * gaps.min()].mean(), _SLACK
     if is_calendar and gaps.min() >= 28 and np.ptp(gaps[gaps < 1.5 * gaps.min()]) > 0:
         step, slack = _MONTH * round(step / _MONTH), _CALENDAR_SLACK
+    elif is_calendar and step > 0.9:
+        # Local midnight moves by an hour with summer time.
+        slack += 1 / 24 / step
     counts = np.r_[0, np.round(gaps / step).cumsum()]
     step = offsets.max() / counts[-1]
     if np.ptp(np.sort(offsets) / step - counts) > 2 * slack:

@@ -73,6 +73,7 @@ def test_every_form_of_a_series_gives_one_answer(tmp_path):
     forms = [*tmp_path.iterdir(), list(GAPPY), masked, GAPPY[:, None], series.dropna(), table.z.dropna()]
     for form in [*forms, table.sample(frac=1, random_state=0)]:
         assert_alike(upsweep.hurst(form), expected)
+    assert_alike(upsweep.hurst(series.tz_localize("Europe/Oslo")), expected)
     monthly = pd.Series(GAPPY, pd.date_range("2001", periods=200, freq="MS")).dropna()
     assert_alike(upsweep.hurst(monthly), expected, 30.44)
     by_parts = pd.DataFrame({"year": monthly.index.year, "month": monthly.index.month, "z": monthly.to_numpy()})
@@ -146,6 +147,7 @@ def test_bad_input_is_refused(data, options, cause):
     [
         (RNG.normal(size=300), "running sum"),
         (np.arange(99.0), "trend"),
+        (np.c_[np.arange(20), PATH[:20]], "taken as an image"),
         (np.convolve(RNG.normal(size=6000), 0.7 ** np.arange(30), "valid"), "no single power law"),
     ],
 )

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,24 +17,55 @@ from typing import Any
 import numba
 from filelock import FileLock
 from numba.core import caching
+from numba.core.compiler_lock import global_compiler_lock
 
 # After this a worker compiles for itself, so that a hung one cannot hold up the rest.
 _PATIENCE_SECONDS = 120
+_MARKS = re.compile(rb"@(compiled|inner|intrinsic)\b")
+
+
+# Told the name of each kernel that this thread is about to compile.
+ON_COMPILING: ContextVar[Callable[[str], None] | None] = ContextVar("on_compiling", default=None)
 
 
 def compiled(signature: str | None = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """numba's `njit`, free of the GIL and cached. With a signature, it compiles at once and takes no other types."""
+    """numba's `njit`, free of the GIL and cached. With a signature, it takes no other types."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        kernel = numba.njit(nogil=True, **options)(function)
+        kernel = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
         if kernel is not function:
             kernel._cache = _SharedCache(function)
             if signature:
+                _compile_on_demand(kernel, signature)
+        return kernel
+
+    return decorate
+
+
+def inner(signature: str) -> Callable[[Callable[..., Any]], Any]:
+    """For a kernel that only other kernels call, and that makes no arrays. It needs no cache and no wrapper."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        kernel = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy", _nrt=False)(function)
+        _compile_on_demand(kernel, signature)
+        return kernel
+
+    return decorate
+
+
+def _compile_on_demand(kernel: Any, signature: str) -> None:
+    """At the first call, from Python or from a kernel that is being compiled. numba itself would do it at import."""
+    template = kernel.get_call_template
+
+    def ready(*_: Any) -> Any:
+        with global_compiler_lock:
+            if not kernel.overloads:
                 kernel.compile(signature)
                 kernel.disable_compile()
         return kernel
 
-    return decorate
+    kernel._compile_for_args = ready
+    kernel.get_call_template = lambda *arguments: ready() and template(*arguments)
 
 
 def _roots() -> Iterator[Path]:
@@ -51,7 +84,7 @@ def _roots() -> Iterator[Path]:
 @cache
 def _folder(package: Path) -> Path:
     """Named after all the package's kernels, since numba would not notice a change in one that another calls."""
-    sources = [text for path in sorted(package.glob("*.py")) if b"@compiled(" in (text := path.read_bytes())]
+    sources = [text for path in sorted(package.glob("*.py")) if _MARKS.search(text := path.read_bytes())]
     name, read_only = f"{package.name}-{hashlib.sha256(b''.join(sources)).hexdigest()[:16]}", list[Path]()
     for folder in (root / name for root in _roots()):
         try:
@@ -96,6 +129,8 @@ class _SharedCache(caching.FunctionCache):
                 self._turn.acquire()
             if (found := self._found(signature, context)) is not None:
                 self._turn.release()
+            elif tell := ON_COMPILING.get():
+                tell(self._py_func.__name__.strip("_"))
         return found
 
     def save_overload(self, signature: Any, result: Any) -> None:

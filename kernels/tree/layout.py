@@ -11,7 +11,7 @@ from upsweep.core.region import Region
 from upsweep.core.tree_plan import BOTTOM, TOP, Box, elimination_flops
 from upsweep.kernels.tree.stencil import offsets
 
-LEAF_PIXELS = 36
+LEAF_PIXELS = 24
 
 # Columns of `Layout.kinds`. A leaf's entries run from ENTRIES to END; those before SQUARE are in its panel.
 OWN, RIM, PIXELS, ENTRIES, SQUARE, END = range(6)

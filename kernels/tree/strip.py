@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from upsweep.core.tree_plan import Node
-from upsweep.kernels.tree import fronts
+from upsweep.kernels.tree import sweeps
 from upsweep.kernels.tree.layout import padded_runs
 from upsweep.kernels.tree.subtree import require_positive_definite
 
@@ -25,7 +25,9 @@ class Strip:
         self.factor = _flat(factor)
         if self.factor.size != self.own * (self.own + self.rim):
             raise ValueError(f"a factor of {self.factor.size} values does not fit {node.box}")
-        self._runs = [padded_runs(node.box, child.box) for child in node.children]
+        self._runs = np.array([padded_runs(node.box, child.box) for child in node.children])
+        tables = np.zeros((1, 6), np.int64), np.array([[self.own, self.rim, 0, 0, 0, 0]])
+        self._maps = *tables, self._runs[None], np.zeros((0, 2), np.uint32)
         self._places = [
             np.concatenate([np.arange(self.own), *(self.own + start + np.arange(n) for start, n in runs)])
             for runs in self._runs
@@ -35,12 +37,12 @@ class Strip:
     def merging(cls, node: Node, informations: Sequence[np.ndarray]) -> tuple[Strip, np.ndarray, float]:
         """Eliminate the strip: its factor, the information left on the rim, and its log-determinant."""
         own, rim = node.strip_size, node.box.rim_size
-        strip, square = cls(node, np.zeros(own * (own + rim))), np.zeros(rim * rim)
+        strip, square = cls(node, np.empty(own * (own + rim))), np.zeros(rim * rim)
         first, second = (
             _flat(information.reshape(len(places) ** 2))
             for information, places in zip(informations, strip._places, strict=True)
         )
-        log_determinant = fronts.merge(own, rim, first, strip._runs[0], second, strip._runs[1], strip.factor, square)
+        log_determinant = sweeps.factor(*strip._maps, np.zeros(0), strip.factor, (square, first, second), True)
         return strip, square, require_positive_definite(log_determinant)
 
     def up(self, shares: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -48,23 +50,22 @@ class Strip:
         front = np.zeros((self.own + self.rim, shares[0].shape[1]))
         for places, share in zip(self._places, shares, strict=True):
             front[places] += share
-        if front.size:
-            fronts.solve_up(self.own, self.rim, self.factor, front.shape[1], front.ravel())
+        front = self._substituted(front, upward=True)
         return front[: self.own], front[self.own :]
 
     def down(self, whitened: np.ndarray, on_rim: np.ndarray) -> list[np.ndarray]:
         """The solution on each child's rim."""
-        front = np.ascontiguousarray(np.vstack([whitened, on_rim]))
-        if front.size:
-            fronts.solve_down(self.own, self.rim, self.factor, front.shape[1], front.ravel())
+        front = self._substituted(np.vstack([whitened, on_rim]), upward=False)
         return [front[places] for places in self._places]
 
     def covariances(self, rim_covariance: np.ndarray) -> list[np.ndarray]:
         """The covariance of each child's rim."""
-        square, panel = _flat(rim_covariance.reshape(self.rim**2)), np.empty(self.factor.size)
-        fronts.extend_covariance(self.own, self.rim, self.factor, square, panel)
+        square = _flat(rim_covariance.reshape(self.rim**2))
         children = [np.zeros(len(places) ** 2) for places in self._places]
-        for child, runs in zip(children, self._runs, strict=True):
-            fronts.exchange_panel(fronts.COPY_TO_CHILD, child, runs, self.own, self.rim, panel)
-            fronts.exchange_square(fronts.COPY_TO_CHILD, child, runs, self.own, self.rim, square)
+        sweeps.invert(*self._maps, np.zeros(0), self.factor, (square, *children), np.empty(2 * self.factor.size))
         return children
+
+    def _substituted(self, front: np.ndarray, upward: bool) -> np.ndarray:
+        vectors = np.array(front.T, np.float64, order="C")
+        sweeps.substitute(*self._maps[:2], np.arange(len(front)), self.factor, vectors, np.empty(front.size), upward)
+        return vectors.T

@@ -46,6 +46,15 @@ def test_wide_strips_solve_the_system():
     assert Cholesky(stencil, keep=False).log_determinant == pytest.approx(tree.log_determinant, rel=1e-12)
 
 
+@pytest.mark.parametrize(("count", "leaf_pixels"), [(1, 24), (11, 200), (11, 24)])
+def test_small_and_large_nodes_take_few_and_many_vectors(count, leaf_pixels):
+    rng, shape = np.random.default_rng(count), (23, 45)
+    stencil, fields = random_stencil(rng, shape, 2), rng.normal(size=(count, *shape))
+    tree, inverse = Cholesky(stencil, leaf_pixels=leaf_pixels), np.linalg.inv(matrix := dense_stencil(stencil))
+    assert_close(tree.solve(fields).reshape(count, -1), fields.reshape(count, -1) @ inverse, 1e-12)
+    assert_close(dense_stencil(tree.inverse()), inverse * (matrix != 0), 1e-12)
+
+
 @pytest.mark.parametrize("bad", [-1.0, np.nan])
 @pytest.mark.parametrize("pixel", [(0, 0), (8, 8), (19, 19)])
 def test_a_matrix_that_is_not_positive_definite_is_caught(pixel, bad):

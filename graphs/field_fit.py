@@ -52,7 +52,10 @@ class FieldFit:
         self._varies, self._robust = windows.map_amplitude(options), options.wants_outliers
 
     def run(self) -> FieldModel:
-        model = self._fitted(FieldModel(self._parameters.coefficients(self._parameters.start)))
+        model = FieldModel(self._parameters.coefficients(self._parameters.start))
+        if self._data.has_slopes:
+            self._check_slopes(model)
+        model = self._fitted(model)
         if self._windows.calibrate(self._options):
             with self._runner.stage("Checking the error bars"):
                 model.save(self._draft)
@@ -106,6 +109,16 @@ class FieldFit:
         if model.slope_noise:
             physical["slope_sd"] = model.slope_noise.variance**0.5 * scaling.scale / scaling.grid.pixel_length
         return replace(model, coefficients=coefficients, parameters=physical, notes=notes)
+
+    def _check_slopes(self, model: FieldModel) -> None:
+        model.save(self._draft)
+        sums = np.sum(self._map("slope-agreement", field_fit.slope_agreement, self._windows.fit[:3]), axis=0)
+        for name, together, expected in zip(SLOPES, *sums, strict=True):
+            if expected and not 0.4 < together / expected < 2.5:
+                warn(
+                    f"the slopes in _{name} are {together / expected:.2g} times those of the heights, so the map may "
+                    "be far off; check their sign, unit and fill value, and give any cliff to --barrier"
+                )
 
     def _with_slope_noise(self, model: FieldModel) -> FieldModel:
         """Given, or nothing beside the slopes' own errors; or else fitted in turns with the prior."""

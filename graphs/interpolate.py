@@ -27,6 +27,7 @@ from upsweep.storage.field_source import FieldSource
 from upsweep.storage.location import Location
 from upsweep.storage.output import Output
 from upsweep.storage.point_staging import COLUMNS
+from upsweep.storage.slopes import SLOPES
 from upsweep.tasks.field_model import FieldModel
 from upsweep.tasks.field_output import Destination, Solved, Validation
 
@@ -54,6 +55,10 @@ class Interpolation:
 
     @classmethod
     def plan(cls, source: FieldSource, options: InterpolateOptions) -> Interpolation:
+        # A fitted direction would explain a straight cliff away, and slopes along one axis would mislead it.
+        plain = options.breaks or len(source.extras.keys() & SLOPES) == 1
+        if plain and options.param.keys().isdisjoint(("anisotropy", "angle")):
+            options = options.model_copy(update={"param": options.param | {"anisotropy": 1.0}})
         options, scaling, windows = plan_fit(source, options)
         return cls(options, source, scaling, windows, _solver(source, options), plan_holdout(source, options))
 

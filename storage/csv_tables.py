@@ -26,6 +26,8 @@ _GZIP = b"\x1f\x8b"
 _SEPARATORS = ",;\t| "
 _HEADER_WITHIN, _LONGEST_LINE = 1000, 2**16
 _PIECE_ROWS = 2**16
+# A spreadsheet's errors start with # too, and a row that begins with one must not pass unseen.
+COMMENT = re.compile(r"#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC)!|NAME\?)")
 UNIT_IN_HEADER = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]")
 
 
@@ -121,7 +123,7 @@ def _frames(location: Location, head: bytes, header: _Header, size: int) -> Iter
         nonlocal is_unended
         for line in islice(text, header.line, None):
             is_unended = line[-1] != "\n"
-            yield "" if line[0] == "#" and line[:4] != "#N/A" else line.strip() if header.separator == " " else line
+            yield "" if line[0] == "#" and COMMENT.match(line) else line.strip() if header.separator == " " else line
 
     def frame() -> pd.DataFrame:
         return pd.DataFrame(rows, numbers, header.names, dtype="string[pyarrow]")

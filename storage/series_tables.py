@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
-from upsweep.storage.csv_tables import UNIT_IN_HEADER, cells_of, opened_text
+from upsweep.storage.csv_tables import COMMENT, UNIT_IN_HEADER, cells_of, opened_text
 from upsweep.storage.frames import PARQUET, FramePiece, FrameTable, numbered
 from upsweep.storage.location import Location
 from upsweep.storage.numerals import cleaned, is_numeral
@@ -22,8 +22,6 @@ from upsweep.storage.tables import times_of
 from upsweep.storage.times import DAYS
 
 ROWS = "_row"
-# A spreadsheet's errors start with # too. To skip one would move every later value by a step.
-_COMMENT = re.compile(r"#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC)!|NAME\?)")
 _GROUPED = "[+-]?\\d{1,3}([,.' \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}]\\d{3})+([.,]\\d+)?"
 _DATE = r"\d+[-/.]\w+[-/.]\d+.*"
 _MOST_TITLES = 20
@@ -99,7 +97,7 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
 def _csv(location: Location, head: bytes, most_rows: int) -> tuple[pd.DataFrame, dict[str, str]]:
     """Text, indexed by line, and the columns' units. An empty row is kept, since it may be a gap."""
     with opened_text(location, head) as text:
-        numbered = ((at, line) for at, line in enumerate(text, 1) if not _COMMENT.match(line))
+        numbered = ((at, line) for at, line in enumerate(text, 1) if not COMMENT.match(line))
         first = next((pair for pair in numbered if pair[1].strip()), (0, ""))
         lines = list(chain([first], islice(numbered, most_rows + 1)))
     if any("\0" in line for _, line in lines[:3]):

@@ -7,7 +7,7 @@ import numpy as np
 
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums
 from upsweep.core.seeds import stream
-from upsweep.kernels.field import amplitude, calibration, likelihood, noise
+from upsweep.kernels.field import amplitude, calibration, likelihood, noise, slopes
 from upsweep.kernels.field.patch import Patch
 from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients
@@ -68,6 +68,10 @@ def slope_misfit(data: FieldInput, saved: Location, window: Region) -> np.ndarra
     posterior = Posterior(patch.standalone(), model.coefficients)
     residual = patch.slopes["value"] - posterior.system.slope_taps.sample(posterior.mean)
     return np.array([residual @ residual, np.sum(1 - posterior.slope_leverages)])
+
+
+def slope_agreement(data: FieldInput, saved: Location, window: Region) -> np.ndarray:
+    return slopes.agreement(data.patch(window, FieldModel.load(saved)).standalone())
 
 
 def shelter(data: FieldInput, saved: Location, tile: Region) -> np.ndarray:

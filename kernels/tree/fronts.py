@@ -104,7 +104,7 @@ def extend_covariance(own: int, rim: int, factor: Pointer, square: Pointer, pane
 
 @inner(f"void(boolean, int64, int64, {_AT}, int64, {_AT})")
 def substitute(upward: bool, own: int, rim: int, factor: Pointer, count: int, front: Pointer) -> None:
-    """On `count` vectors, one after another. Downward, it finds the own values from their whitened form and the rim's."""
+    """On `count` vectors end to end. Downward, it finds the own values from their whitened form and the rim's."""
     size = own + rim
     if count > _FEW_VECTORS:
         if upward:

@@ -216,6 +216,8 @@ def transpose_four(_context: Any, source: Any, source_ld: Any, target: Any, targ
         lines = [simd.load(source, builder.mul(source_ld, _INDEX(i))) for i in range(4)]
         pairs = [simd.shuffled(lines[i], lines[i + 1], list(range(8))) for i in (0, 2)]
         for i in range(4):
-            simd.store(simd.shuffled(*pairs, [i, i + 4, i + 8, i + 12]), target, builder.mul(target_ld, _INDEX(i)))
+            simd.store(
+                simd.shuffled(pairs[0], pairs[1], [i, i + 4, i + 8, i + 12]), target, builder.mul(target_ld, _INDEX(i))
+            )
 
     return types.void(POINTER, types.int64, POINTER, types.int64), generate

@@ -117,3 +117,9 @@ def test_refusals(points, options, cause):
 def test_refusals_of_altimetry(points, options, cause):
     with pytest.raises(upsweep.RefusedError, match=cause):
         upsweep.altimetry(points, **FIXED | options)
+
+
+def test_a_row_that_starts_with_a_spreadsheets_error_is_no_comment(tmp_path):
+    (path := tmp_path / "a.csv").write_text("t,lon,lat\n1,10,30\n# a note\n#DIV/0!,11,31\n2,12,32\n3,13,33\n")
+    with pytest.raises(upsweep.RefusedError, match="'#DIV/0!' in line 4"):
+        upsweep.interpolate(path, **FIXED)

@@ -7,6 +7,7 @@ import xarray as xr
 from scenes import cliff
 
 import upsweep
+from upsweep.kernels.simulate import matern_field
 
 DIMS = ("y", "x")
 PRIOR = {"sd": 1, "range": 60, "short_range": 4, "anisotropy": 1, "noise_sd": 0.05}
@@ -88,6 +89,22 @@ def test_an_unknown_step_is_found_and_a_known_one_is_not():
     assert (np.where(near, found, 0).max(axis=1) > 3).mean() > 0.9
     assert (found[~near] > 3).mean() < 0.03
     assert upsweep.interpolate(data, barrier="side", **flags).h_break.max() < 3
+
+
+def test_a_fitted_prior_does_not_explain_a_straight_cliff_away():
+    rng = np.random.default_rng(2)
+    heights = 3 * matern_field(rng, (40, 40), 30, 2) + 10 * (np.arange(40) > 19) + 0.1 * rng.normal(size=(40, 40))
+    found = upsweep.interpolate(xr.DataArray(heights, dims=DIMS, name="h"), breaks=True, calibrate=False).h_break
+    assert (found[:, 18:22] > 3).any("x").mean() > 0.9
+
+
+@pytest.mark.parametrize(("factor", "warned"), [(1, False), (-1, True), (10, True)])
+def test_slopes_of_the_wrong_sign_or_unit_are_noticed(factor, warned, capsys):
+    rng = np.random.default_rng(3)
+    truth = 3 * matern_field(rng, (30, 30), 25, 2)
+    maps = {"h": np.where(rng.random(truth.shape) < 0.08, truth, np.nan), "h_dx": factor * np.gradient(truth)[1]}
+    upsweep.interpolate(xr.Dataset({name: (DIMS, values) for name, values in maps.items()}), slope_sd=0.1, **FIXED)
+    assert ("the slopes in _dx are" in capsys.readouterr().err) == warned
 
 
 def test_what_cannot_work_is_refused():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import re
 from contextlib import ExitStack
 from itertools import chain, islice, pairwise
 from typing import Any

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -14,18 +14,24 @@ from upsweep.kernels.field.prior import Coefficients
 
 MAX_EVALUATIONS = 40
 _LONGEST_STEP = 1.5
+# Below this closeness the likelihood is all but flat in its logarithm, so one step may climb back to it.
+_FAR_APART = -6.0
 
 Evaluate = Callable[[Coefficients], Evidence | None]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A point, with the likelihood's gradient and information in the search's coordinates."""
+    """A point, with the likelihood's gradient and information in the search's coordinates.
+
+    `ahead` is where the search would have looked next: likely better, though it has not been tried.
+    """
 
     point: np.ndarray
     evidence: Evidence
     gradient: np.ndarray
     information: np.ndarray
+    ahead: np.ndarray
     converged: bool = False
 
 
@@ -38,7 +44,8 @@ def maximise(parameters: Parameters, evaluate: Evaluate, start: np.ndarray, tole
         if evidence is None or not np.isfinite([evidence.log_likelihood, evidence.information.sum()]).all():
             return None
         jacobian = parameters.jacobian(point)
-        return Estimate(point, evidence, evidence.gradient @ jacobian, jacobian.T @ evidence.information @ jacobian)
+        information = jacobian.T @ evidence.information @ jacobian
+        return Estimate(point, evidence, evidence.gradient @ jacobian, information, point)
 
     best = visit(start)
     if best is None:
@@ -54,14 +61,13 @@ def maximise(parameters: Parameters, evaluate: Evaluate, start: np.ndarray, tole
 
     radius, curvature = _LONGEST_STEP, best.information
     for _ in range(MAX_EVALUATIONS):
-        step = _best_step(parameters, best, curvature, radius)
-        promised = best.gradient @ step - step @ curvature @ step / 2
+        step, promised = _best_step(parameters, best, curvature, radius)
         if promised < tolerance:
-            return Estimate(best.point, best.evidence, best.gradient, best.information, converged=True)
+            return replace(best, ahead=np.clip(best.point + step, parameters.lower, parameters.upper), converged=True)
         trial = visit(best.point + step)
         gained = trial.evidence.log_likelihood - best.evidence.log_likelihood if trial else -np.inf
         if gained < promised / 4:
-            radius = np.abs(step).max() / (2 if gained > 0 else 4)
+            radius = min(radius, np.abs(step).max()) / (2 if gained > 0 else 4)
         elif gained > promised * 0.7:
             radius = min(2 * radius, _LONGEST_STEP)
         if trial and gained > 0:
@@ -70,11 +76,20 @@ def maximise(parameters: Parameters, evaluate: Evaluate, start: np.ndarray, tole
     return best
 
 
-def _best_step(parameters: Parameters, at: Estimate, curvature: np.ndarray, radius: float) -> np.ndarray:
-    strength, directions = np.linalg.eigh(curvature)
+def _best_step(parameters: Parameters, at: Estimate, curvature: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
+    """And the gain that it promises. The likelihood is taken as quadratic in the closeness, not in its logarithm."""
+    linear = np.isin(parameters.coordinates, "closeness")
+    rise = np.maximum(radius, linear * (_FAR_APART - at.point) * radius / _LONGEST_STEP)
+    low = np.maximum(parameters.lower - at.point, -radius * (1 + linear))
+    low, high = (np.where(linear, np.expm1(end), end) for end in (low, np.minimum(parameters.upper - at.point, rise)))
+    unit = np.maximum(high / np.expm1(_LONGEST_STEP), 1)
+    strength, directions = np.linalg.eigh(curvature * np.outer(unit, unit))
     root = np.sqrt(np.maximum(strength, 1e-3))
-    bounds = np.maximum(parameters.lower - at.point, -radius), np.minimum(parameters.upper - at.point, radius)
-    return lsq_linear(root[:, None] * directions.T, at.gradient @ directions / root, bounds, method="bvls").x
+    target = (at.gradient * unit) @ directions / root
+    step = unit * lsq_linear(root[:, None] * directions.T, target, (low / unit, high / unit), method="bvls").x
+    promised = float(at.gradient @ step - step @ curvature @ step / 2)
+    step[linear] = np.log1p(step[linear])
+    return step, promised
 
 
 def _with_secant(information: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:

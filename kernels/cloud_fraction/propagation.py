@@ -6,23 +6,26 @@ the datum itself. Laplace's approximation fails here, because a real mask is nea
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
-from upsweep.core.mask_codes import UNSEEN
+from upsweep.core.mask_codes import UNSEEN, tallies
 from upsweep.core.mesh import Mesh
+from upsweep.kernels.cloud_fraction.acceleration import REMEMBERED, next_sites
 from upsweep.kernels.cloud_fraction.data_model import DataModel
 from upsweep.kernels.cloud_fraction.tilted import expected_clear, tilted
 from upsweep.kernels.field.prior import Coefficients, Prior
 from upsweep.kernels.tree.cholesky import Cholesky
 
-_DAMPING = 0.7
 ONE_TILE = 1024
 # For the root mean square change in the probability of clear sky, from one sweep to the next.
-TOLERANCE = 0.002
+TOLERANCE = 0.004
+# The first guess at a cavity: the pixels that it heeds, and its variance over the prior's given all other pixels.
+_GUESS_WIDTH, _GUESS_SPREAD = 2.0, 14.0
 
 
 def coefficients(parameters: Mapping[str, float]) -> Coefficients:
@@ -47,7 +50,7 @@ def mean_logit(parameters: Mapping[str, float]) -> float:
 class Belief:
     """The logit's posterior; `covariance` is a stencil. `cavity` is what the other pixels say of each seen one.
 
-    `sites` are the precisions and pulls of the factors for a next sweep. `log_evidence` lacks the prior's
+    `sites` are the precisions and pulls of the factors that those cavities ask for. `log_evidence` lacks the prior's
     log-determinant, and `clear` is the mean of the probability of clear sky.
     """
 
@@ -71,17 +74,41 @@ class Window:
         self, sweeps: int, sites: np.ndarray | None = None, tolerance: float = TOLERANCE
     ) -> tuple[Belief, float]:
         """After at most so many sweeps; and the change in the last, which is within the tolerance if it has settled."""
-        belief, change = self._sweep(np.zeros((2, len(self.codes))) if sites is None else sites), 1.0
-        for _ in range(sweeps - 1):
-            clear, sites = belief.clear, belief.sites
+        sites, clear, change = self._guess() if sites is None else sites, None, 1.0
+        earlier = deque[tuple[np.ndarray, np.ndarray]](maxlen=REMEMBERED)
+        while True:
+            belief, sweeps = self.sweep(sites), sweeps - 1
+            if clear is not None:
+                change = float(np.sqrt(np.mean((belief.clear - clear) ** 2)))
+            if change < tolerance or not sweeps:
+                return belief, change
+            earlier.append((sites, belief.sites - sites))
+            sites, clear = next_sites(earlier, belief.mean[self.seen], belief.covariance[0][self.seen]), belief.clear
+            # Or two trees would be held at once.
             del belief
-            belief = self._sweep(sites)
-            change = float(np.sqrt(np.mean((belief.clear - clear) ** 2)))
-            if change < tolerance:
-                break
-        return belief, change
 
-    def _sweep(self, sites: np.ndarray) -> Belief:
+    def _guess(self) -> np.ndarray:
+        """Sites from the share of clear sky around each pixel. They save the two sweeps that none would need."""
+        if self._data.kind == "counts":
+            seen, clear = tallies("counts")
+            own = clear / np.maximum(seen, 1)
+        else:
+            own = self._data.evidence()
+        planes = np.zeros((2, *self.seen.shape))
+        planes[0][self.seen], planes[1] = own[self.codes], self.seen
+        total, weight = ndimage.gaussian_filter(planes, _GUESS_WIDTH, axes=(1, 2))[:, self.seen]
+        apart = np.full(len(total), _GUESS_SPREAD / np.median(self.precision[0]))
+        centre = special.ndtri(np.clip(total / weight, 1e-4, 1 - 1e-4)) * np.sqrt(apart + 1.7**2)
+        return self._matched(centre, apart)[1]
+
+    def _matched(self, centre: np.ndarray, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Against cavities of this mean and variance: each datum's log probability, and its factor."""
+        logs, slope, curvature = tilted(self._data, self.codes, centre, apart)
+        # A doubtful datum can widen the belief. Its factor then only moves the mean, and the tree stays definite.
+        precision = (1 / np.clip(1 + apart * curvature, 1e-6, 1) - 1) / apart
+        return logs, np.stack([precision, precision * (centre + apart * slope) + slope])
+
+    def sweep(self, sites: np.ndarray) -> Belief:
         information, pull = self.precision.copy(), np.zeros(self.seen.shape)
         information[0][self.seen] += sites[0]
         pull[self.seen] = sites[1] - sites[0] * self.level
@@ -91,12 +118,9 @@ class Window:
 
         apart = variance / np.maximum(1 - variance * sites[0], 1e-9)
         centre = apart * (mean / variance - sites[1])
-        logs, slope, curvature = tilted(self._data, self.codes, centre, apart)
-        # A doubtful datum can widen the belief. Its factor then only moves the mean, and the tree stays definite.
-        precision = (1 / np.clip(1 + apart * curvature, 1e-6, 1) - 1) / apart
-        wanted = np.stack([precision, precision * (centre + apart * slope) + slope])
+        logs, wanted = self._matched(centre, apart)
 
         stood_in = np.log(variance / apart) + (mean - self.level) ** 2 / variance - (centre - self.level) ** 2 / apart
         log_evidence = logs.sum() + (np.vdot(pull, rise) - tree.log_determinant - stood_in.sum()) / 2
-        clear, updated = expected_clear(self.level + rise, covariance[0]), sites + _DAMPING * (wanted - sites)
-        return Belief(self.level + rise, covariance, clear, np.stack([centre, apart]), updated, log_evidence, tree)
+        clear = expected_clear(self.level + rise, covariance[0])
+        return Belief(self.level + rise, covariance, clear, np.stack([centre, apart]), wanted, log_evidence, tree)

@@ -7,7 +7,7 @@ import pytest
 from plain_gibbs import plain_gibbs
 from scipy import sparse, special, stats
 
-from upsweep.core.mask_codes import encode, tallies
+from upsweep.core.mask_codes import UNSEEN, encode, tallies
 from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region
 from upsweep.kernels.cloud_fraction import blocks, evidence, tables
@@ -17,10 +17,10 @@ from upsweep.kernels.cloud_fraction.data_model import DataModel
 from upsweep.kernels.cloud_fraction.em import find_mode, fit_basis
 from upsweep.kernels.cloud_fraction.field_search import fit_field
 from upsweep.kernels.cloud_fraction.pixels import clear_probability
-from upsweep.kernels.cloud_fraction.propagation import Window, coefficients, mean_logit
+from upsweep.kernels.cloud_fraction.propagation import TOLERANCE, Window, coefficients, mean_logit
 from upsweep.kernels.cloud_fraction.tilted import tilted
 from upsweep.kernels.mixing import bulk_ess
-from upsweep.kernels.simulate import cloud_mask
+from upsweep.kernels.simulate import cloud_mask, power_law_field
 from upsweep.kernels.tree import stencil as stencils
 
 DATA = DataModel("continuous", 0.8, 3.0, 0.55, 0.35)
@@ -185,6 +185,27 @@ def test_expectation_propagation_agrees_with_weighted_draws_from_the_prior():
     sd = np.sqrt(weights @ logits**2 - (weights @ logits) ** 2)
     np.testing.assert_allclose(belief.covariance[0].ravel() ** 0.5, sd, rtol=0.08)
     np.testing.assert_allclose(belief.tree.draws(rng, 4000).std(axis=0), belief.covariance[0] ** 0.5, rtol=0.05)
+
+
+@pytest.mark.parametrize(("kind", "sd"), [("continuous", 4), ("binary", 25), ("counts", 4)])
+def test_a_few_accelerated_sweeps_come_near_the_limit_of_plain_ones(kind, sd):
+    rng, shape = np.random.default_rng(0), (24, 30)
+    logits = sd * power_law_field(rng, shape)
+    clear, confidence = cloud_mask(rng, logits)
+    values = {"continuous": [confidence], "binary": [clear * 1.0]}.get(
+        kind, [rng.binomial(25, special.expit(logits)) * 1.0, np.full(shape, 25)]
+    )
+    codes, parameters = encode(kind, *values), FIELD | {"sd": sd, "range": 60}
+    codes[5:12, 5:15] = UNSEEN
+    window = Window(Mesh.regular(shape), codes, DataModel.of(kind, DATA.parameters), parameters)
+    sites = np.zeros((2, len(window.codes)))
+    for _ in range(40):
+        limit = window.sweep(sites)
+        sites = (sites + limit.sites) / 2
+    belief, change = window.settle(6)
+    assert change < TOLERANCE
+    assert np.mean((belief.clear - limit.clear) ** 2) ** 0.5 < TOLERANCE
+    assert np.mean(np.log(belief.covariance[0] / limit.covariance[0]) ** 2) ** 0.5 < 0.1
 
 
 def test_the_evidences_gradient_equals_differences():

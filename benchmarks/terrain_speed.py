@@ -12,7 +12,7 @@ from upsweep.core.radar_geometry import KnownHeights
 from upsweep.demonstration import simulated_radar
 from upsweep.kernels.terrain.fit import fit_scene
 from upsweep.kernels.terrain.gibbs import gibbs_chain
-from upsweep.kernels.terrain.hamiltonian import hamiltonian_chain
+from upsweep.kernels.terrain.hamiltonian import hamiltonian_chains
 from upsweep.kernels.terrain.scene import Scene
 from upsweep.kernels.terrain.settings import Settings
 from upsweep.kernels.terrain.summary import mixing
@@ -26,13 +26,16 @@ def chains() -> list[bool]:
     edges = (100.0 * np.arange(length + 1) for length in power.shape)
     scene = Scene(power, np.ones(power.shape), *edges, np.full(256, np.radians(23)), KnownHeights.of(np.zeros((4, 0))))
     fit, rates = fit_scene(scene, Settings()), []
-    for sampler in (hamiltonian_chain, gibbs_chain):
+    problem = fit.posterior(), fit.mode, DRAWS, np.random.default_rng(0)
+    samplers = {
+        "hamiltonian": lambda: hamiltonian_chains(*problem, CHAINS),
+        "gibbs": lambda: [gibbs_chain(*problem) for _ in range(CHAINS)],
+    }
+    for name, sampler in samplers.items():
         started = time.process_time()
-        found = mixing(
-            [sampler(fit.posterior(), fit.mode, DRAWS, np.random.default_rng(i)) for i in range(CHAINS)], True
-        )
+        found = mixing(sampler(), True)
         seconds = time.process_time() - started
-        print(f"{sampler.__name__}: {found} in {seconds:.0f} CPU seconds")
+        print(f"{name}: {found} in {seconds:.0f} CPU seconds")
         rates.append(found["ess_bulk"] / seconds)
     # Chains that have not moved at all still count as one draw each, so this is a lower bound.
     ratio = rates[0] / rates[1]

@@ -23,7 +23,7 @@ from upsweep.storage.location import Location
 from upsweep.storage.output import Output
 from upsweep.storage.radar import RadarImage
 from upsweep.storage.terrain_variables import is_map
-from upsweep.tasks.terrain import FURTHEST_MEAN, Image, Piece, Sampling, finish_piece, fit_piece, run_chain
+from upsweep.tasks.terrain import FURTHEST_MEAN, Image, Piece, Sampling, finish_piece, fit_piece, run_chains
 from upsweep.tasks.terrain_output import Destination, write_strip
 
 MOST_PIXELS = 8192**2
@@ -104,7 +104,7 @@ class Terrain:
 
     def needs(self) -> Needs:
         pieces, options, pixels = self.all_pieces, self.options, math.prod(self.image.field.grid.shape)
-        chains = sum(self.sampling(piece).chains for piece in pieces)
+        chains = sum(len(self.sampling(piece).teams) for piece in pieces)
         tasks = {"fits": len(pieces), "chains": chains, "summaries": len(pieces), "strips": len(self.strips)}
         held = [(p.region.size, s.chains * s.draws) for p, s in zip(pieces, map(self.sampling, pieces), strict=True)]
         solving = max(size * (_BYTES_PER_PIXEL + 32 * max(draws, held[-1][1])) for size, draws in held)
@@ -161,8 +161,8 @@ class Terrain:
                 plan = self.sampling(piece)
                 fitted = graph.add("fit", piece.label, 1, fit_piece, image, piece, self.settings, overview)
                 chains = [
-                    graph.add("chain", f"{piece.label}-{index}", 2, run_chain, image, piece, fitted, plan, index)
-                    for index in range(plan.chains)
+                    graph.add("chain", f"{piece.label}-{index}", 2, run_chains, image, piece, fitted, plan, index)
+                    for index in range(len(plan.teams))
                 ]
                 ends.append(graph.add("summary", piece.label, 0.5, finish_piece, image, piece, fitted, plan, *chains))
         runner.run(graph, ends)

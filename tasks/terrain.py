@@ -15,7 +15,7 @@ from upsweep.core.region import Region, Shape
 from upsweep.core.seeds import stream
 from upsweep.kernels.terrain.fit import Fit, fit_scene
 from upsweep.kernels.terrain.gibbs import gibbs_chain
-from upsweep.kernels.terrain.hamiltonian import Chain, gaussian_chain, hamiltonian_chain
+from upsweep.kernels.terrain.hamiltonian import Chain, gaussian_chain, hamiltonian_chains
 from upsweep.kernels.terrain.posterior import Model
 from upsweep.kernels.terrain.scene import Scene, coarser_edges, middles
 from upsweep.kernels.terrain.settings import RELIEF, Settings
@@ -24,7 +24,6 @@ from upsweep.kernels.terrain.windows import blend, with_rim
 from upsweep.storage.location import Location
 from upsweep.storage.radar_staging import StagedImage
 
-_SAMPLERS = {"hamiltonian": hamiltonian_chain, "gibbs": gibbs_chain, "laplace": gaussian_chain}
 _PIXELS_PER_READ = 2**22
 # A window with less data than this keeps the overview's model.
 _LEAST_SHARE = 0.25
@@ -94,6 +93,12 @@ class Sampling(NamedTuple):
     kept: int
     insisted: bool = True
 
+    @property
+    def teams(self) -> list[int]:
+        """The chains in each task. Hamiltonian ones go in pairs, which share a factor and its solves."""
+        size = 2 if self.sampler == "hamiltonian" else 1
+        return [min(size, self.chains - first) for first in range(0, self.chains, size)]
+
 
 def _scene(image: Image, piece: Piece) -> Scene:
     (fy, fx), region = piece.factors, piece.region
@@ -139,14 +144,24 @@ def _suspect(fit: Fit) -> list[float]:
     return [float(fit.scene.known.heights[worst]), float(fit.law.left_out[worst])]
 
 
-def run_chain(image: Image, piece: Piece, fitted: tuple[Fit, Loan | None], plan: Sampling, index: int) -> Chain:
-    rng = stream(image.seed, "chain", *piece.factors, *piece.core, index)
-    return _SAMPLERS[plan.sampler](fitted[0].posterior(), fitted[0].mode, plan.draws, rng)
+def run_chains(image: Image, piece: Piece, fitted: tuple[Fit, Loan | None], plan: Sampling, team: int) -> list[Chain]:
+    problem = (
+        fitted[0].posterior(),
+        fitted[0].mode,
+        plan.draws,
+        stream(image.seed, "chain", *piece.factors, *piece.core, team),
+    )
+    if plan.sampler == "hamiltonian":
+        return hamiltonian_chains(*problem, plan.teams[team])
+    return [gibbs_chain(*problem) if plan.sampler == "gibbs" else gaussian_chain(*problem)]
 
 
-def finish_piece(image: Image, piece: Piece, fitted: tuple[Fit, Loan | None], plan: Sampling, *chains: Chain) -> None:
+def finish_piece(
+    image: Image, piece: Piece, fitted: tuple[Fit, Loan | None], plan: Sampling, *teams: list[Chain]
+) -> None:
+    chains = [chain for team in teams for chain in team]
     (fit, loan), rng = fitted, stream(image.seed, "law", *piece.factors, *piece.core)
-    estimate, model, law = summarise(fit, list(chains), loan, plan.kept, rng), fit.model, fit.law
+    estimate, model, law = summarise(fit, chains, loan, plan.kept, rng), fit.model, fit.law
     departure = float(np.std(estimate.mean - fit.scene.on_pixels(fit.mode)) / np.sqrt(estimate.variance.mean()))
     if replaced := departure > FURTHEST_MEAN and not plan.insisted:
         gaussian = gaussian_chain(fit.posterior(), fit.mode, plan.chains * plan.draws, rng)
@@ -166,7 +181,7 @@ def finish_piece(image: Image, piece: Piece, fitted: tuple[Fit, Loan | None], pl
         "inflation": law.inflation,
         "converged": fit.converged,
         "left_out": [len(law.left_out), float(law.left_out @ law.left_out)],
-        "mixing": plan.sampler != "laplace" and not replaced and mixing(list(chains), not len(fit.targets)),
+        "mixing": plan.sampler != "laplace" and not replaced and mixing(chains, not len(fit.targets)),
         "suspect": _suspect(fit),
         "departure": departure,
         "replaced": replaced,

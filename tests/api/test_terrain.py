@@ -191,11 +191,11 @@ def test_envisat_with_a_reference(real_data):
 
 
 def test_chains_that_stray_give_way_to_the_mode(plain, monkeypatch, capsys):
-    def stray(posterior, mode, count, rng):
+    def stray(posterior, mode, count, rng, _):
         chain = tasks.gaussian_chain(posterior, mode, count, rng)
-        return chain._replace(draws=chain.draws + 10 * np.arange(32, dtype="f")[:, None])
+        return [chain._replace(draws=chain.draws + 10 * np.arange(32, dtype="f")[:, None])]
 
-    monkeypatch.setitem(tasks._SAMPLERS, "hamiltonian", stray)
+    monkeypatch.setattr(tasks, "hamiltonian_chains", stray)
     result = upsweep.terrain(plain[0], law="lambert", chains=1, quiet=True)
     assert "the mode is given instead" in capsys.readouterr().err
     np.testing.assert_allclose(result.height, plain[2].height, atol=1e-3)

@@ -10,7 +10,7 @@ from upsweep.kernels.terrain.backscatter import FLOOR, shade_all
 from upsweep.kernels.terrain.fit import fit_scene
 from upsweep.kernels.terrain.formation import Radar, speckled
 from upsweep.kernels.terrain.gibbs import gibbs_chain
-from upsweep.kernels.terrain.hamiltonian import gaussian_chain, hamiltonian_chain
+from upsweep.kernels.terrain.hamiltonian import gaussian_chain, hamiltonian_chains, lobatto
 from upsweep.kernels.terrain.relief import on_ground, shaded, visibility
 from upsweep.kernels.terrain.scene import Scene, middles
 from upsweep.kernels.terrain.settings import Settings
@@ -142,7 +142,9 @@ def test_left_out_errors_equal_dense_refits():
 @pytest.mark.parametrize("resolution", [(0, 0), pytest.param((120, 230), marks=pytest.mark.slow)])
 def test_both_samplers_agree(resolution):
     fit, rng = small_fit(resolution=resolution), np.random.default_rng(0)
-    fast = hamiltonian_chain(fit.posterior(), fit.mode, 700, rng)
+    one, other = hamiltonian_chains(fit.posterior(), fit.mode, 350, rng, 2)
+    assert abs(np.corrcoef(one.draws.ravel(), other.draws.ravel())[0, 1]) < 0.1
+    fast = one._replace(draws=np.r_[one.draws, other.draws], controls=np.r_[one.controls, other.controls])
     slow = gibbs_chain(fit.posterior(), fit.mode, 1500, rng, sweeps=10)
     sd = slow.draws.std(axis=0)
     # Each height, and the mean slope, which skewed speckle moves away from the mode's.
@@ -153,6 +155,15 @@ def test_both_samplers_agree(resolution):
     assert np.mean(fast.draws.std(axis=0) / sd) == pytest.approx(1, abs=0.06)
     first, second = (summarise(fit, [chain], None, 0, rng) for chain in (fast, slow))
     np.testing.assert_allclose(first.variance**0.5, second.variance**0.5, rtol=0.35)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 5, 40])
+def test_the_kicks_are_reversible_and_integrate_polynomials(steps):
+    gaps, weights = lobatto(steps)
+    np.testing.assert_allclose(np.r_[gaps, weights], np.r_[gaps[::-1], weights[::-1]], atol=1e-12)
+    np.testing.assert_allclose(
+        np.r_[0, gaps.cumsum()] ** np.arange(2 * steps)[:, None] @ weights, 1 / np.arange(1, 2 * steps + 1)
+    )
 
 
 def test_windows_weights_sum_to_one():

@@ -21,32 +21,35 @@ def blurred(image: np.ndarray, width: float, across: bool = True, balanced: bool
     place in every camera, which matches at zero height.
     """
     taps = np.exp(-0.5 * (np.arange(round(2.5 * width) + 1) / width) ** 2).astype(np.float32)
-    image = _blurred_down(np.ascontiguousarray(image, np.float32), taps, balanced)
-    return _blurred_down(np.ascontiguousarray(image.T), taps, balanced).T.copy() if across else image
+    (rows, columns), reach = image.shape, len(taps) - 1
+    # With a border of NaN, and flat, both axes are one loop with two steps.
+    source, target = np.full((2, rows + 2 * reach, columns + reach), np.nan, np.float32)
+    source[reach : reach + rows, :columns], weights = image, np.empty(columns, np.float32)
+    for step in (columns + reach, 1)[: 1 + across]:
+        _blur(source.ravel(), target.ravel(), columns + reach, step, taps, balanced, weights)
+        source, target = target, source
+    return source[reach : reach + rows, :columns].copy()
 
 
 @compiled(error_model="numpy")
-def _blurred_down(image: np.ndarray, taps: np.ndarray, balanced: bool) -> np.ndarray:
-    rows, columns = image.shape
-    result, weight = np.empty_like(image), np.empty(columns, np.float32)
-    beyond, zero = np.full(columns, np.nan, np.float32), np.float32(0)
-    for i in range(rows):
-        total = result[i]
+def _blur(
+    source: np.ndarray, target: np.ndarray, width: int, step: int, taps: np.ndarray, balanced: bool, weights: np.ndarray
+) -> None:
+    border, columns, zero = (len(taps) - 1) * width, len(weights), np.float32(0)
+    for start in range(border, len(source) - border, width):
+        here, total = source[start:], target[start:]
         for j in range(columns):
-            total[j], weight[j] = image[i, j], 1
+            total[j], weights[j] = here[j], 1
         for distance in range(1, len(taps)):
-            tap = taps[distance]
-            above = image[i - distance] if i >= distance else beyond
-            below = image[i + distance] if i + distance < rows else beyond
+            tap, before, after = taps[distance], source[start - distance * step :], source[start + distance * step :]
             for j in range(columns):
-                a, b = above[j], below[j]
+                a, b = before[j], after[j]
                 use_a = (a == a) & ((b == b) | (not balanced))
                 use_b = (b == b) & ((a == a) | (not balanced))
                 total[j] += tap * ((a if use_a else zero) + (b if use_b else zero))
-                weight[j] += (tap if use_a else zero) + (tap if use_b else zero)
+                weights[j] += (tap if use_a else zero) + (tap if use_b else zero)
         for j in range(columns):
-            total[j] /= weight[j]
-    return result
+            total[j] /= weights[j]
 
 
 def without_plateaus(images: np.ndarray) -> np.ndarray:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
-from upsweep.core.linear import between
 from upsweep.kernels.compiling import compiled
 
 CELL = 4
@@ -36,10 +37,26 @@ def repeated(cells: np.ndarray) -> np.ndarray:
 
 def blended(cells: np.ndarray) -> np.ndarray:
     """Bilinear, from cells without gaps to pixels."""
-    values = cells.astype(np.float32)
-    for axis in (-1, -2):
-        values = between(values, (np.arange(values.shape[axis] * CELL) + 0.5) / CELL - 0.5, axis)
-    return values
+    pixels = np.empty((CELL * cells.shape[0], CELL * cells.shape[1]), np.float32)
+    _blend(np.pad(cells.astype(np.float32, order="C"), 1, "edge"), np.empty((2, pixels.shape[1]), np.float32), pixels)
+    return pixels
+
+
+@compiled()
+def _blend(cells: np.ndarray, lines: np.ndarray, pixels: np.ndarray) -> None:
+    """`cells` have a border. `lines` is room for two of their rows, blended along."""
+    for i in range(cells.shape[0]):
+        new, old = i % 2, (i + 1) % 2
+        for j in range(cells.shape[1] - 2):
+            for q in range(CELL):
+                offset = np.float32((q + 0.5) / CELL - 0.5)
+                other = cells[i, j] if offset < 0 else cells[i, j + 2]
+                lines[new, CELL * j + q] = cells[i, j + 1] + abs(offset) * (other - cells[i, j + 1])
+        for p in range(CELL):
+            y, share = CELL * i - 3 * CELL // 2 + p, np.float32((p + 0.5) / CELL)
+            if 0 <= y < pixels.shape[0]:
+                for x in range(pixels.shape[1]):
+                    pixels[y, x] = lines[old, x] + share * (lines[new, x] - lines[old, x])
 
 
 def filled(values: np.ndarray) -> np.ndarray:
@@ -47,6 +64,12 @@ def filled(values: np.ndarray) -> np.ndarray:
     gaps = np.isnan(values)
     if gaps.all() or not gaps.any():
         return np.nan_to_num(values)
+    rows, columns = (np.flatnonzero(~gaps.all(axis)) for axis in (1, 0))
+    box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+    if not gaps[box].any():
+        return np.pad(
+            values[box], [(part.start, size - part.stop) for part, size in zip(box, gaps.shape, strict=True)], "edge"
+        )
     return values[tuple(ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True))]
 
 
@@ -58,62 +81,81 @@ def cubic_weights() -> np.ndarray:
 
 def spread(values: np.ndarray, heights: np.ndarray, jump: float) -> np.ndarray:
     """Cubic, from cells to pixels, and never across a gap or a jump in the heights."""
-    return _spread(values.astype(np.float64), heights, float(jump), cubic_weights())
-
-
-@compiled()
-def _spread(values: np.ndarray, heights: np.ndarray, jump: float, weights: np.ndarray) -> np.ndarray:
-    rows, columns = values.shape
-    pixels = np.full((rows * CELL, columns * CELL), np.nan, np.float32)
-    steps, partial = np.empty((5, 5)), np.empty((5, CELL))
-    for i, j in np.ndindex(rows, columns):
-        if np.isnan(heights[i, j]):
-            continue
-        for a, b in np.ndindex(5, 5):
-            y, x, apart = i + a - 2, j + b - 2, max(abs(a - 2), abs(b - 2))
-            joined = 0 <= y < rows and 0 <= x < columns and abs(heights[y, x] - heights[i, j]) <= apart * jump
-            steps[a, b] = values[y, x] - values[i, j] if joined else np.nan
-        # A missing neighbour carries on the slope from the other side, or failing that, those along the axes.
-        for a, b in np.ndindex(5, 5):
-            if np.isnan(steps[a, b]):
-                steps[a, b] = -steps[4 - a, 4 - b]
-        partial[:] = 0
-        for a, b in np.ndindex(5, 5):
-            step = steps[a, 2] + steps[2, b] if np.isnan(steps[a, b]) else steps[a, b]
-            if not np.isnan(step):
-                for q in range(CELL):
-                    partial[a, q] += weights[q, b] * step
-        for p, q in np.ndindex(CELL, CELL):
-            total = values[i, j]
-            for a in range(5):
-                total += weights[p, a] * partial[a, q]
-            pixels[i * CELL + p, j * CELL + q] = total
+    pixels = np.full((CELL * values.shape[0], CELL * values.shape[1]), np.nan, np.float32)
+    padded = (np.pad(np.array(plane, float, order="C"), 2, constant_values=np.nan) for plane in (values, heights))
+    _spread(*padded, float(jump), cubic_weights().T.copy(), np.empty((5, 5)), np.empty((5, CELL)), pixels)
     return pixels
 
 
-@compiled()
+@compiled(fastmath={"contract"})
+def _spread(
+    values: np.ndarray, heights: np.ndarray, jump: float, weights: np.ndarray, steps: np.ndarray, partial: np.ndarray,
+    pixels: np.ndarray,
+) -> None:  # fmt: skip
+    """The cells have a border of two."""
+    for i in range(values.shape[0] - 4):
+        for j in range(values.shape[1] - 4):
+            value, height = values[i + 2, j + 2], heights[i + 2, j + 2]
+            if math.isnan(height):
+                continue
+            for a in range(5):
+                for b in range(5):
+                    apart = 1 if 0 < a < 4 and 0 < b < 4 else 2
+                    joined = abs(heights[i + a, j + b] - height) <= apart * jump
+                    steps[a, b] = values[i + a, j + b] - value if joined else np.nan
+            # A missing neighbour carries on the slope from the other side, or failing that, those along the axes.
+            for a in range(5):
+                for b in range(5):
+                    if math.isnan(steps[a, b]):
+                        steps[a, b] = -steps[4 - a, 4 - b]
+            for a in range(5):
+                for q in range(CELL):
+                    partial[a, q] = 0.0
+                for b in range(5):
+                    step = steps[a, 2] + steps[2, b] if math.isnan(steps[a, b]) else steps[a, b]
+                    if not math.isnan(step):
+                        for q in range(CELL):
+                            partial[a, q] += weights[b, q] * step
+            for p in range(CELL):
+                for q in range(CELL):
+                    total = value
+                    for a in range(5):
+                        total += weights[a, p] * partial[a, q]
+                    pixels[i * CELL + p, j * CELL + q] = total
+
+
 def surfaces(heights: np.ndarray, jump: float) -> np.ndarray:
     """Labels from 1 for the sets of cells that are joined without a jump; 0 where there is no height."""
-    rows, columns = heights.shape
-    labels, stack, count = np.zeros((rows, columns), np.int64), np.empty(rows * columns, np.int64), 0
-    for i, j in np.ndindex(rows, columns):
-        if labels[i, j] or np.isnan(heights[i, j]):
+    labels = np.empty(heights.size, np.int64)
+    label_surfaces(np.ascontiguousarray(heights, float), float(jump), labels, np.empty_like(labels))
+    return labels.reshape(heights.shape)
+
+
+@compiled()
+def label_surfaces(heights: np.ndarray, jump: float, labels: np.ndarray, stack: np.ndarray) -> int:
+    """Fills in the flat `labels`, and returns the last."""
+    (rows, columns), count = heights.shape, 0
+    for cell in range(rows * columns):
+        labels[cell] = 0
+    for cell in range(rows * columns):
+        if labels[cell] or math.isnan(heights[cell // columns, cell % columns]):
             continue
         count += 1
-        labels[i, j], stack[0], size = count, i * columns + j, 1
+        labels[cell], stack[0], size = count, cell, 1
         while size:
             size -= 1
-            p, q = divmod(stack[size], columns)
+            p, q = stack[size] // columns, stack[size] % columns
             for y, x in ((p - 1, q), (p + 1, q), (p, q - 1), (p, q + 1)):
+                other = y * columns + x
                 if (
                     0 <= y < rows
                     and 0 <= x < columns
-                    and not labels[y, x]
+                    and not labels[other]
                     and abs(heights[y, x] - heights[p, q]) < jump
                 ):
-                    labels[y, x], stack[size] = count, y * columns + x
+                    labels[other], stack[size] = count, other
                     size += 1
-    return labels
+    return count
 
 
 def without_specks(heights: np.ndarray, jump: float, fewest: int) -> np.ndarray:

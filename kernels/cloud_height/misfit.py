@@ -7,6 +7,7 @@ measured gradient is real, are all estimated locally.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -133,7 +134,6 @@ def _sums_around(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return nearby(cell_sums(np.where(seen, values, 0)), 1), nearby(cell_sums(seen.astype(np.float32)), 1)
 
 
-@compiled()
 def _project(
     views: np.ndarray, weights: np.ndarray, slopes: np.ndarray, lags: np.ndarray, wind: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -142,33 +142,51 @@ def _project(
     Both parts have the noise of one view. The levers are the lengths of those two directions, the regression
     of lags on slopes, and the noise of the mean as a share of one view's.
     """
-    cameras, rows, columns = views.shape
-    parts, levers = np.full((3, rows, columns), np.nan, np.float32), np.zeros((4, rows, columns), np.float32)
-    for i, j in np.ndindex(rows, columns):
-        count, total, mean, slope, lag = 0, 0.0, 0.0, 0.0, 0.0
-        for k in range(cameras):
-            if not np.isnan(views[k, i, j]):
-                weight = weights[k, i // CELL, j // CELL]
-                count, total, mean = count + 1, total + weight, mean + weight * views[k, i, j]
-                slope, lag = slope + weight * slopes[k, i // CELL, j // CELL], lag + weight * lags[k]
-        if count < 2:
-            continue
-        mean, slope, lag = mean / total, slope / total, lag / total
-        ss, sl, ll, sv, lv = 0.0, 0.0, 0.0, 0.0, 0.0
-        for k in range(cameras):
-            if not np.isnan(views[k, i, j]):
-                weight, v = weights[k, i // CELL, j // CELL], views[k, i, j] - mean
-                s, t = slopes[k, i // CELL, j // CELL] - slope, lags[k] - lag
-                ss, sl, ll = ss + weight * s * s, sl + weight * s * t, ll + weight * t * t
-                sv, lv = sv + weight * s * v, lv + weight * t * v
-        if ss <= 0:
-            continue
-        parts[0, i, j], parts[1, i, j] = mean, sv / np.sqrt(ss)
-        levers[0, i, j], levers[2, i, j], levers[3, i, j] = np.sqrt(ss), sl / ss, 1 / np.sqrt(total)
-        rest = ll - sl * sl / ss
-        if wind and count > 2 and rest > 1e-9 * ll:
-            parts[2, i, j], levers[1, i, j] = (lv - sv * sl / ss) / np.sqrt(rest), np.sqrt(rest)
+    parts, levers = np.full((3, *views.shape[1:]), np.nan, np.float32), np.zeros((4, *views.shape[1:]), np.float32)
+    weights, slopes, lags = (np.ascontiguousarray(values, float) for values in (weights, slopes, lags))
+    _regress(np.ascontiguousarray(views), weights, slopes, lags, wind, np.empty((3, len(views))), parts, levers)
     return parts[0], parts[1], parts[2], levers
+
+
+@compiled(error_model="numpy")
+def _regress(
+    views: np.ndarray, weights: np.ndarray, slopes: np.ndarray, lags: np.ndarray, wind: bool, shares: np.ndarray,
+    parts: np.ndarray, levers: np.ndarray,
+) -> None:  # fmt: skip
+    """Each part is a sum of the views, whose `shares` hold for all of a cell's pixels that the same cameras see."""
+    cameras = views.shape[0]
+    for i in range(weights.shape[1]):
+        for j in range(weights.shape[2]):
+            last, total, ss, sl, lever, lag_lever, noise = -1, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+            for pixel in range(CELL * CELL):
+                y, x, present, count = np.uint64(CELL * i + pixel // CELL), np.uint64(CELL * j + pixel % CELL), 0, 0
+                for k in range(cameras):
+                    seen = 0 if math.isnan(views[k, y, x]) else 1
+                    present, count = present | seen << k, count + seen
+                if count < 2:
+                    continue
+                if present != last:
+                    last, total, slope, lag, ss, sl, ll = present, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+                    for k in range(cameras):
+                        shares[0, k] = weight = weights[k, i, j] * (present >> k & 1)
+                        total, slope, lag = total + weight, slope + weight * slopes[k, i, j], lag + weight * lags[k]
+                    for k in range(cameras):
+                        weight, s, t = shares[0, k], slopes[k, i, j] - slope / total, lags[k] - lag / total
+                        ss, sl, ll = ss + weight * s * s, sl + weight * s * t, ll + weight * t * t
+                        shares[0, k], shares[1, k], shares[2, k] = weight / total, weight * s, weight * t
+                    rest, lever, noise = ll - sl * sl / ss, math.sqrt(ss), 1 / math.sqrt(total)
+                    lag_lever = math.sqrt(rest) if wind and count > 2 and rest > 1e-9 * ll else 0.0
+                if ss <= 0:
+                    continue
+                mean, sv, lv = 0.0, 0.0, 0.0
+                for k in range(cameras):
+                    if present >> k & 1:
+                        view = views[k, y, x]
+                        mean, sv, lv = mean + shares[0, k] * view, sv + shares[1, k] * view, lv + shares[2, k] * view
+                parts[0, y, x], parts[1, y, x] = mean, sv / lever
+                levers[0, y, x], levers[2, y, x], levers[3, y, x] = lever, sl / ss, noise
+                if lag_lever:
+                    parts[2, y, x], levers[1, y, x] = (lv - sv * sl / ss) / lag_lever, lag_lever
 
 
 def _whitened(image: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -191,7 +209,7 @@ def _derivatives(image: np.ndarray, smooth: np.ndarray, axis: int) -> np.ndarray
     # Within 5% of the true derivative up to 2 radians a pixel.
     accurate = 1.7 * fine - 1.04 * difference(image, 2) + 0.34 * difference(image, 3)
     result = np.stack([fine, difference(smooth, 1), np.where(np.isnan(accurate), 1.2 * fine, accurate)])
-    result[:, np.isnan(fine + image)] = 0
+    np.copyto(result, 0, where=np.isnan(fine + image))
     return result
 
 

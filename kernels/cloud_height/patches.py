@@ -12,7 +12,7 @@ from upsweep.kernels.cloud_height.cells import CELL, nearby, ratio
 from upsweep.kernels.cloud_height.layers import Found
 from upsweep.kernels.cloud_height.likelihood import Interlacing
 from upsweep.kernels.cloud_height.scene import Layer
-from upsweep.kernels.cloud_height.warp import Spline, Warp
+from upsweep.kernels.cloud_height.warp import Warp
 
 Form = Literal["low-cloud", "high-cloud"]
 NUGGETS = np.geomspace(1e-3, 1, 7)
@@ -57,7 +57,7 @@ class _Patches:
 
     def __init__(self, found: Found, form: Form) -> None:
         scene, layer = self._scene, self._layer = found.scene, found.refined.layer
-        self._form, self._splines = form, [Spline(image) for image in scene.images]
+        self._form, self._splines = form, scene.splines
         self.cells = _STRIDE * np.argwhere(np.isfinite(layer.level[::_STRIDE, ::_STRIDE]))
         self.step = _STEP * scene.metres_per_line
         self.nearest = np.round(layer.level[*self.cells.T] / self.step).astype(int)

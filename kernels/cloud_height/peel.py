@@ -7,7 +7,8 @@ import numpy as np
 from upsweep.kernels.cloud_height.brightness import stabilise
 from upsweep.kernels.cloud_height.cells import cell_sums, nearby, ratio
 from upsweep.kernels.cloud_height.scene import Layer, Scene
-from upsweep.kernels.cloud_height.warp import Spline, Warp
+from upsweep.kernels.cloud_height.spline import Spline
+from upsweep.kernels.cloud_height.warp import Warp
 
 _PASSES = 2
 

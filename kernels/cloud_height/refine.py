@@ -8,10 +8,11 @@ import numpy as np
 
 from upsweep.kernels.cloud_height.brightness import stabilise
 from upsweep.kernels.cloud_height.cells import ratio
+from upsweep.kernels.cloud_height.kriging import krige
 from upsweep.kernels.cloud_height.misfit import Misfit, misfit
-from upsweep.kernels.cloud_height.relief import Relief, krige
+from upsweep.kernels.cloud_height.relief import Relief
 from upsweep.kernels.cloud_height.scene import Layer, Scene
-from upsweep.kernels.cloud_height.warp import Spline, Warp
+from upsweep.kernels.cloud_height.warp import Warp
 from upsweep.kernels.cloud_height.wind import pooled
 
 _NOISE_RADIUS = 4
@@ -30,20 +31,19 @@ class Refined:
 
 def refine(scene: Scene, start: Layer | Refined, relief: Relief, steps: int, kept: np.ndarray | None = None) -> Refined:
     """Gauss-Newton steps. `kept` is as for `misfit`."""
-    splines = [Spline(image) for image in scene.images]
     kept = np.ones(scene.cells) if kept is None else kept
     for _ in range(steps):
-        start = _step(scene, splines, start, relief, kept)
+        start = _step(scene, start, relief, kept)
     assert isinstance(start, Refined)
     return start
 
 
-def _step(scene: Scene, splines: list[Spline], last: Layer | Refined, relief: Relief, kept: np.ndarray) -> Refined:
+def _step(scene: Scene, last: Layer | Refined, relief: Relief, kept: np.ndarray) -> Refined:
     if isinstance(last, Refined):
         layer, amplitude, whitening = last.layer, last.amplitude, last.misfit.whitening
     else:
         layer, amplitude, whitening = last, np.ones(scene.cells), np.full(scene.cells, 0.5)
-    views = stabilise(Warp(scene, layer).gathered(splines), scene.cameras.from_nadir).views
+    views = stabilise(Warp(scene, layer).gathered(scene.splines), scene.cameras.from_nadir).views
     found = misfit(scene, views, whitening, _NOISE_RADIUS, kept)
 
     along, across, variances = layer.along, layer.across, np.zeros((3, *scene.cells))

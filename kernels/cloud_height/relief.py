@@ -1,9 +1,9 @@
-"""The shape of a cloud top: a Matérn field, kriged from the cells' noisy levels in overlapping windows."""
+"""The shape of a cloud top: a Matérn field, and its fit to the cells' noisy levels in windows."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -11,17 +11,13 @@ from scipy import optimize, special
 from scipy.linalg import lapack
 
 from upsweep.core.options import RELIEF_PARAMETERS
-from upsweep.core.region import Region
-from upsweep.kernels.cloud_height.cells import CELL, cubic_weights, ratio, surfaces
+from upsweep.kernels.cloud_height.cells import CELL, cubic_weights, label_surfaces
+from upsweep.kernels.compiling import compiled
 
 WINDOW = 12
-_STRIDE = WINDOW // 2
-_TAPER = np.outer(*[np.sin(np.pi * (np.arange(WINDOW) + 0.5) / WINDOW) ** 2] * 2).ravel()
 # Variances, in m²: of each surface's own mean, and the most that a cell's error is taken to have.
-_LEVEL_VARIANCE = 1e7
+LEVEL_VARIANCE = 1e7
 _NOISIEST = 1e9
-# A window's amplitude leans on the scene's as if on this many more measurements.
-_SCENE_WEIGHT = 3.0
 _TAIL = 10.0
 _TURRET_RANGE = 20.0
 # The share of the fitted turrets' variance that is relief. In simulations the rest is the cells' own error.
@@ -77,43 +73,64 @@ def _distinct_lags() -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class Kriged:
-    """For each cell. `amplitude` multiplies the relief's variance there."""
+class Pieces:
+    """Many pieces end to end, with the flat indices of their cells. Each runs from one of `starts` to the next."""
 
-    level: np.ndarray
-    variance: np.ndarray
-    amplitude: np.ndarray
+    starts: np.ndarray
+    cells: np.ndarray
+    places: np.ndarray
+    values: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    def sums(self, terms: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(terms, self.starts[:-1])
+
+    def means(self, terms: np.ndarray) -> np.ndarray:
+        return np.asarray(self.sums(terms) / self.sizes)
 
 
-def krige(
-    relief: Relief,
-    levels: np.ndarray,
-    measured: np.ndarray,
-    information: np.ndarray,
-    amplitude: np.ndarray,
-    jump: float,
-) -> Kriged:
-    """`levels` tell which cells are on one surface. The amplitude takes one step towards its most likely value."""
-    covariance, fine = relief.covariances()
-    sums = np.zeros((5, levels.size))
-    for cells, (places, values, noise) in _pieces(levels, measured, information, jump, _STRIDE):
-        scale = float(np.exp(np.log(amplitude.flat[cells]).mean()))
-        prior = scale * (covariance if len(places) == WINDOW**2 else covariance[np.ix_(places, places)])
-        root, _ = lapack.dtrtri(_factor(prior, noise), lower=1, overwrite_c=1)
-        weights, precision = root.T @ (root @ values), np.einsum("ij,ij->j", root, root)
-        told = len(places) - noise @ precision - _LEVEL_VARIANCE * (root.sum(axis=1) ** 2).sum()
-        found = (scale * weights @ prior @ weights + _SCENE_WEIGHT) / (max(told, 0) + _SCENE_WEIGHT)
-        level, variance = measured.flat[cells] - noise * weights, noise - noise**2 * precision + scale * fine
-        # The blend is as good as its best window, and not as its average one.
-        taper, sharp = _TAPER[places], _TAPER[places] ** 3
-        sums[:, cells] += [taper * level, taper * np.log(found), taper, sharp * variance, sharp]
-    level, log_amplitude = ratio(sums[:2], sums[2], np.nan).reshape(2, *levels.shape)
-    variance = ratio(sums[3], sums[4], np.nan).reshape(levels.shape)
-    return Kriged(level, variance, np.exp(np.nan_to_num(log_amplitude)))
+def pieces(levels: np.ndarray, measured: np.ndarray, information: np.ndarray, jump: float, stride: int) -> Pieces:
+    """Each surface in each window. Its values are taken from its own mean level."""
+    most = levels.size * (WINDOW // stride) ** 2
+    (starts, cells, places), labels = np.zeros((3, most + 1), np.int64), np.empty((2, WINDOW**2), np.int64)
+    levels = np.ascontiguousarray(levels, float)
+    count = _cut(levels, float(jump), stride, np.empty((WINDOW, WINDOW)), *labels, starts, cells, places)
+    cells, places = cells[: starts[count]], places[: starts[count]]
+    noise = 1 + 1 / (information.ravel()[cells] + 1 / _NOISIEST)
+    cut = Pieces(starts[: count + 1], cells, places, measured.ravel()[cells], noise)
+    return replace(cut, values=cut.values - cut.means(levels.ravel()[cells]).repeat(cut.sizes))
+
+
+@compiled()
+def _cut(
+    levels: np.ndarray, jump: float, stride: int, window: np.ndarray, labels: np.ndarray, stack: np.ndarray,
+    starts: np.ndarray, cells: np.ndarray, places: np.ndarray,
+) -> int:  # fmt: skip
+    (rows, columns), count, end = levels.shape, 0, 0
+    for top in range(stride - WINDOW, rows, stride):
+        for left in range(stride - WINDOW, columns, stride):
+            for i in range(WINDOW):
+                for j in range(WINDOW):
+                    inside = 0 <= top + i < rows and 0 <= left + j < columns
+                    window[i, j] = levels[top + i, left + j] if inside else np.nan
+            for label in range(1, label_surfaces(window, jump, labels, stack) + 1):
+                for place in range(WINDOW**2):
+                    if labels[place] == label:
+                        cells[end], places[end] = (top + place // WINDOW) * columns + left + place % WINDOW, place
+                        end += 1
+                count += 1
+                starts[count] = end
+    return count
 
 
 def pieces_to_fit(levels: np.ndarray, measured: np.ndarray, information: np.ndarray, jump: float) -> list[Piece]:
-    return [piece for cells, piece in _pieces(levels, measured, information, jump, WINDOW) if len(cells) >= 2 * WINDOW]
+    cut = pieces(levels, measured, information, jump, WINDOW)
+    parts = (np.split(values, cut.starts[1:-1]) for values in (cut.places, cut.values, cut.noise))
+    return [(places, values, noise) for places, values, noise in zip(*parts, strict=True) if len(places) >= 2 * WINDOW]
 
 
 def fit_relief(pieces: list[Piece], fixed: Mapping[str, float]) -> Relief:
@@ -128,7 +145,7 @@ def fit_relief(pieces: list[Piece], fixed: Mapping[str, float]) -> Relief:
     def cost(logs: np.ndarray) -> float:
         covariance, total = relief(logs).covariances()[0], 0.5 * float((((logs - start) / spreads) ** 2).sum())
         for places, values, noise in pieces:
-            factor = _factor(covariance[np.ix_(places, places)], noise)
+            factor = _factor(covariance if len(places) == WINDOW**2 else covariance[np.ix_(places, places)], noise)
             white, _ = lapack.dtrtrs(factor, values, lower=1)
             # Student's t, so that one wild window does not set the relief of all.
             total += (len(places) + _TAIL) / 2 * np.log1p(white @ white / _TAIL) + np.log(factor.diagonal()).sum()
@@ -143,26 +160,9 @@ def fit_relief(pieces: list[Piece], fixed: Mapping[str, float]) -> Relief:
 
 
 def _factor(prior: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    total = prior + _LEVEL_VARIANCE
+    total = prior + LEVEL_VARIANCE
     total.flat[:: len(noise) + 1] += noise
     factor, failed = lapack.dpotrf(total.T, lower=1, overwrite_a=1)
     if failed:
         raise np.linalg.LinAlgError("the relief's covariance is singular")
     return factor
-
-
-def _pieces(
-    levels: np.ndarray, measured: np.ndarray, information: np.ndarray, jump: float, stride: int
-) -> Iterator[tuple[np.ndarray, Piece]]:
-    """Each piece, after the flat indices of its cells."""
-    whole, noise = Region.of(levels.shape), 1 + 1 / (information + 1 / _NOISIEST)
-    numbers, places = np.arange(levels.size).reshape(levels.shape), np.arange(WINDOW**2).reshape(WINDOW, WINDOW)
-    for top in range(stride - WINDOW, whole.y1, stride):
-        for left in range(stride - WINDOW, whole.x1, stride):
-            window = Region(top, top + WINDOW, left, left + WINDOW)
-            part = window.clipped(whole)
-            labels = surfaces(np.ascontiguousarray(levels[part.slices]), float(jump))
-            for label in range(1, labels.max() + 1):
-                cells = numbers[part.slices][labels == label]
-                values = measured.flat[cells] - levels.flat[cells].mean()
-                yield cells, (places[part.within(window)][labels == label], values, noise.flat[cells])

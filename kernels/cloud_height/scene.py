@@ -11,6 +11,7 @@ import numpy as np
 from upsweep.core.cameras import FASTEST_WIND, HIGHEST, LOWEST, Cameras
 from upsweep.core.region import Region, Shape
 from upsweep.kernels.cloud_height.cells import CELL
+from upsweep.kernels.cloud_height.spline import Spline
 
 # Cameras further apart than Af and Aa, in tangent, are matched only if they are neighbours.
 _WIDEST_PAIR = 1.05
@@ -61,6 +62,10 @@ class Scene:
     @property
     def cells(self) -> Shape:
         return self.area.shape[0] // CELL, self.area.shape[1] // CELL
+
+    @cached_property
+    def splines(self) -> list[Spline]:
+        return [Spline(image) for image in self.images]
 
     @cached_property
     def pairs(self) -> np.ndarray:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from upsweep.kernels.cloud_height.bands import BANDS, autocorrelation, band
 from upsweep.kernels.cloud_height.cells import CELL, cell_sums, filled, nearby, ratio
 from upsweep.kernels.cloud_height.scene import Layer, Scene
+from upsweep.kernels.cloud_height.vectors import patch_product
 from upsweep.kernels.compiling import compiled
 
 STEP = 0.5
@@ -59,11 +60,12 @@ def screen(
     bands = _SECOND_BANDS if removed else BANDS
     sums = np.zeros((*scene.cells, len(BANDS), 3, len(levels)), np.float32)
     freedom = np.empty((*scene.cells, len(BANDS)))
+    room = [np.empty((len(scene.cameras), len(levels)), kind) for kind in (np.float64, np.float32)]
     for index, widths in enumerate(bands):
         images = np.stack([band(image, *widths) for image in scene.images])
         freedom[..., index] = CELL**2 / _pixels_per_freedom(images[scene.cameras.from_nadir[0]][scene.area.slices])
         corner = scene.area.y0, scene.area.x0
-        _correlate(_phased(images, phases), *corner, origins, scene.slopes, levels, scene.pairs, sums, index)
+        _correlate(_phased(images, phases), *corner, origins, scene.slopes, levels, scene.pairs, sums, index, *room)
 
     allowed = scene.in_range(levels - scene.height_per_wind * along[..., None], scene.first_wind_error)
     step, echoes, first = levels[1] - levels[0], np.zeros((len(BANDS), 1)), np.zeros(scene.cells)
@@ -71,9 +73,11 @@ def screen(
         allowed &= ~(np.abs(levels - avoid[..., None]) < separation(scene))
         if removed:
             echoes, first = _echoes(scene, step * np.arange(len(levels))), (filled(avoid) - levels[0]) / step
-    best, rival, ambiguous, strength = _choose(
-        sums, freedom, allowed, np.array(radii), echoes, first, scene.currents(still)
-    )
+    (best, rival), ambiguous = np.full((2, *scene.cells), np.nan), np.zeros(scene.cells, bool)
+    strength = _choose(
+        sums.reshape(*scene.cells, -1), freedom, np.ascontiguousarray(allowed), np.array(radii), echoes, first,
+        scene.currents(still), np.empty(sums[0, 0].size, np.float32), np.empty(len(levels)), best, rival, ambiguous,
+    )  # fmt: skip
     return Screening(Layer(levels[0] + step * best, along, across), levels[0] + step * rival, ambiguous, strength)
 
 
@@ -112,7 +116,11 @@ def _phased(images: np.ndarray, phases: tuple[int, int]) -> np.ndarray:
 
     def moved(values: np.ndarray, t: float, axis: int) -> np.ndarray:
         taps = [-t * (1 - t) ** 2, 2 - t**2 * (5 - 3 * t), t * (1 + t * (4 - 3 * t)), -(t**2) * (1 - t)]
-        return ndimage.correlate1d(values, np.array(taps) / 2, axis, mode="nearest", origin=-1) if t else values
+        if not t:
+            return values
+        padded = np.pad(values, [(1, 2) if each == axis else (0, 0) for each in range(3)], "edge")
+        shifted = np.lib.stride_tricks.sliding_window_view(padded, 4, axis)
+        return np.asarray(sum(tap / 2 * shifted[..., lag] for lag, tap in enumerate(taps)))
 
     result = np.empty((len(images), *phases, *images.shape[1:]), np.float32)
     for p in range(phases[0]):
@@ -122,88 +130,94 @@ def _phased(images: np.ndarray, phases: tuple[int, int]) -> np.ndarray:
     return result
 
 
-@compiled(fastmath={"contract", "reassoc"})
+@compiled(fastmath={"contract"})
 def _correlate(
     images: np.ndarray, top: int, left: int, origins: np.ndarray, slopes: np.ndarray, levels: np.ndarray,
-    pairs: np.ndarray, sums: np.ndarray, band: int,
+    pairs: np.ndarray, sums: np.ndarray, band: int, corners: np.ndarray, energies: np.ndarray,
 ) -> None:  # fmt: skip
-    """For each cell and level, over the pairs with data: products, mean squares and the number of pairs."""
+    """For each cell and level, adds over the pairs with data: products, mean squares and the number of pairs.
+
+    `corners` and `energies` are room for each camera's patch at each level.
+    """
     cameras, line_phases, sample_phases, rows, columns = images.shape
-    patches, energy = np.empty((cameras, CELL * CELL), np.float32), np.empty(cameras, np.float32)
-    for i, j in np.ndindex(sums.shape[:2]):
-        for c, level in enumerate(levels):
+    per_line, per_sample = 1 / line_phases, 1 / sample_phases
+    for i in range(sums.shape[0]):
+        for j in range(sums.shape[1]):
             for k in range(cameras):
-                line = round((origins[0, k, i, j] + slopes[0, k, i, j] * level) * line_phases)
-                sample = round((origins[1, k, i, j] + slopes[1, k, i, j] * level) * sample_phases)
-                y, p = top + i * CELL + line // _PHASES, line % _PHASES
-                x, q = left + j * CELL + (sample >> (sample_phases - 1)), sample & (sample_phases - 1)
-                total = np.float32(np.nan)
-                if 0 <= y <= rows - CELL and 0 <= x <= columns - CELL:
-                    total = np.float32(0)
-                    for a in range(CELL):
-                        for b in range(CELL):
-                            value = images[k, np.uint64(p), np.uint64(q), np.uint64(y + a), np.uint64(x + b)]
-                            patches[k, a * CELL + b] = value
-                            total += value * value
-                energy[k] = total
-            products, squares, count = np.float32(0), np.float32(0), np.float32(0)
+                down, right = origins[0, k, i, j] * line_phases, origins[1, k, i, j] * sample_phases
+                down_rate, right_rate = slopes[0, k, i, j] * line_phases, slopes[1, k, i, j] * sample_phases
+                for c in range(len(levels)):
+                    # In floats, whose loops LLVM vectorises.
+                    line, sample = np.rint(down + down_rate * levels[c]), np.rint(right + right_rate * levels[c])
+                    y, x = np.floor(line * per_line), np.floor(sample * per_sample)
+                    plane = (k * line_phases + line - y * line_phases) * sample_phases + sample - x * sample_phases
+                    y, x = y + (top + i * CELL), x + (left + j * CELL)
+                    inside = (y >= 0) & (y <= rows - CELL) & (x >= 0) & (x <= columns - CELL)
+                    corners[k, c] = (plane * rows + y) * columns + x if inside else -1
+                last, energy = -1, np.float32(np.nan)
+                for c in range(len(levels)):
+                    if corners[k, c] != last:
+                        last = np.int64(corners[k, c])
+                        energy = patch_product(images, last, last, columns) if last >= 0 else np.float32(np.nan)
+                    energies[k, c] = energy
             for pair in range(len(pairs)):
                 one, two = np.uint64(pairs[pair, 0]), np.uint64(pairs[pair, 1])
-                if not np.isnan(energy[one] + energy[two]):
-                    for a in range(CELL * CELL):
-                        products += patches[one, a] * patches[two, a]
-                    squares += energy[one] + energy[two]
-                    count += np.float32(1)
-            sums[i, j, band, 0, c], sums[i, j, band, 1, c], sums[i, j, band, 2, c] = products, squares / 2, count
+                for c in range(len(levels)):
+                    squares = energies[one, c] + energies[two, c]
+                    if squares == squares:
+                        first, second = np.int64(corners[one, c]), np.int64(corners[two, c])
+                        sums[i, j, band, 0, c] += patch_product(images, first, second, columns)
+                        sums[i, j, band, 1, c] += squares * np.float32(0.5)
+                        sums[i, j, band, 2, c] += np.float32(1)
 
 
 @compiled(error_model="numpy")
 def _choose(
-    sums: np.ndarray,
-    freedom: np.ndarray,
-    allowed: np.ndarray,
-    radii: np.ndarray,
-    echoes: np.ndarray,
-    first: np.ndarray,
-    currents: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The fields of a `Screening`, with the peaks as fractional indices."""
-    rows, columns, bands, _, count = sums.shape
-    best, rival = np.full((rows, columns), np.nan), np.full((rows, columns), np.nan)
-    strength, ambiguous = 0.0, np.zeros((rows, columns), np.bool_)
-    flat = sums.reshape(rows, columns, -1)
-    window, evidence = np.empty(flat.shape[2], np.float32), np.empty(count)
-    for i, j in np.ndindex(rows, columns):
-        window[:], done = 0, -1
+    sums: np.ndarray, freedom: np.ndarray, allowed: np.ndarray, radii: np.ndarray, echoes: np.ndarray,
+    first: np.ndarray, currents: np.ndarray, window: np.ndarray, evidence: np.ndarray,
+    best: np.ndarray, rival: np.ndarray, ambiguous: np.ndarray,
+) -> float:  # fmt: skip
+    """Fills in the fields of a `Screening`, with the peaks as fractional indices, and returns its strength."""
+    (rows, columns, count), strength, furthest = allowed.shape, 0.0, echoes.shape[1] - 1
+    for cell in range(rows * columns):
+        i, j, done = cell // columns, cell % columns, -1
+        for c in range(len(window)):
+            window[c] = 0
         for radius in radii:
-            for y in range(max(i - radius, 0), min(i + radius + 1, rows)):
-                for x in range(max(j - radius, 0), min(j + radius + 1, columns)):
-                    shear = max(abs(currents[0, y, x] - currents[0, i, j]), abs(currents[1, y, x] - currents[1, i, j]))
-                    if shear < 1 and max(abs(y - i), abs(x - j)) > done:
+            for y in range(i - radius, i + radius + 1):
+                for x in range(j - radius, j + radius + 1):
+                    if not (0 <= y < rows and 0 <= x < columns) or (abs(y - i) <= done and abs(x - j) <= done):
+                        continue
+                    if (
+                        abs(currents[0, y, x] - currents[0, i, j]) < 1
+                        and abs(currents[1, y, x] - currents[1, i, j]) < 1
+                    ):
                         for c in range(len(window)):
-                            window[c] += flat[y, x, c]
-            done, evidence[:] = radius, 0
-            for b in range(bands):
-                for c in range(count):
-                    correlation = window[3 * b * count + c] / window[(3 * b + 1) * count + c]
-                    correlation -= echoes[b, min(int(abs(c - first[i, j])), echoes.shape[1] - 1)]
-                    if correlation > 0 and allowed[i, j, c]:
-                        terms = max(freedom[i, j, b] * window[(3 * b + 2) * count + c] - 4, 0)
-                        evidence[c] -= 0.5 * terms * np.log1p(-0.98 * correlation**2)
-            peak = np.argmax(evidence)
+                            window[c] += sums[y, x, c]
+            done, peak = radius, 0
+            for c in range(count):
+                total, apart = 0.0, int(abs(c - first[i, j]))
+                for b in range(freedom.shape[2] if allowed[i, j, c] else 0):
+                    correlation = window[np.uint64(3 * b * count + c)] / window[np.uint64((3 * b + 1) * count + c)]
+                    correlation -= echoes[b, apart if apart < furthest else furthest]
+                    terms = freedom[i, j, b] * window[np.uint64((3 * b + 2) * count + c)] - 4
+                    if correlation > 0 and terms > 0:
+                        total -= 0.5 * terms * math.log(1 - 0.98 * correlation * correlation)
+                evidence[c] = total
+                if total > evidence[peak]:
+                    peak = c
             strength += evidence[peak] * (radius == radii[0])
             if evidence[peak] < _LEAST_EVIDENCE or not 0 < peak < count - 1:
                 continue
             if not (allowed[i, j, peak - 1] and allowed[i, j, peak + 1]):
                 continue
-            second, against = _rival(evidence, window[2 * count : 3 * count], peak)
+            rival[i, j], against = _rival(evidence, window[2 * count : 3 * count], peak)
             ambiguous[i, j] = against > _RIVAL_SHARE * evidence[peak]
             below, at, above = evidence[peak - 1], evidence[peak], evidence[peak + 1]
-            best[i, j] = peak + 0.5 * (above - below) / max(2 * at - below - above, 1e-9)
-            rival[i, j] = second
+            best[i, j] = peak + 0.5 * (above - below) / (2 * at - below - above + 1e-9)
             if not ambiguous[i, j]:
                 break
-    return best, rival, ambiguous, strength
+    return strength
 
 
 @compiled(error_model="numpy")
@@ -211,10 +225,11 @@ def _rival(evidence: np.ndarray, pairs: np.ndarray, peak: int) -> tuple[float, f
     """The best candidate that is not on the peak's own slopes, and its evidence."""
     second, against = np.nan, 0.0
     for c in range(1, len(evidence) - 1):
-        apart = abs(c - peak) * STEP
-        if apart > 8 or (apart > 2 and evidence[c - 1] <= evidence[c] >= evidence[c + 1]):
+        apart, fair = abs(c - peak) * STEP, evidence[c]
+        if apart > 8 or (apart > 2 and evidence[c - 1] <= fair >= evidence[c + 1]):
             # A match is no worse for lying partly beyond the images' edge.
-            fair = evidence[c] * (max(pairs[peak] / pairs[c], 1) if evidence[c] > _LEAST_EVIDENCE else 1)
+            if fair > _LEAST_EVIDENCE and pairs[c] < pairs[peak]:
+                fair *= pairs[peak] / pairs[c]
             if fair > against:
                 second, against = c, fair
     return second, against

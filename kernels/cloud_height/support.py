@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
@@ -60,7 +62,9 @@ def borrowed(found: Misfit) -> np.ndarray:
     cloud = ndimage.maximum_filter(np.where(outline, brightest, -np.inf), 2 * _LENT + 1)
     signal, chance = (_curvatures(image)[0] ** 2 for image in (found.mean, found.chance))
     agreement = np.where(outline, np.nan, (signal - chance) / (signal + chance + FAINTEST**2))
-    return _unsupported(found.mean, agreement.astype(np.float32), found.mean < cloud - 2 * _OUTLINE)
+    doubtful = found.mean < cloud - 2 * _OUTLINE
+    _clear_supported(found.mean, agreement.astype(np.float32), doubtful)
+    return np.asarray(doubtful)
 
 
 def _detail_sums(found: Misfit) -> np.ndarray:
@@ -76,15 +80,18 @@ def _curvatures(image: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def _unsupported(brightness: np.ndarray, agreement: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
-    """Of the doubtful pixels, those whose neighbours of like brightness do not agree beyond chance."""
+def _clear_supported(brightness: np.ndarray, agreement: np.ndarray, doubtful: np.ndarray) -> None:
+    """A pixel stays doubtful unless its neighbours of like brightness agree beyond chance."""
     rows, columns = brightness.shape
-    result = np.zeros((rows, columns), np.bool_)
-    for i, j in np.argwhere(doubtful):
-        total, count = 0.0, 0
-        for y in range(max(i - _SOUGHT, 0), min(i + _SOUGHT + 1, rows)):
-            for x in range(max(j - _SOUGHT, 0), min(j + _SOUGHT + 1, columns)):
-                if abs(brightness[y, x] - brightness[i, j]) < _OUTLINE and not np.isnan(agreement[y, x]):
-                    total, count = total + agreement[y, x], count + 1
-        result[i, j] = total <= 3 * np.sqrt(count)
-    return result
+    for i in range(rows):
+        for j in range(columns):
+            if not doubtful[i, j]:
+                continue
+            total, count = 0.0, 0
+            for y in range(i - _SOUGHT, i + _SOUGHT + 1):
+                for x in range(j - _SOUGHT, j + _SOUGHT + 1):
+                    if not (0 <= y < rows and 0 <= x < columns) or math.isnan(agreement[y, x]):
+                        continue
+                    if abs(brightness[y, x] - brightness[i, j]) < _OUTLINE:
+                        total, count = total + agreement[y, x], count + 1
+            doubtful[i, j] = total <= 3 * math.sqrt(count)

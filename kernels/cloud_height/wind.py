@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from upsweep.kernels.cloud_height.cells import nearby, ratio
@@ -20,7 +22,13 @@ _UNKNOWN, _UNSEEN = 100.0**2, 0.25**2
 def pooled(scene: Scene, layer: Layer, wind: np.ndarray, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
     """One component's new value and its variance. The window narrows where the wind is seen to vary."""
     total = evidence.information * wind + evidence.score
-    sums = _pool(layer.level, *scene.currents(layer), total, evidence.information)
+    planes, sums = (
+        np.array([layer.level, *scene.currents(layer), total, evidence.information]),
+        np.zeros((2, 3, *total.shape)),
+    )
+    for radius, found in zip((_NARROW, _WIDE), sums, strict=True):
+        padded = np.pad(planes, [(0, 0), (radius, radius), (radius, radius)], constant_values=np.nan)
+        _pool(*padded, 1 - np.abs(np.arange(-radius, radius + 1)) / (radius + 1), found)
     narrow, wide = np.where(sums[:, 1] > 1 / _UNKNOWN, ratio(sums[:, 0], sums[:, 1]), wind)
     narrow_noise, wide_noise = np.minimum(ratio(sums[:, 2], sums[:, 1] ** 2, _UNKNOWN), _UNKNOWN)
     expected = np.maximum(narrow_noise - wide_noise, narrow_noise / 2)
@@ -32,24 +40,25 @@ def pooled(scene: Scene, layer: Layer, wind: np.ndarray, evidence: Evidence) -> 
 
 @compiled(fastmath={"contract", "reassoc"})
 def _pool(
-    level: np.ndarray, along: np.ndarray, across: np.ndarray, total: np.ndarray, information: np.ndarray
-) -> np.ndarray:
-    """For each window size and cell: weighted sums of the totals and information, and the first sum's variance."""
-    rows, columns = level.shape
-    sums = np.zeros((2, 3, rows, columns))
-    for size, radius in enumerate((_NARROW, _WIDE)):
-        tent = 1 - np.abs(np.arange(-radius, radius + 1)) / (radius + 1)
-        for i, j in np.ndindex(rows, columns):
-            if np.isnan(level[i, j]):
+    level: np.ndarray, along: np.ndarray, across: np.ndarray, total: np.ndarray, information: np.ndarray,
+    tent: np.ndarray, sums: np.ndarray,
+) -> None:  # fmt: skip
+    """For each cell within the border: weighted sums of the totals and information, and the first sum's variance."""
+    radius = len(tent) // 2
+    for i in range(sums.shape[1]):
+        for j in range(sums.shape[2]):
+            centre = i + radius, j + radius
+            height, forward, sideways = level[centre], along[centre], across[centre]
+            if math.isnan(height):
                 continue
             first, second, third = 0.0, 0.0, 0.0
-            for y in range(max(i - radius, 0), min(i + radius + 1, rows)):
-                for x in range(max(j - radius, 0), min(j + radius + 1, columns)):
-                    apart = max(abs(along[y, x] - along[i, j]), abs(across[y, x] - across[i, j]))
-                    if apart < 1 and abs(level[y, x] - level[i, j]) < _SAME_LEVEL:
-                        weight = tent[y - i + radius] * tent[x - j + radius]
-                        first += weight * total[y, x]
-                        second += weight * information[y, x]
-                        third += weight * weight * information[y, x]
-            sums[size, 0, i, j], sums[size, 1, i, j], sums[size, 2, i, j] = first, second, third
-    return sums
+            for a in range(len(tent)):
+                for b in range(len(tent)):
+                    at = np.uint64(i + a), np.uint64(j + b)
+                    alike = (abs(along[at] - forward) < 1) & (abs(across[at] - sideways) < 1)
+                    alike &= abs(level[at] - height) < _SAME_LEVEL
+                    weight, value, told = tent[a] * tent[b], total[at], information[at]
+                    first += weight * (value if alike else 0.0)
+                    second += weight * (told if alike else 0.0)
+                    third += weight * weight * (told if alike else 0.0)
+            sums[0, i, j], sums[1, i, j], sums[2, i, j] = first, second, third

@@ -76,7 +76,8 @@ def _match(scene: Scene, images: np.ndarray, region: Region, motion: np.ndarray,
     grids = [
         step * np.arange(np.ceil(a / step), np.floor(b / step) + 1) for a, b, step in zip(low, high, steps, strict=True)
     ]
-    scores = _scan(maps, -first, motion, *grids)
+    scores = np.zeros([len(grid) for grid in grids], np.float32)
+    _scan(maps, -first, motion, *grids, scores)
     # Weighted by itself, a map's mean square is not lowered by the lags that lie beyond the images.
     chance = np.sqrt(
         ratio((maps**2).sum(axis=(1, 2)), np.abs(maps).sum(axis=(1, 2))) ** 2 @ np.full(len(maps), 2 / np.pi)
@@ -104,12 +105,16 @@ def _cut(image: np.ndarray, region: Region) -> np.ndarray:
 
 @compiled()
 def _scan(
-    maps: np.ndarray, zero: np.ndarray, motion: np.ndarray, levels: np.ndarray, along: np.ndarray, across: np.ndarray
-) -> np.ndarray:
-    scores = np.zeros((len(levels), len(along), len(across)), np.float32)
-    for k, i, j in np.ndindex(len(maps), len(levels), len(along)):
-        row = maps[k, round(zero[k, 0] + motion[k, 0, 0] * levels[i] + motion[k, 0, 1] * along[j])]
-        start = zero[k, 1] + motion[k, 1, 0] * levels[i] + motion[k, 1, 1] * along[j] + 0.5
-        for m in range(len(across)):
-            scores[i, j, m] += row[np.uint64(start + motion[k, 1, 2] * across[m])]
-    return scores
+    maps: np.ndarray, zero: np.ndarray, motion: np.ndarray, levels: np.ndarray, along: np.ndarray, across: np.ndarray,
+    scores: np.ndarray,
+) -> None:  # fmt: skip
+    for k in range(len(maps)):
+        for i in range(len(levels)):
+            for j in range(len(along)):
+                line = np.uint64(round(zero[k, 0] + motion[k, 0, 0] * levels[i] + motion[k, 0, 1] * along[j]))
+                start, rate = (
+                    zero[k, 1] + motion[k, 1, 0] * levels[i] + motion[k, 1, 1] * along[j] + 0.5,
+                    motion[k, 1, 2],
+                )
+                for m in range(len(across)):
+                    scores[i, j, m] += maps[k, line, np.uint64(np.int64(start + rate * across[m]))]

@@ -1,16 +1,20 @@
 """Each fast path of cloud-height beside a slow and plain one."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import ndimage, special
 from stereo import scene_of, traced
 
-from upsweep.kernels.cloud_height import relief, screen
+from upsweep.kernels.cloud_height import misfit, relief, screen, wind
 from upsweep.kernels.cloud_height.bands import blurred
 from upsweep.kernels.cloud_height.brightness import stabilise
-from upsweep.kernels.cloud_height.cells import spread, surfaces
+from upsweep.kernels.cloud_height.cells import blended, filled, spread, surfaces
+from upsweep.kernels.cloud_height.kriging import krige
 from upsweep.kernels.cloud_height.scene import Layer
-from upsweep.kernels.cloud_height.warp import Spline, Warp
+from upsweep.kernels.cloud_height.spline import Spline
+from upsweep.kernels.cloud_height.warp import Warp
 from upsweep.kernels.ray_tracing import Deck, _first_hits, photograph
 
 
@@ -60,7 +64,7 @@ def test_screening_sums_equal_brute_force():
     origins, slopes = rng.uniform(-1, 1, (2, 2, 3, 3, 2))
     levels, pairs = np.linspace(-6, 6, 7), np.array([(0, 1), (0, 2), (1, 2)])
     sums = np.zeros((3, 2, 1, 3, len(levels)), np.float32)
-    screen._correlate(images, 4, 4, origins, slopes, levels, pairs, sums, 0)
+    screen._correlate(images, 4, 4, origins, slopes, levels, pairs, sums, 0, np.empty((3, 7)), np.empty((3, 7), "f"))
     interlaced = np.pad(
         images.transpose(0, 3, 1, 4, 2).reshape(3, 80, 32), [(0, 0), (99, 99), (99, 99)], constant_values=np.nan
     )
@@ -78,7 +82,7 @@ def test_kriging_equals_dense_algebra_on_each_side_of_a_jump():
     levels = np.where(np.arange(5) < 3, 2000.0, 6000.0) + np.zeros(shape)
     measured, information = levels + 100 * rng.standard_normal(shape), rng.uniform(1e-4, 1e-3, shape)
     bumps = relief.Relief(sd=150, range=25, smoothness=1.5, roughness=30)
-    kriged = relief.krige(bumps, levels, measured, information, np.ones(shape), 400)
+    kriged = krige(bumps, levels, measured, information, np.ones(shape), 400)
 
     def matern(distance, length, nu):
         r = np.sqrt(8 * nu) * np.maximum(distance, 1e-12) / length
@@ -99,6 +103,64 @@ def test_kriging_equals_dense_algebra_on_each_side_of_a_jump():
         np.testing.assert_allclose(kriged.level.ravel()[side], mean, atol=1e-2)
         variance = posterior.diagonal() + bumps.covariances()[1]
         np.testing.assert_allclose(kriged.variance.ravel()[side], variance, rtol=1e-4)
+
+
+def test_kriging_in_many_windows_equals_a_blend_of_dense_solves():
+    rng, shape, bumps = np.random.default_rng(0), (19, 14), relief.Relief()
+    levels = np.where(np.indices(shape).sum(axis=0) < 25, 2000.0, 6000.0)
+    levels[15, :3] = np.nan
+    measured, noise = levels + 100 * rng.standard_normal(shape), rng.uniform(1e2, 1e4, shape)
+    (covariance, fine), sums = bumps.covariances(), np.zeros((5, *shape))
+    for top, left, level in itertools.product(range(-6, 19, 6), range(-6, 14, 6), (2000, 6000)):
+        y, x = np.nonzero(levels == level)
+        y, x = (axis[(y >= top) & (y < top + 12) & (x >= left) & (x < left + 12)] for axis in (y, x))
+        places, errors = 12 * (y - top) + x - left, noise[y, x]
+        prior = 2 * covariance[np.ix_(places, places)]
+        inverse = np.linalg.inv(prior + 1e7 + np.diag(errors))
+        weights = inverse @ (measured[y, x] - level)
+        amplitude = (2 * weights @ prior @ weights + 3) / (np.vdot(inverse, prior) + 3)
+        taper = (np.sin(np.pi * (y - top + 0.5) / 12) * np.sin(np.pi * (x - left + 0.5) / 12)) ** 2
+        mean, variance = level + (prior + 1e7) @ weights, errors - errors**2 * inverse.diagonal() + 2 * fine
+        sums[:, y, x] += [taper * mean, taper * np.log(amplitude), taper, taper**3 * variance, taper**3]
+    kriged, seen = krige(bumps, levels, measured, 1 / (noise - 1) - 1e-9, np.full(shape, 2.0), 400), np.isfinite(levels)
+    found, sums = np.array([kriged.level, np.log(kriged.amplitude), kriged.variance]), sums[:, seen]
+    np.testing.assert_allclose(found[:, seen], sums[[0, 1, 3]] / sums[[2, 2, 4]], rtol=1e-6, atol=1e-6)
+    assert np.isnan(kriged.level[~seen]).all()
+
+
+def test_projections_equal_weighted_least_squares():
+    rng = np.random.default_rng(0)
+    views = np.where(rng.random((4, 8, 4)) < 0.3, np.nan, rng.standard_normal((4, 8, 4))).astype(np.float32)
+    (weights, slopes), lags = rng.uniform(0.1, 1, (2, 4, 2, 1)), rng.standard_normal(4)
+    *parts, levers = misfit._project(views, weights, slopes, lags, True)
+    for y, x in np.ndindex(8, 4):
+        seen = np.isfinite(views[:, y, x])
+        root, expected = np.sqrt(weights[seen, y // 4, 0]), np.full(3, np.nan)
+        if seen.sum() > 1:
+            q, r = np.linalg.qr((root * [np.ones(len(root)), slopes[seen, y // 4, 0], lags[seen]]).T)
+            expected[: len(r)] = np.sign(r.diagonal()) * (q.T @ (root * views[seen, y, x]))
+            expected[0] /= abs(r[0, 0])
+            lengths = [abs(r[1, 1]), abs(r[2, 2]) if len(r) > 2 else 0, r[1, 2] / r[1, 1], 1 / abs(r[0, 0])]
+            np.testing.assert_allclose(levers[:, y, x], lengths, rtol=1e-5)
+        np.testing.assert_allclose([part[y, x] for part in parts], expected, atol=1e-5)
+
+
+def test_blending_filling_and_pooling_equal_scipys():
+    cells = np.random.default_rng(0).standard_normal((5, 7))
+    expected = ndimage.zoom(cells, 4, order=1, mode="nearest", grid_mode=True)
+    np.testing.assert_allclose(blended(cells), expected, atol=1e-6)
+    framed = np.pad(cells, [(2, 0), (1, 3)], constant_values=np.nan)
+    nearest = ndimage.distance_transform_edt(np.isnan(framed), return_distances=False, return_indices=True)
+    np.testing.assert_array_equal(filled(framed), framed[tuple(nearest)])
+
+    tent, sums, high = np.array([0.5, 1, 0.5]), np.zeros((3, 5, 7)), cells > 0
+    planes = np.array([5000 * high, 0 * cells, 0 * cells, cells, cells**2])
+    wind._pool(*np.pad(planes, [(0, 0), (1, 1), (1, 1)], constant_values=np.nan), tent, sums)
+    for found, values, power in zip(sums, planes[[3, 4, 4]], (1, 1, 2), strict=True):
+        sides = (
+            ndimage.correlate(values * side, np.outer(tent, tent) ** power, mode="constant") for side in (high, ~high)
+        )
+        np.testing.assert_allclose(found, np.where(high, *sides))
 
 
 def test_spreading_keeps_planes_and_does_not_cross_a_jump():

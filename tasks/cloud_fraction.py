@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
@@ -14,7 +15,7 @@ from upsweep.core.mesh import MARGIN, Mesh
 from upsweep.core.region import Region, Shape
 from upsweep.core.seeds import stream
 from upsweep.kernels.cloud_fraction import evidence
-from upsweep.kernels.cloud_fraction.basis import Basis, node_stride, tile_sums
+from upsweep.kernels.cloud_fraction.basis import Basis, node_positions, node_stride, tile_sums
 from upsweep.kernels.cloud_fraction.blocks import Tally, spread_of_laws
 from upsweep.kernels.cloud_fraction.chains import run_chain
 from upsweep.kernels.cloud_fraction.data_model import DataModel
@@ -46,7 +47,16 @@ class Granule:
     has_glint: bool
 
     def basis(self) -> Basis:
-        return Basis.over(self.shape, self.latitude, self.has_glint)
+        return _basis(
+            self.shape, None if self.latitude is None else self.latitude.astype(float).tobytes(), self.has_glint
+        )
+
+
+@lru_cache(maxsize=1)
+def _basis(shape: Shape, latitude: bytes | None, has_glint: bool) -> Basis:
+    """A worker's tasks share it."""
+    rows = len(node_positions(shape)[0])
+    return Basis.over(shape, np.frombuffer(latitude).reshape(rows, -1) if latitude else None, has_glint)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from upsweep.core.region import Region, Shape
-from upsweep.kernels.cloud_fraction.tables import LOGITS, STEP, flattening, place
+from upsweep.kernels.cloud_fraction.panels import Panels
+from upsweep.kernels.cloud_fraction.tables import LAST, LOGITS, REACH, STEP, flattening, place
 from upsweep.kernels.compiling import compiled
 
 _COUNTS = (12, 34, 102)
@@ -17,6 +19,7 @@ _APERTURE = 1.5
 _MOST_NODES = 12_000
 # The level, latitude, glint and the coarsest functions are covariates, with priors this wide.
 _COVARIATE_SD = 5.0
+_ENTRIES = len(LOGITS)
 COVARIATES = ("level", "latitude", "glint")
 
 
@@ -69,6 +72,10 @@ class Basis:
             sparse.vstack(planes, format="csr"), np.array(resolution), (y.shape[0], y.shape[1]), node_stride(shape)
         )
 
+    @cached_property
+    def panels(self) -> Panels:
+        return Panels.of(self.design, self.nodes)
+
     def prior_variances(self, parameters: Mapping[str, float]) -> np.ndarray:
         return (
             np.array([_COVARIATE_SD / flattening(parameters["fine_sd"]), parameters["sd"], parameters["short_sd"]])[
@@ -81,57 +88,92 @@ class Basis:
         return np.asarray(self.design @ coefficients).reshape(-1, *self.nodes)
 
     def at_pixels(self, coefficients: np.ndarray, region: Region, glint: np.ndarray) -> np.ndarray:
-        return _between_nodes(self.at_nodes(coefficients), self.stride, region.y0, region.x0, glint)
+        return next(self.each_at_pixels(coefficients[None], region, glint))
+
+    def each_at_pixels(self, draws: np.ndarray, region: Region, glint: np.ndarray) -> Iterator[np.ndarray]:
+        """Only the nodes about the region are worked out."""
+        cells = region.coarsened(self.stride)
+        near = np.arange(self.design.shape[0]).reshape(-1, *self.nodes)[
+            :, cells.y0 : cells.y1 + 1, cells.x0 : cells.x1 + 1
+        ]
+        design, glint = self.design[near.ravel()], np.ascontiguousarray(glint)
+        for draw in draws:
+            logits, corner = np.empty(region.shape), (region.y0 % self.stride, region.x0 % self.stride)
+            _between_nodes((design @ draw).reshape(near.shape), self.stride, *corner, glint, logits)
+            yield logits
 
 
-@compiled(inline="always")
+@compiled(fastmath={"contract"}, error_model="numpy")
 def _along_row(nodes: np.ndarray, stride: int, y: int, left: int, glint: np.ndarray, logits: np.ndarray) -> None:
     i, down = y // stride, y % stride / stride
     for j in range(left // stride, (left + len(logits) - 1) // stride + 1):
         start = (1 - down) * nodes[0, i, j] + down * nodes[0, i + 1, j]
         slope = ((1 - down) * nodes[0, i, j + 1] + down * nodes[0, i + 1, j + 1] - start) / stride
         lift = nodes[-1, i, j] - nodes[0, i, j]
-        for x in range(max(j * stride, left), min((j + 1) * stride, left + len(logits))):
-            logits[np.uint64(x - left)] = start + slope * (x - j * stride) + lift * glint[np.uint64(x - left)]
+        first = j * stride - left
+        last = first + stride if first + stride < len(logits) else len(logits)
+        for x in range(first if first > 0 else 0, last):
+            logits[np.uint64(x)] = start + slope * (x - first) + (lift if glint[np.uint64(x)] else 0.0)
 
 
 @compiled()
-def _between_nodes(nodes: np.ndarray, stride: int, top: int, left: int, glint: np.ndarray) -> np.ndarray:
-    logits = np.empty(glint.shape)
+def _between_nodes(nodes: np.ndarray, stride: int, top: int, left: int, glint: np.ndarray, logits: np.ndarray) -> None:
     for row in range(len(logits)):
         _along_row(nodes, stride, top + row, left, glint[row], logits[row])
-    return logits
+
+
+def log_likelihood(nodes: np.ndarray, stride: int, codes: np.ndarray, glint: np.ndarray, logs: np.ndarray) -> float:
+    """Of the whole scene. `logs` is (code, logit)."""
+    room = np.empty(codes.shape[1]), np.empty(codes.shape[1], np.uint32)
+    return float(_log_likelihood(nodes, stride, codes, glint, logs.ravel(), *room))
 
 
 @compiled(fastmath={"contract", "reassoc"})
-def log_likelihood(nodes: np.ndarray, stride: int, codes: np.ndarray, glint: np.ndarray, logs: np.ndarray) -> float:
-    """Of the whole scene. `logs` is (code, logit)."""
-    total, logits = 0.0, np.empty(codes.shape[1])
+def _log_likelihood(
+    nodes: np.ndarray, stride: int, codes: np.ndarray, glint: np.ndarray, logs: np.ndarray,
+    shares: np.ndarray, entries: np.ndarray,
+) -> float:  # fmt: skip
+    total = 0.0
     for row in range(len(codes)):
-        _along_row(nodes, stride, row, 0, glint[row], logits)
-        for x in range(len(logits)):
-            index, share = place(logits[x])
-            below = logs[codes[row, x], np.uint64(index)]
-            total += below + share * (logs[codes[row, x], np.uint64(index + 1)] - below)
+        _along_row(nodes, stride, row, np.int64(0), glint[row], shares)
+        # As `place` does, but apart from the look-ups, so that this loop is vectorised.
+        for x in range(len(shares)):
+            at = (shares[x] + REACH) / STEP
+            index = np.int32(LAST if at > LAST else at if at > 0 else 0.0)
+            shares[x], entries[x] = at - index, np.int32(codes[row, x]) * _ENTRIES + index
+        for x in range(len(shares)):
+            below = logs[entries[x]]
+            total += below + shares[x] * (logs[entries[x] + np.uint32(1)] - below)
     return total
 
 
-@compiled()
 def tile_sums(
     nodes: np.ndarray, stride: int, top: int, codes: np.ndarray, glint: np.ndarray, tables: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Of whole rows from `top`: the log likelihood; its slopes and curvatures, shared out to the nodes; and the
     number of pixels of each code at each logit."""
-    total, logits = 0.0, np.empty(codes.shape[1])
     shares, histogram = np.zeros((2, *nodes.shape)), np.zeros((len(tables), len(LOGITS)), np.int32)
+    return (
+        _add_sums(nodes, stride, top, codes, glint, tables, np.empty(codes.shape[1]), shares, histogram),
+        shares,
+        histogram,
+    )
+
+
+@compiled(error_model="numpy")
+def _add_sums(
+    nodes: np.ndarray, stride: int, top: int, codes: np.ndarray, glint: np.ndarray, tables: np.ndarray,
+    logits: np.ndarray, shares: np.ndarray, histogram: np.ndarray,
+) -> float:  # fmt: skip
+    total = 0.0
     for row in range(len(codes)):
-        _along_row(nodes, stride, top + row, 0, glint[row], logits)
+        _along_row(nodes, stride, top + row, np.int64(0), glint[row], logits)
         i, down = (top + row) // stride, (top + row) % stride / stride
         for x in range(len(logits)):
             code, plane, j, right = codes[row, x], int(glint[row, x]), x // stride, x % stride / stride
             index, share = place(logits[x])
             total += tables[code, index, 0] + share * (tables[code, index + 1, 0] - tables[code, index, 0])
-            share = min(max(share, 0), 1)
+            share = 0.0 if share < 0 else 1.0 if share > 1 else share
             # Over a granule, the chords' sag would add up to more than the evidence on fine_sd.
             total += share * (1 - share) * STEP**2 / 2 * tables[code, index, 2]
             histogram[code, index + (share > 0.5)] += 1
@@ -143,4 +185,4 @@ def tile_sums(
                 shares[k, plane, i, j + 1] += value * (1 - down) * right
                 shares[k, plane, i + 1, j] += value * down * (1 - right)
                 shares[k, plane, i + 1, j + 1] += value * down * right
-    return total, shares, histogram
+    return total

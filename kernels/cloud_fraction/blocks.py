@@ -45,7 +45,10 @@ class Tally:
         return not len(self._cells)
 
     def add(self, logits: np.ndarray) -> None:
-        moments = _add_draw(logits.flat[self._cells], *self._facts, self._chances, self.certain, self.laws)
+        moments = np.array([self.certain, np.zeros(len(self.certain))])
+        _add_draw(
+            logits.take(self._cells), *self._facts, self._chances, np.empty(self.laws.shape[1] + 1), moments, self.laws
+        )
         if not self.laws.shape[1]:
             self.moments.append(moments)
 
@@ -53,26 +56,26 @@ class Tally:
 @compiled()
 def _add_draw(
     logits: np.ndarray, codes: np.ndarray, doubtful: np.ndarray, labels: np.ndarray, chances: np.ndarray,
-    certain: np.ndarray, laws: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    moments, law, cell = np.zeros((2, len(certain))), np.empty(laws.shape[1] + 1), 0
-    for block in range(len(certain)):
-        law[0], length, moments[0, block] = 1, 1, certain[block]
+    law: np.ndarray, moments: np.ndarray, laws: np.ndarray,
+) -> None:  # fmt: skip
+    """`moments` start as those of the pixels that are certain."""
+    cell = 0
+    for block in range(len(laws)):
+        law[0], length, certain = 1, 1, np.int64(moments[0, block])
         while cell < len(labels) and labels[cell] == block:
             index, share = place(logits[cell])
             chance = chances[codes[cell], index]
-            chance += min(max(share, 0), 1) * (chances[codes[cell], index + 1] - chance)
+            chance += (0.0 if share < 0 else 1.0 if share > 1 else share) * (chances[codes[cell], index + 1] - chance)
             moments[0, block] += doubtful[cell] * chance
             moments[1, block] += doubtful[cell] * chance * (1 - chance)
             for _ in range(doubtful[cell] if laws.shape[1] else 0):
                 law[length] = 0
                 for k in range(length, 0, -1):
-                    law[k] += chance * (law[k - 1] - law[k])
+                    law[np.uint64(k)] += chance * (law[np.uint64(k - 1)] - law[np.uint64(k)])
                 law[0], length = law[0] * (1 - chance), length + 1
             cell += 1
         for k in range(length if laws.shape[1] else 0):
-            laws[block, int(certain[block]) + k] += law[k]
-    return moments
+            laws[block, certain + k] += law[k]
 
 
 def spread_of_laws(laws: np.ndarray, threshold: float) -> np.ndarray:

@@ -27,17 +27,21 @@ def run_chain(
 ) -> tuple[np.ndarray, float]:  # fmt: skip
     """(draw, coefficient), and the share of paths that were accepted."""
     logs = np.ascontiguousarray(log_likelihoods(data, parameters["fine_sd"])[..., 0])
-    variances, design, gather = basis.prior_variances(parameters), basis.design, basis.design.T.tocsr()
+    variances, panels = basis.prior_variances(parameters), basis.panels.rounded()
     factor = np.linalg.cholesky(mode.information(basis) + np.diag(1 / variances))
     root = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True).T
     flat = flattening(parameters["fine_sd"])
-    at_mode = special.expit(np.clip(flat * (design @ mode.coefficients), -30, 30))
-    trials = mode.shares[1] / (flat * at_mode * (1 - at_mode))
+    # The steering need not be exact, so it is in single precision. Each node's rarer state is used, so nothing cancels.
+    logits = np.clip(flat * basis.panels.times(mode.coefficients), -30, 30)
+    sides, at_mode = np.where(logits > 0, -1, 1), special.expit(-np.abs(logits))
+    trials = sides * mode.shares[1][panels.rows] / (flat * at_mode * (1 - at_mode))
+    rates, trials, at_mode = (values.astype(np.float32) for values in (-flat * sides, trials, at_mode))
+    slope = basis.design.T @ mode.shares[0]
 
     def force(position: np.ndarray) -> np.ndarray:
         coefficients = mode.coefficients + root @ position
-        slopes = mode.shares[0] - trials * (special.expit(np.clip(flat * (design @ coefficients), -30, 30)) - at_mode)
-        return np.asarray(root.T @ (gather @ slopes - coefficients / variances))
+        rare = 1 / (1 + np.exp(np.clip(rates * panels.times(coefficients), -30, 30)))
+        return np.asarray(root.T @ (slope - panels.gathered(trials * (rare - at_mode)) - coefficients / variances))
 
     def height(position: np.ndarray) -> float:
         coefficients = mode.coefficients + root @ position

@@ -37,8 +37,7 @@ class Mode:
 
     def information(self, basis: Basis) -> np.ndarray:
         """A doubtful pixel can curve the wrong way. Only the sum is made definite, or it would be too stiff."""
-        curvature = (basis.design.T @ basis.design.multiply(self.shares[1][:, None]).tocsr()).toarray()
-        strengths, ways = np.linalg.eigh(curvature)
+        strengths, ways = np.linalg.eigh(basis.panels.squared(self.shares[1]))
         return np.asarray(ways * np.maximum(strengths, 0) @ ways.T)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import special
 
 from upsweep.core.mask_codes import pixels_per_cell, tallies
 from upsweep.kernels.cloud_fraction.data_model import DataModel
@@ -25,7 +26,11 @@ def clear_probability(data: DataModel, codes: np.ndarray, mean: np.ndarray, vari
     else:
         evidence = data.evidence()
         powers = np.zeros((len(evidence), 2), np.int64)
-    return _summaries(*flat, centre, spread, evidence, powers).reshape(4, *codes.shape)
+    result = np.empty((4, codes.size))
+    _summarise(*flat, centre, spread, evidence, powers, *np.empty((2, _POINTS)), result)
+    # A very skewed law's mean can lie outside its central interval.
+    result[2:] = np.minimum(special.expit(result[2]), result[0]), np.maximum(special.expit(result[3]), result[0])
+    return result.reshape(4, *codes.shape)
 
 
 def clear_state(
@@ -40,32 +45,35 @@ def clear_state(
 
 
 @compiled(error_model="numpy")
-def _summaries(
+def _summarise(
     codes: np.ndarray, mean: np.ndarray, variance: np.ndarray, centre: np.ndarray, spread: np.ndarray,
-    evidence: np.ndarray, powers: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    result, weights, chances = np.empty((4, len(codes))), np.empty(_POINTS), np.empty(_POINTS)
-    for i, code in enumerate(codes):
-        step, total, first = 2 * _SPAN * spread[i] / _POINTS, 0.0, 0.0
-        low = centre[i] - _SPAN * spread[i]
+    evidence: np.ndarray, powers: np.ndarray, weights: np.ndarray, chances: np.ndarray, result: np.ndarray,
+) -> None:  # fmt: skip
+    """The two points are left as logits."""
+    for i in range(len(codes)):
+        code, step, total, first = codes[i], 2 * _SPAN * spread[i] / _POINTS, 0.0, 0.0
+        low, rate = centre[i] - _SPAN * spread[i], 0.5 / variance[i]
+        # From point to point, the Gaussian's ratio and the odds are geometric series.
+        start, off = low + step / 2 - mean[i], centre[i] - mean[i]
+        gaussian, ratio = math.exp(rate * (off * off - start * start)), math.exp(-rate * step * (2 * start + step))
+        bend, fall, odds = math.exp(-2 * rate * step * step), math.exp(-step), 0.0
         for k in range(_POINTS):
-            z = low + (k + 0.5) * step
-            odds = math.exp(-min(max(z, -300), 300))
-            clear, cloudy = 1 / (1 + odds), odds / (1 + odds)
-            weight = math.exp(((centre[i] - mean[i]) ** 2 - (z - mean[i]) ** 2) / (2 * variance[i]))
-            weight *= evidence[code] * clear + (1 - evidence[code]) * cloudy
+            odds *= fall
+            if not 1e-100 < odds < 1e100:
+                z = low + (k + 0.5) * step
+                odds = math.exp(300.0 if z < -300 else -300.0 if z > 300 else -z)
+            clear = 1 / (1 + odds)
+            weight = gaussian * clear * (evidence[code] + (1 - evidence[code]) * odds)
             if powers[code, 0] or powers[code, 1]:
-                weight *= clear ** powers[code, 0] * cloudy ** powers[code, 1]
+                weight *= clear ** powers[code, 0] * (odds * clear) ** powers[code, 1]
             weights[k], chances[k], total, first = weight, clear, total + weight, first + weight * clear
+            gaussian, ratio = gaussian * ratio, ratio * bend
         average, second, below = first / total, 0.0, 0.0
         for k in range(_POINTS):
-            second += weights[k] * (chances[k] - average) ** 2
-            for row, share in ((2, 0.025), (3, 0.975)):
-                if below <= share * total < below + weights[k]:
-                    z = low + (k + (share * total - below) / weights[k]) * step
-                    result[row, i] = 1 / (1 + math.exp(-max(z, -300)))
+            second += weights[k] * (chances[k] - average) * (chances[k] - average)
+            if below <= 0.025 * total < below + weights[k]:
+                result[2, i] = low + (k + (0.025 * total - below) / weights[k]) * step
+            if below <= 0.975 * total < below + weights[k]:
+                result[3, i] = low + (k + (0.975 * total - below) / weights[k]) * step
             below += weights[k]
-        # A very skewed law's mean can lie outside its central interval.
         result[0, i], result[1, i] = average, math.sqrt(second / total)
-        result[2, i], result[3, i] = min(result[2, i], average), max(result[3, i], average)
-    return result

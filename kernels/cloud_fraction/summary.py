@@ -61,14 +61,13 @@ def basis_logit(
 ) -> Logit:  # fmt: skip
     """One pixel tells next to nothing of the coefficients, so their posterior serves as the belief before it."""
     mean, squares = basis.at_pixels(coefficients.mean(axis=0), tile, glint), np.zeros(tile.shape)
-    for draw in coefficients:
-        squares += (basis.at_pixels(draw, tile, glint) - mean) ** 2
+    for departure in basis.each_at_pixels(coefficients - coefficients.mean(axis=0), tile, glint):
+        squares += departure**2
 
     def draws() -> Iterator[np.ndarray]:
-        unseen = codes == UNSEEN
-        for draw in coefficients:
-            logits = basis.at_pixels(draw, tile, glint)
-            logits[unseen] += fine_sd * rng.standard_normal(unseen.sum())
+        unseen = np.nonzero(codes == UNSEEN)
+        for logits in basis.each_at_pixels(coefficients, tile, glint):
+            logits[unseen] += fine_sd * rng.standard_normal(len(unseen[0]))
             yield logits
 
     return Logit(mean, squares / len(coefficients) + fine_sd**2, draws())

@@ -12,14 +12,15 @@ from upsweep.kernels.cloud_fraction.data_model import DataModel
 from upsweep.kernels.compiling import compiled
 
 REACH, STEP = 24.0, 1 / 16
+LAST = 2 * REACH / STEP - 1
 LOGITS = np.arange(-REACH, REACH + STEP, STEP)
 
 
 @compiled(inline="always")
-def place(logit: float) -> tuple[int, float]:
+def place(logit: float) -> tuple[np.int64, float]:
     """The entry at or below a logit, and the share of the next. Past the ends, that continues the last slope."""
     at = (logit + REACH) / STEP
-    index = min(max(int(at), 0), int(2 * REACH / STEP) - 1)
+    index = np.int64(LAST if at > LAST else at if at > 0 else 0.0)
     return index, at - index
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import special
 
 from upsweep.core.mask_codes import tallies
 from upsweep.kernels.cloud_fraction.data_model import DataModel
@@ -18,22 +19,24 @@ _POINTS = 64
 
 def tilted(data: DataModel, codes: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """For each pixel: the log probability of its datum, and that log's first two derivatives in the mean."""
+    mean, variance, result = np.array(mean), np.array(variance), np.empty((3, len(mean)))
     if data.kind == "counts":
         seen, clear = tallies("counts")
-        return _of_counts(seen[codes], clear[codes], mean, variance)
-    result = _of_states(data.evidence()[codes], mean, variance)
+        _of_counts(seen[codes], clear[codes], mean, variance, result)
+        return result
+    _of_states(data.evidence()[codes], mean, variance, result)
     result[0] += np.log(data.probabilities().sum(axis=0) + 1e-300)[codes]
     return result
 
 
 def expected_clear(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The logistic function's mean over a Gaussian."""
-    return np.exp(_of_states(np.ones(mean.size), mean.ravel(), variance.ravel())[0]).reshape(mean.shape)
+    terms = (w * special.ndtr(mean * s / np.sqrt(1 + s**2 * variance)) for w, s in zip(_WEIGHTS, _SLOPES, strict=True))
+    return np.asarray(sum(terms))
 
 
 @compiled()
-def _of_states(evidence: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    result = np.empty((3, len(mean)))
+def _of_states(evidence: np.ndarray, mean: np.ndarray, variance: np.ndarray, result: np.ndarray) -> None:
     for i in range(len(mean)):
         # The rarer state's probability is summed, so that nothing cancels.
         side = 1.0 if mean[i] < 0 else -1.0
@@ -49,18 +52,16 @@ def _of_states(evidence: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> 
         first = (2 * for_rare - 1) * slope / total
         result[0, i], result[1, i] = math.log(total), first
         result[2, i] = (2 * for_rare - 1) * curvature / total - first**2
-    return result
 
 
-@compiled(inline="always")
+@compiled()
 def _log_density(z: float, seen: int, clear: int, mean: float, variance: float) -> float:
     return clear * z - seen * (max(z, 0) + math.log1p(math.exp(-abs(z)))) - (z - mean) ** 2 / (2 * variance)
 
 
 @compiled()
-def _of_counts(seen: np.ndarray, clear: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _of_counts(seen: np.ndarray, clear: np.ndarray, mean: np.ndarray, variance: np.ndarray, result: np.ndarray) -> None:
     """By quadrature over the range in which the product is not negligible. It has one peak."""
-    result = np.empty((3, len(mean)))
     for i in range(len(mean)):
         n, k, m, v = seen[i], clear[i], mean[i], variance[i]
         low, high = m + v * (k - n), m + v * k
@@ -82,4 +83,3 @@ def _of_counts(seen: np.ndarray, clear: np.ndarray, mean: np.ndarray, variance: 
         shift = first / total
         result[0, i] = top + math.log(total / math.sqrt(2 * math.pi * v))
         result[1, i], result[2, i] = (low + shift - m) / v, (second / total - shift**2 - v) / v**2
-    return result

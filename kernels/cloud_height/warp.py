@@ -29,7 +29,7 @@ class Warp:
         rows, columns = (axis.astype(np.float32) for axis in np.ogrid[scene.area.slices])
         self._level, self._places = pixels.level, []
         for camera, slopes in enumerate(scene.slopes.swapaxes(0, 1)):
-            slopes = slopes[:, 0, 0].astype(np.float32) if uniform else blended(slopes)
+            slopes = slopes[:, 0, 0].astype(np.float32) if uniform else np.array([*map(blended, slopes)])
             lines, samples = scene.shifts(camera, pixels, slopes)
             self._places.append((rows + lines, columns + samples))
 

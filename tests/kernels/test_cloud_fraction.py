@@ -5,13 +5,13 @@ import itertools
 import numpy as np
 import pytest
 from plain_gibbs import plain_gibbs
-from scipy import sparse, special, stats
+from scipy import interpolate, ndimage, sparse, special, stats
 
 from upsweep.core.mask_codes import UNSEEN, encode, tallies
 from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region
 from upsweep.kernels.cloud_fraction import blocks, evidence, tables
-from upsweep.kernels.cloud_fraction.basis import Basis, tile_sums
+from upsweep.kernels.cloud_fraction.basis import Basis, log_likelihood, tile_sums
 from upsweep.kernels.cloud_fraction.chains import run_chain
 from upsweep.kernels.cloud_fraction.data_model import DataModel
 from upsweep.kernels.cloud_fraction.em import find_mode, fit_basis
@@ -82,6 +82,28 @@ def test_tables_integrate_the_fine_scale_term_out(data, codes):
     for place in (300, 384, 420):
         expected = data.likelihood(tables.LOGITS[place] + 0.8 * points)[codes] @ weights / weights.sum()
         np.testing.assert_allclose(tables.log_likelihoods(data, 0.8)[codes, place, 0], np.log(expected), atol=1e-3)
+
+
+def test_the_basis_by_panels_and_by_tiles_equals_plain_interpolation():
+    rng, shape = np.random.default_rng(0), (230, 225)
+    basis, glint = Basis.over(shape, has_glint=True), rng.random(shape) < 0.3
+    design, panels = basis.design.toarray(), basis.panels
+    draw, weights = 12 * rng.standard_normal(design.shape[1]), rng.standard_normal(len(design))
+    np.testing.assert_allclose(
+        panels.gathered(weights[panels.rows] * panels.times(draw)), panels.squared(weights) @ draw
+    )
+    np.testing.assert_allclose(panels.squared(weights), design.T * weights @ design, atol=1e-9)
+
+    planes = (
+        ndimage.map_coordinates(plane, np.indices(shape) / basis.stride, order=1) for plane in basis.at_nodes(draw)
+    )
+    logits, tile = np.where(~glint, *planes), Region(101, 230, 7, 60)
+    np.testing.assert_allclose(basis.at_pixels(draw, tile, glint[tile.slices]), logits[tile.slices], atol=1e-9)
+    codes, logs = rng.integers(3, size=shape).astype(np.uint16), rng.standard_normal((3, len(tables.LOGITS)))
+    lines = (interpolate.make_interp_spline(tables.LOGITS, row, 1) for row in logs)
+    assert abs(logits).max() > tables.REACH
+    expected = sum(line(logits[codes == code]).sum() for code, line in enumerate(lines))
+    assert log_likelihood(basis.at_nodes(draw), basis.stride, codes, glint, logs) == pytest.approx(expected)
 
 
 def test_block_laws_equal_enumeration():

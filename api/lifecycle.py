@@ -62,18 +62,19 @@ def carry_out(job: Job, output: Output, options: RunOptions, subject: str, keep:
         if output.is_done(options.overwrite):
             output.tidy()
         else:
-            _run(job, output, options, workers)
+            threads = needs.brief and not (options.workers or options.cluster)
+            _run(job, output, options, workers, AT_COMMAND_LINE.get() and not threads)
     say(f"Wrote {output.location}", options.quiet or not keep)
     if AT_COMMAND_LINE.get():
         return xr.Dataset()
     return output.open() if keep else output.open().load().drop_encoding()
 
 
-def _run(job: Job, output: Output, options: RunOptions, workers: int) -> None:
+def _run(job: Job, output: Output, options: RunOptions, workers: int, processes: bool) -> None:
     with ExitStack() as stack:
         scratch = _scratch(output, options, stack)
         with (
-            nullcontext() if IN_ONE_TASK.get() else cluster.connect(options, workers, AT_COMMAND_LINE.get()) as client,
+            nullcontext() if IN_ONE_TASK.get() else cluster.connect(options, workers, processes) as client,
             Runner(client, options.quiet).showing(output.retrieval, output.location.name) as runner,
             one_blas_thread(),
         ):

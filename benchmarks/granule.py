@@ -1,37 +1,58 @@
-"""A simulated 2030 x 1354 granule through the command with its defaults, and each worker's peak memory."""
+"""A simulated 2030 x 1354 granule: the upward sweep beside dgemm, and the whole command beside the bare kernels.
+
+The command is given its parameters, and so does what the kernels do; it also starts its cluster, reads and writes.
+With `defaults`, it then fits, maps the amplitude and calibrates too.
+"""
 
 import sys
 import tempfile
 
 import numpy as np
 import xarray as xr
-from machine import describe, verdict, watched
+from machine import describe, dgemm_rate, verdict, watched
+from sweeps import MODEL, System, warm_up
+from threadpoolctl import threadpool_limits
 
 import upsweep
-from upsweep.kernels.simulate import clouds, matern_field
 
 SHAPE = (2030, 1354)
 
 
-def main() -> int:
-    rng = np.random.default_rng(0)
-    amplitude = np.exp(0.6 * matern_field(rng, SHAPE, 500, 2))
-    field = matern_field(rng, SHAPE, 400) + 0.5 * amplitude * matern_field(rng, SHAPE, 40, 0.5)
-    truth = xr.DataArray(field + 0.05 * rng.standard_normal(SHAPE), dims=("y", "x"), name="t")
-    cloudy = clouds(rng, SHAPE, 0.4, 60)
+def main(*parts: str) -> int:
+    print(describe())
+    system = System.cloudy(SHAPE)
+    with threadpool_limits(1):
+        warm_up()
+        rate, upward = dgemm_rate(), system.upward()[0]
+        rate = max(rate, dgemm_rate())
+        bare, mean, _ = system.solved()
+    share, fixed = system.flops / upward / rate, [f"--param={name}={value}" for name, value in MODEL.items()]
+    figure = f"{share:.0%} ({system.flops:.2g} flops in {upward:.1f} s; dgemm {rate / 1e9:.0f} GFLOP/s)"
+    met = [verdict("Upward sweep at 2030 x 1354, share of dgemm's rate", figure, "65% or more", share >= 0.65)]
     with tempfile.TemporaryDirectory() as folder:
         source, out = f"{folder}/granule.nc", f"{folder}/map.zarr"
-        truth.where(~cloudy).to_netcdf(source)
+        xr.DataArray(system.values, dims=("y", "x"), name="t").to_netcdf(source)
         planned = upsweep.interpolate(source, out, dry_run=True, quiet=True).worker_bytes
-        seconds, client, worker = watched("interpolate", source, "-o", out, "--workers", "2")
-        scores = upsweep.score(out, truth.where(cloudy))
-    print(describe())
-    print(
-        f"{seconds:.0f} s on two workers; in the gaps, RMSE {scores['rmse']:.3f} and coverage {scores['coverage']:.3f}"
+        plain = "--no-local-amplitude", "--no-calibrate", "--trend=none", *fixed
+        seconds, _, worker = watched("interpolate", source, "-o", out, "--workers=2", *plain)
+        # The command adds a margin, which moves the mean near the edges.
+        np.testing.assert_allclose(xr.open_zarr(out).t[400:-400, 400:-400], mean[400:-400, 400:-400], atol=1e-4)
+        figure = f"{seconds / bare:.2f} ({seconds:.0f} s against {bare:.0f} s)"
+        met.append(
+            verdict("That granule on two workers, over the bare kernels", figure, "0.65", seconds <= 0.65 * bare)
+        )
+        if "defaults" in parts:
+            seconds, _, peak = watched("interpolate", source, "-o", f"{folder}/fitted.zarr", "--workers=2")
+            met.append(verdict("With the fit and calibration too", f"{seconds:.0f} s", "", True))
+            worker = max(worker, peak)
+    met.append(verdict("Peak memory of a worker", f"{worker / 1e9:.2f} GB", "4 GB or less", worker <= 4e9))
+    met.append(
+        verdict(
+            "--dry-run's figure over that", f"{planned / worker:.2f}", "0.7 to 1.3", abs(planned / worker - 1) <= 0.3
+        )
     )
-    print(f"The client and scheduler peak at {client / 1e9:.2f} GB; --dry-run expected {planned / 1e9:.2f} GB a worker")
-    return not verdict("Peak memory of a worker", f"{worker / 1e9:.2f} GB", "4 GB or less", worker <= 4e9)
+    return not all(met)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(*sys.argv[1:]))

@@ -1,6 +1,8 @@
 """What every benchmark reports beside its figures."""
 
 import contextlib
+import json
+import os
 import platform
 import subprocess
 import sys
@@ -15,7 +17,11 @@ from threadpoolctl import threadpool_info
 
 
 def describe() -> str:
-    libraries = {f"{i['internal_api']} {i['version']} ({i.get('architecture')})" for i in threadpool_info()}
+    libraries = {
+        f"{i['internal_api']} {i['version']} ({i.get('architecture')})"
+        for i in threadpool_info()
+        if i["user_api"] == "blas"
+    }
     return f"{platform.machine()}, Python {platform.python_version()}, {', '.join(sorted(libraries))}"
 
 
@@ -30,7 +36,11 @@ def dgemm_rate(size: int = 2000) -> float:
 
 
 def verdict(name: str, figure: str, target: str, met: bool) -> bool:
-    print(f"{name:44} {figure:>10}   target {target}: {'met' if met else 'MISSED'}")
+    """Prints a figure, and leaves it for the table if the suite is running."""
+    print(f"{name:44} {figure:>10}" + f"   target {target}: {'met' if met else 'MISSED'}" * bool(target), flush=True)
+    if path := os.environ.get("UPSWEEP_FIGURES"):
+        with open(path, "a") as file:
+            print(json.dumps([name, figure, target, bool(met)]), file=file)
     return met
 
 
@@ -55,7 +65,7 @@ def watched(*arguments: str) -> tuple[float, int, int]:
         time.sleep(0.2)
     if command.returncode:
         raise subprocess.CalledProcessError(command.returncode, f"upsweep {arguments[0]}")
-    return time.perf_counter() - started, peaks.pop(command.pid), max(peaks.values())
+    return time.perf_counter() - started, peaks.pop(command.pid), max(peaks.values(), default=0)
 
 
 def in_process() -> Client:

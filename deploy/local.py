@@ -12,6 +12,7 @@ from typing import Any
 import dask
 from distributed import Client, LocalCluster, Nanny, Scheduler, Worker, WorkerPlugin
 
+from upsweep.deploy.allocator import keep_freed_memory
 from upsweep.deploy.class_options import check_table, keywords, starting
 from upsweep.deploy.cluster_file import LOOPBACK, ClusterFile
 from upsweep.deploy.scaling import adapt
@@ -28,10 +29,10 @@ _SETTINGS = {
 }
 
 
-class _IgnoreInterrupts(WorkerPlugin):
-    """Ctrl-C reaches every process on the terminal. Only the client should act on it."""
-
+class _OwnProcess(WorkerPlugin):
     def setup(self, worker: Worker) -> None:
+        keep_freed_memory()
+        # Ctrl-C reaches every process on the terminal. Only the client should act on it.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
@@ -69,7 +70,7 @@ def client(workers: int, processes: bool, file: ClusterFile | None = None) -> It
             cluster = stack.enter_context(LocalCluster(**defaults | given))
         connected = stack.enter_context(Client(cluster, set_as_default=False))
         if processes:
-            connected.register_plugin(_IgnoreInterrupts())
+            connected.register_plugin(_OwnProcess())
         if fewest < workers:
             adapt(cluster, fewest, workers)
         yield connected

@@ -32,6 +32,7 @@ from upsweep.tasks.field_model import FieldModel
 from upsweep.tasks.field_output import Destination, Solved, Validation
 
 _LARGEST_TREE, _WINDOW_SIDE, _JOINT_SIDE = 2048**2, 512, 256
+_BRIEF_PIXELS = 512**2
 # While a task assembles its system.
 _OBSERVATION_BYTES = 400
 
@@ -86,6 +87,7 @@ class Interpolation:
             max(solving.useful_workers, *tasks.values()),
             solving.worker_bytes + _OBSERVATION_BYTES * in_task,
             solving.scratch_bytes + staged,
+            brief=steps * math.prod(source.grid.shape) <= _BRIEF_PIXELS,
         )
 
     def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Slab]) -> None:

@@ -12,10 +12,13 @@ IDLE_WORKER_BYTES = 350e6
 
 @dataclass(frozen=True)
 class Needs:
+    """A job that is `brief` would be over, on threads, soon after worker processes had started."""
+
     tasks: dict[str, int]
     useful_workers: int
     worker_bytes: float
     scratch_bytes: float
+    brief: bool = False
 
 
 class Job(Protocol):

@@ -18,6 +18,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from upsweep.core.errors import RefusedError, UpsweepError
 from upsweep.core.messages import first_line, say, warn
+from upsweep.kernels.compiling import on_compiling
 from upsweep.storage.location import Location
 from upsweep.tasks.threads import one_blas_thread
 
@@ -26,10 +27,11 @@ _PATIENCE_SECONDS = 60
 
 
 def _perform(topic: str | None, weight: float, function: Callable[..., Any], *arguments: Any) -> Any:
-    with one_blas_thread():
+    # Events show progress. A future on each task would too, but would keep every result in memory.
+    telling = on_compiling(lambda name: get_worker().log_event(topic, name)) if topic else nullcontext()
+    with one_blas_thread(), telling:
         result = function(*arguments)
     if topic and weight:
-        # A future on each task would show progress too, but would keep every result in memory.
         get_worker().log_event(topic, weight)
     return result
 
@@ -47,15 +49,15 @@ def _look(probes: list[Location]) -> tuple[str, list[bool]]:
 class Graph:
     """Tasks whose names read well on the dashboard: a stage, and a place."""
 
-    def __init__(self, topic: str | None) -> None:
+    def __init__(self, topic: str | None, animated: bool) -> None:
         self.tasks: dict[Key, Task] = {}
         self.weight = 0.0
-        self._topic, self._token = topic, uuid.uuid4().hex
+        self._topic, self._animated, self._token = topic, animated, uuid.uuid4().hex
 
     def add(self, stage: str, place: str, weight: float, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         """`weight` is the task's share of the progress bar. Arguments may be what earlier calls returned."""
         key = (f"{stage}-{self._token}", place)
-        self.tasks[key] = Task(key, _perform, self._topic, weight, function, *arguments)
+        self.tasks[key] = Task(key, _perform, self._topic, weight * self._animated, function, *arguments)
         self.weight += weight
         return TaskRef(key)
 
@@ -68,7 +70,7 @@ class Runner:
         self._span_names: tuple[str, ...] = ()
         console = Console(stderr=True)
         self._animated = bool(client) and not quiet and (console.is_terminal or console.is_jupyter)
-        self._topic = f"upsweep-progress-{uuid.uuid4().hex}" if self._animated else None
+        self._topic = f"upsweep-progress-{uuid.uuid4().hex}" if client and not quiet else None
         columns = TextColumn("{task.description:32}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
         self._bars = Progress(*columns, console=console, disable=not self._animated)
 
@@ -79,16 +81,26 @@ class Runner:
         if self._client:
             with suppress(KeyError):
                 say(f"Dashboard: {self._client.dashboard_link}", self._quiet)
-        if not (self._client and self._topic):
+        with ExitStack() as stack:
+            stack.enter_context(on_compiling(self._hear))
+            if self._client and self._topic:
+                self._client.subscribe_topic(self._topic, lambda event: self._hear(event[1]))
+                stack.callback(self._stop_listening)
+            if self._animated:
+                stack.enter_context(self._bars)
             yield self
-            return
-        self._client.subscribe_topic(self._topic, lambda event: self._bars.advance(self._bars.task_ids[-1], event[1]))
-        try:
-            with self._bars:
-                yield self
-        finally:
-            with suppress(Exception):
-                self._client.unsubscribe_topic(self._topic)
+
+    def _hear(self, news: str | float) -> None:
+        """A kernel's name, or a finished task's weight."""
+        if isinstance(news, str):
+            say(f"Compiling the kernel {news}; later runs will not have to", self._quiet)
+        else:
+            self._bars.advance(self._bars.task_ids[-1], news)
+
+    def _stop_listening(self) -> None:
+        assert self._client
+        with suppress(Exception):
+            self._client.unsubscribe_topic(self._topic)
 
     @contextmanager
     def stage(self, title: str) -> Iterator[None]:
@@ -101,7 +113,7 @@ class Runner:
         say(f"{title}: {time.monotonic() - started:.1f} s", self._quiet or self._animated)
 
     def graph(self) -> Graph:
-        return Graph(self._topic)
+        return Graph(self._topic, self._animated)
 
     def run(self, graph: Graph, wanted: Sequence[TaskRef], turn: tuple[int, int] = (0, 1)) -> list[Any]:
         """`turn` tells that it is the i-th of n like graphs, which then share one bar."""

@@ -8,7 +8,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
@@ -24,8 +24,17 @@ _PATIENCE_SECONDS = 120
 _MARKS = re.compile(rb"@(compiled|inner|intrinsic)\b")
 
 
-# Told the name of each kernel that this thread is about to compile.
-ON_COMPILING: ContextVar[Callable[[str], None] | None] = ContextVar("on_compiling", default=None)
+_LISTENER: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def on_compiling(listener: Callable[[str], None]) -> Iterator[None]:
+    """Tells it the name of each kernel that this thread is about to compile."""
+    token = _LISTENER.set(listener)
+    try:
+        yield
+    finally:
+        _LISTENER.reset(token)
 
 
 def compiled(signature: str | None = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -129,7 +138,7 @@ class _SharedCache(caching.FunctionCache):
                 self._turn.acquire()
             if (found := self._found(signature, context)) is not None:
                 self._turn.release()
-            elif tell := ON_COMPILING.get():
+            elif tell := _LISTENER.get():
                 tell(self._py_func.__name__.strip("_"))
         return found
 

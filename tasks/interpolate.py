@@ -27,13 +27,13 @@ def chunk_of(box: Box, whole: Region) -> Region:
 class _Tile:
     """A tile's subtree, factored. Keeping factors takes 2 GB a megapixel, so each sweep makes its own."""
 
-    def __init__(self, data: FieldInput, saved: Location, box: Box) -> None:
+    def __init__(self, data: FieldInput, saved: Location, box: Box, upward: bool = True) -> None:
         self.model = model = FieldModel.load(saved)
         self.outer = outer = box.region.grown(REACH).clipped(data.whole.grown(MARGIN))
         self.patch = data.piece(*outer.lines, outer, data.observations(outer, model), model)
         self.system = System(self.patch, model.coefficients)
         self.part = box.region.within(outer)
-        self.subtree = Subtree(box, self.system.information[:, *self.part])
+        self.subtree = Subtree(box, self.system.information[:, *self.part], informs=upward)
         self.whitened, self.share = self.subtree.up(self.system.vectors[:, *self.part])
         owned = box.owned.within(outer)
         self.prior_gram = dot(self.patch.regressors[:, *owned], self.system.vectors[1:, *owned])
@@ -47,7 +47,7 @@ def sweep_up(data: FieldInput, saved: Location, box: Box) -> Upward:
 def sweep_down(
     data: FieldInput, saved: Location, trend: Trend, sink: Sink, step: int, seed: int, box: Box, above: Downward
 ) -> np.ndarray | None:
-    tile = _Tile(data, saved, box)
+    tile = _Tile(data, saved, box, upward=False)
     solved = tile.subtree.down(tile.whitened, above.solved)
     modes, rng = trend.field_modes(solved), stream(seed, "subtree", *box.region)
     trend_noise = stream(seed, "trend").standard_normal((sink.samples, len(modes)))

@@ -16,32 +16,43 @@ class Cholesky:
     """The factor of a positive definite stencil. With `keep=False` only its log-determinant remains.
 
     If it `wraps`, the last columns of every array, as many as the radius, stand for the first ones again.
+    A stack of `vectors` is carried up as each factor is made, and `explained` is their products through the inverse.
     """
 
     def __init__(
         self, stencil: np.ndarray, tile: int = TILE, leaf_pixels: int = LEAF_PIXELS, keep: bool = True,
-        wraps: bool = False,
+        wraps: bool = False, vectors: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         self._shape, radius = stencil.shape, radius_of(stencil)
         self._root = plan_tree((stencil.shape[1], stencil.shape[2] - radius * wraps), radius, tile, wraps=wraps)
         self._tiles: dict[Box, Subtree] = {}
         self._strips: dict[Box, Strip] = {}
         self.log_determinant = 0.0
-        informations: dict[Box, np.ndarray] = {}
+        vectors = np.zeros((0, *stencil.shape[1:])) if vectors is None else vectors
+        self.explained = np.zeros((len(vectors),) * 2)
+        on_rims: dict[Box, tuple[np.ndarray, np.ndarray]] = {}
         for node in self._root.upward():
             box = node.box
             if node.children:
-                below = [informations.pop(child.box) for child in node.children]
-                strip, informations[box], log_determinant = Strip.merging(node, below)
-                if keep:
-                    self._strips[box] = strip
+                informations, shares = zip(*(on_rims.pop(child.box) for child in node.children), strict=True)
+                strip, information, log_determinant = Strip.merging(node, informations)
+                whitened, share = strip.up(shares)
+                self._strips |= {box: strip} if keep else {}
+                del informations, strip
             else:
-                self._tiles[box] = part = Subtree(box, stencil[:, *box.region.slices], leaf_pixels, keep)
-                informations[box], log_determinant = part.rim_information, part.log_determinant
-                del part.rim_information
+                part = Subtree(box, stencil[:, *box.region.slices], leaf_pixels, keep or bool(len(vectors)))
+                information, log_determinant = part.rim_information, part.log_determinant
+                fields, share = part.up(vectors[:, *box.region.slices])
+                whitened = fields.reshape(len(vectors), box.region.size).T
+                self._tiles |= {box: part} if keep else {}
+                del part.rim_information, part
+            on_rims[box] = information, share
             self.log_determinant += log_determinant
-        self._seam = Seam.closing(informations[self._root.box]) if wraps else None
-        self.log_determinant += self._seam.log_determinant if self._seam else 0
+            self.explained += whitened.T @ whitened
+        self._seam = Seam.closing(information) if wraps else None
+        if self._seam:
+            self.log_determinant += self._seam.log_determinant
+            self.explained += (whitened := self._seam.up(share)).T @ whitened
 
     def solve(self, fields: np.ndarray) -> np.ndarray:
         """The inverse times each of a stack of fields (count, rows, columns)."""

@@ -47,9 +47,9 @@ def exchange(
             column += 1
 
 
-@inner(f"float64(int64, int64, {_AT}, {_AT})")
-def eliminate(own: int, rim: int, panel: Pointer, square: Pointer) -> float:
-    """Factor the panel and set the square to what it takes from the rim's information.
+@inner(f"float64(int64, int64, {_AT}, {_AT}, boolean)")
+def eliminate(own: int, rim: int, panel: Pointer, square: Pointer, informs: bool) -> float:
+    """Factor the panel and, if it `informs`, set the square to what it takes from the rim's information.
 
     Returns the log-determinant of the own block, which is not finite unless that is positive definite.
     """
@@ -69,7 +69,7 @@ def eliminate(own: int, rim: int, panel: Pointer, square: Pointer) -> float:
                 source, link = at(below, (edge - span) * size), at(panel, (edge - span) * size + edge)
                 ahead, target = min(span, own - edge), at(below, edge * size)
                 blas.gemm(PLAIN, TRANSPOSED, rim, ahead, span, -1.0, source, size, link, size, 1.0, target, size)
-        if rim:
+        if rim and informs:
             blas.syrk(LOWER, PLAIN, rim, own, -1.0, below, size, 0.0, square, rim)
     log_determinant = 0.0
     for i in range(own):

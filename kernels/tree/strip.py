@@ -42,7 +42,7 @@ class Strip:
             _flat(information.reshape(len(places) ** 2))
             for information, places in zip(informations, strip._places, strict=True)
         )
-        log_determinant = sweeps.factor(*strip._maps, np.zeros(0), strip.factor, (square, first, second), True)
+        log_determinant = sweeps.factor(*strip._maps, np.zeros(0), strip.factor, (square, first, second), True, True)
         return strip, square, require_positive_definite(log_determinant)
 
     def up(self, shares: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

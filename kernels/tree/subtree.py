@@ -20,9 +20,12 @@ class Subtree:
     `stencil` covers the box. The tile takes the entries whose top-left corner it owns, so that tiles
     which overlap in their rims count nothing twice. Fields are stacks (count, rows, columns) over the
     box, and values on the rim are (rim, count). With `keep=False` no solves can follow.
+    A tile that is factored again for the way down `informs` nobody, which saves a quarter of its work.
     """
 
-    def __init__(self, box: Box, stencil: np.ndarray, leaf_pixels: int = LEAF_PIXELS, keep: bool = True) -> None:
+    def __init__(
+        self, box: Box, stencil: np.ndarray, leaf_pixels: int = LEAF_PIXELS, keep: bool = True, informs: bool = True
+    ) -> None:
         if stencil.shape != (2 * box.radius * (box.radius + 1) + 1, *box.region.shape):
             raise ValueError(f"a stencil of shape {stencil.shape} does not fit {box}")
         self.box, self._shape, self._kept = box, stencil.shape, keep
@@ -33,9 +36,9 @@ class Subtree:
         self._factors = np.empty(layout.factor_size if keep else self._largest_panel)
         work = np.empty(layout.workspace_size)
         flat = np.require(stencil, np.float64, ["C", "W"]).ravel()
-        found = sweeps.factor(*self._maps, flat, self._factors, (work,) * 3, keep)
+        found = sweeps.factor(*self._maps, flat, self._factors, (work,) * 3, keep, informs)
         self.log_determinant = require_positive_definite(found)
-        self.rim_information = work[: box.rim_size**2].copy()
+        self.rim_information = work[: box.rim_size**2 * informs].copy()
 
     def up(self, fields: np.ndarray, whole: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Forward substitution of `fields`, or their owned part: the whitened inside, and the rim's share."""
@@ -73,10 +76,11 @@ class Subtree:
 
     def _swept(self, fields: np.ndarray, upward: bool) -> np.ndarray:
         """In place; gives the fields flattened."""
-        self._require_factors()
         layout, vectors = self._layout, fields.reshape(len(fields), self.box.region.size)
-        front = np.empty(self._largest_front * len(fields))
-        sweeps.substitute(layout.nodes, layout.kinds, layout.pixels, self._factors, vectors, front, upward)
+        if len(fields):
+            self._require_factors()
+            front = np.empty(self._largest_front * len(fields))
+            sweeps.substitute(layout.nodes, layout.kinds, layout.pixels, self._factors, vectors, front, upward)
         return vectors
 
     def _require_factors(self) -> None:

@@ -16,12 +16,15 @@ _TABLES = "int64[:, ::1], int64[:, ::1]"
 _MAPS = f"{_TABLES}, int64[:, :, :, ::1], uint32[:, ::1]"
 
 
-@compiled(f"float64({_MAPS}, {_FLAT}, {_FLAT}, UniTuple({_FLAT}, 3), boolean)", _nrt=False)
+@compiled(f"float64({_MAPS}, {_FLAT}, {_FLAT}, UniTuple({_FLAT}, 3), boolean, boolean)", _nrt=False)
 def factor(
     nodes: np.ndarray, kinds: np.ndarray, runs: np.ndarray, entries: np.ndarray,
-    stencil: np.ndarray, factors: np.ndarray, work: tuple[np.ndarray, ...], keep: bool,
+    stencil: np.ndarray, factors: np.ndarray, work: tuple[np.ndarray, ...], keep: bool, informs: bool,
 ) -> float:  # fmt: skip
-    """Gives the log-determinant. `work` holds the squares: of the nodes, of first children, and of second ones."""
+    """Gives the log-determinant. `work` holds the squares: of the nodes, of first children, and of second ones.
+
+    Unless it `informs`, the last node's square is left as rubbish.
+    """
     log_determinant, mode = 0.0, flush_subnormals()
     for node in range(len(nodes)):
         kind, merges = nodes[node, KIND], nodes[node, FIRST] >= 0
@@ -34,7 +37,7 @@ def factor(
         for which in range(2 * merges):
             child = at(work[1 + which], nodes[node, FIRST + which])
             fronts.exchange(True, child, runs, kind, which, own, rim, panel, True)
-        log_determinant += fronts.eliminate(own, rim, panel, square)
+        log_determinant += fronts.eliminate(own, rim, panel, square, informs or node < len(nodes) - 1)
         for entry in range(kinds[kind, SQUARE], kinds[kind, END]):
             square[np.int64(entries[entry, 1])] += local[np.int64(entries[entry, 0])]
         for which in range(2 * merges):

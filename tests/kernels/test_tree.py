@@ -31,6 +31,8 @@ def test_tree_equals_dense_algebra(seed, radius):
 
     tree = Cholesky(stencil, tile=int(rng.integers(1, 45)), leaf_pixels=int(rng.integers(1, 120)))
 
+    explained = Cholesky(stencil, tile=9, keep=False, vectors=fields).explained
+    assert_close(explained, fields.reshape(3, -1) @ inverse @ fields.reshape(3, -1).T, 1e-12)
     assert_close(tree.log_determinant, np.linalg.slogdet(matrix)[1], 1e-12)
     assert_close(tree.solve(fields).reshape(3, -1), fields.reshape(3, -1) @ inverse, 1e-12)
     assert_close(dense_stencil(tree.inverse()), inverse * (matrix != 0), 1e-12)

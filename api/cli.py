@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import json
 import logging
 import os
@@ -17,7 +19,7 @@ from upsweep.core.errors import RefusedError, UpsweepError
 from upsweep.core.hurst_options import HurstOptions
 from upsweep.core.messages import cause_of, first_line, printable, redacted, say
 from upsweep.core.options import RETRIEVALS, CampaignOptions, Flag, IngestOptions, Options, ScoreOptions
-from upsweep.deploy.allocator import keep_freed_memory
+from upsweep.deploy.own_process import tune_memory
 from upsweep.invocation import AT_COMMAND_LINE
 
 _INTERRUPTED = 130
@@ -129,7 +131,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         # Batch systems end a job this way, and its workers' jobs must be cancelled too.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
-        keep_freed_memory()
+        tune_memory()
+        # Or the collector would search everything once more as Python ends.
+        atexit.register(gc.freeze)
     if not os.environ.get("UPSWEEP_DEBUG"):
         # These report, with tracebacks, what our own message is about to say in a line.
         for library in ("asyncio", "tornado"):

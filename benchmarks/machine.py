@@ -15,6 +15,8 @@ from distributed import Client
 from scipy.linalg import blas
 from threadpoolctl import threadpool_info
 
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
 
 def describe() -> str:
     libraries = {
@@ -62,7 +64,7 @@ def watched(*arguments: str) -> tuple[float, int, int]:
         with contextlib.suppress(psutil.Error, ProcessLookupError):
             for process in [command, *command.children(recursive=True)]:
                 peaks[process.pid] = max(peaks.get(process.pid, 0), _peak_bytes(process))
-        time.sleep(0.2)
+        time.sleep(0.1)
     if command.returncode:
         raise subprocess.CalledProcessError(command.returncode, f"upsweep {arguments[0]}")
     return time.perf_counter() - started, peaks.pop(command.pid), max(peaks.values(), default=0)

@@ -12,7 +12,7 @@ from typing import Any
 import dask
 from distributed import Client, LocalCluster, Nanny, Scheduler, Worker, WorkerPlugin
 
-from upsweep.deploy.allocator import keep_freed_memory
+from upsweep.deploy.own_process import tune_memory
 from upsweep.deploy.class_options import check_table, keywords, starting
 from upsweep.deploy.cluster_file import LOOPBACK, ClusterFile
 from upsweep.deploy.scaling import adapt
@@ -31,7 +31,7 @@ _SETTINGS = {
 
 class _OwnProcess(WorkerPlugin):
     def setup(self, worker: Worker) -> None:
-        keep_freed_memory()
+        tune_memory()
         # Ctrl-C reaches every process on the terminal. Only the client should act on it.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
 

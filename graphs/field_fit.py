@@ -181,7 +181,7 @@ class FieldFit:
         windows, point, count = self._windows.fit, self._parameters.start, self._windows.count
         if self._varies or self._robust:
             # Early rounds only have to be good enough for the next amplitude.
-            point = self._climb(model, windows[::3] if len(windows) > 6 else windows, point, 1e-2 * count).ahead
+            point = self._climb(model, windows[::3] if len(windows) > 6 else windows, point, 2e-3 * count).ahead
             for done in range(_MOST_ROUNDS):
                 model = replace(model, coefficients=self._parameters.coefficients(point))
                 model, change = self._inspected(model, windows)
@@ -190,7 +190,8 @@ class FieldFit:
                 if change < _SETTLED and (done or not self._robust):
                     break
                 point = self._climb(model, windows, point, 5e-3 * count).ahead
-        return self._climb(model, windows, point, float(np.clip(1e-5 * count, 0.01, 1)))
+        # A gain of a half is one standard error. Where steps are cheap, the search goes on well past that.
+        return self._climb(model, windows, point, float(np.clip(1e-5 * count, 0.4 if len(windows) > 6 else 0.01, 1)))
 
     def _climb(self, model: FieldModel, windows: list[Slab], start: np.ndarray, tolerance: float) -> Estimate:
         model.save(self._draft)

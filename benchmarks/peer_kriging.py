@@ -1,0 +1,112 @@
+"""10,000 scattered points to a 500² grid with errors, beside PyKrige, GSTools and verde, all on two threads.
+
+Each peer fits its own model, of the family that suits the field best, and takes the fastest way that it offers.
+"""
+
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from machine import describe, verdict, watched
+from scipy import ndimage
+from threadpoolctl import threadpool_limits
+
+from upsweep.kernels.simulate import matern_field
+
+SIDE, COUNT, NOISE = 500, 10_000, 0.1
+LINES = np.arange(SIDE) + 0.5
+# GSTools would take hours, so it maps so many pixels, and that part of its time is scaled.
+SOME = 400
+
+
+def scene() -> tuple[pd.DataFrame, np.ndarray]:
+    rng = np.random.default_rng(0)
+    truth, (y, x) = matern_field(rng, (SIDE, SIDE), 60), SIDE * rng.random((2, COUNT))
+    values = ndimage.map_coordinates(truth, [y - 0.5, x - 0.5], order=1, mode="nearest")
+    return pd.DataFrame({"x": x, "y": y, "t": values + NOISE * rng.standard_normal(COUNT)}), truth
+
+
+def variogram(points: pd.DataFrame) -> Any:
+    import gstools
+
+    model = gstools.Matern(dim=2, var=points.t.var(), len_scale=20)
+    found = gstools.vario_estimate(
+        (points.x, points.y), points.t, np.linspace(0, 60, 21), sampling_size=3000, sampling_seed=0
+    )
+    model.fit_variogram(*found, nu=1.0, nugget=True, weights="inv")
+    return model
+
+
+def pykrige(points: pd.DataFrame, compiled: bool) -> tuple[np.ndarray, float]:
+    """Its compiled window has no Matérn, so there it gets the spherical model."""
+    from pykrige.ok import OrdinaryKriging
+
+    if compiled:
+        some = points[:3000]
+        fitted = OrdinaryKriging(some.x, some.y, some.t, "spherical", nlags=60, weight=True).variogram_model_parameters
+        given = "spherical", dict(zip(("psill", "range", "nugget"), fitted, strict=True))
+    else:
+        # A table of the Matérn spares it a Bessel function for each pair of points.
+        table = variogram(points).variogram(lags := np.arange(0, 2 * SIDE, 0.05))
+        given = "custom", [], lambda _, distances: np.interp(distances, lags, table)
+    model = OrdinaryKriging(points.x, points.y, points.t, *given, exact_values=False)
+    backend, neighbours = ("C", 16) if compiled else ("loop", 32)
+    return np.asarray(model.execute("grid", LINES, LINES, backend=backend, n_closest_points=neighbours)[0]), 0.0
+
+
+def gstools(points: pd.DataFrame) -> tuple[np.ndarray, float]:
+    from gstools import config, krige
+
+    config.NUM_THREADS = 2
+    model = krige.Ordinary(variogram(points), (points.x, points.y), points.t, pseudo_inv=False)
+    at, estimate = np.random.default_rng(1).choice(SIDE**2, SOME, replace=False), np.full(SIDE**2, np.nan)
+    started = time.perf_counter()
+    estimate[at] = model((LINES[at % SIDE], LINES[at // SIDE]))[0]
+    return estimate.reshape(SIDE, SIDE), (time.perf_counter() - started) * (SIDE**2 / SOME - 1)
+
+
+def verde(points: pd.DataFrame) -> tuple[np.ndarray, float]:
+    """It gives no errors. Its damping is given, which spares it a search."""
+    from verde import Spline
+
+    return Spline(damping=1e-9).fit((points.x, points.y), points.t).predict(np.meshgrid(LINES, LINES)), 0.0
+
+
+PEERS: dict[str, Callable[[pd.DataFrame], tuple[np.ndarray, float]]] = {
+    "PyKrige, spherical on 16 neighbours": lambda points: pykrige(points, compiled=True),
+    "PyKrige, Matérn on 32": lambda points: pykrige(points, compiled=False),
+    "GSTools": gstools,
+    "verde's spline, without errors": verde,
+}
+
+
+def main() -> int:
+    print(describe())
+    (points, truth), met = scene(), []
+    with tempfile.TemporaryDirectory() as folder:
+        points.to_csv(source := f"{folder}/points.csv", index=False)
+        own = watched(
+            "interpolate", source, "-o", f"{folder}/map.zarr", "--resolution=1", f"--bounds=0,0,{SIDE},{SIDE}"
+        )[0]
+        ours = xr.open_zarr(f"{folder}/map.zarr").t.values
+    for name, peer in PEERS.items():
+        with threadpool_limits(2):
+            started = time.perf_counter()
+            theirs, more = peer(points)
+            seconds, mapped = time.perf_counter() - started + more, np.isfinite(theirs)
+        errors = [np.sqrt(np.mean((each - truth)[mapped] ** 2)) for each in (ours, theirs)]
+        figure = (
+            f"{seconds / own:.1f} ({own:.0f} s against {seconds:,.0f} s; RMSE {errors[0]:.3f} against {errors[1]:.3f})"
+        )
+        good = seconds >= 10 * own and errors[0] <= errors[1]
+        met.append(verdict(f"10,000 points to 500², times faster than {name}", figure, "10, at no worse error", good))
+    return not all(met)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

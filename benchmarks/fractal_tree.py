@@ -12,23 +12,19 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 import zarr
-from machine import describe, in_process, verdict, watched
+from machine import DATA, describe, in_process, verdict, watched
+from sweeps import System, warm_up
 from threadpoolctl import threadpool_limits
 
 import upsweep
-from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region, chunks
-from upsweep.kernels.field.parameters import Parameters
-from upsweep.kernels.field.prior import Prior
 from upsweep.kernels.fractal.model import Model, offsets
 from upsweep.kernels.fractal.sweeps import Posterior, Readings
 from upsweep.kernels.simulate import clouds, matern_field, power_law_field, sea_temperature
-from upsweep.kernels.tree.cholesky import Cholesky
 from upsweep.storage.location import Location
 from upsweep.storage.measurements import Block
 from upsweep.tasks import fractal
@@ -36,7 +32,6 @@ from upsweep.tasks.fractal_fit import Fitted
 from upsweep.tasks.fractal_input import FractalInput
 
 SIDES, SHIFTS, MODEL = (2048, 4096, 8192, 16384), 13, Model(0.6, 30.0, 2.2, 0.05)
-EXACT = {"sd": 1, "range": 100, "short_range": 4, "anisotropy": 2, "angle": 30, "noise_sd": 0.05}
 # Each scene's field and noise.
 SCENES = {
     "power-law": (lambda rng, shape: power_law_field(rng, shape), 0.05),
@@ -66,18 +61,6 @@ class Repeating:
         return Block(values, 0 * values, values[:0], np.ones(region.shape, bool))
 
 
-def exact_seconds(side: int) -> float:
-    values = Repeating().read(Region.of((side, side))).values
-    model = Parameters("two-scale", EXACT, (1.0, 1.0), side).coefficients(np.zeros(0))
-    information = Prior(Mesh.regular((side, side)), model, np.zeros((side, side))).precision()
-    information[0] += np.isfinite(values[0]) / model.noise_variance
-    started = time.process_time()
-    factor = Cholesky(information)
-    factor.solve(np.nan_to_num(values) / model.noise_variance)
-    factor.inverse()
-    return time.process_time() - started
-
-
 def speed(side: str = "2048") -> bool:
     """The exact tree takes about 10 GB at 2048². A smaller side is scaled by its pixels, which flatters that tree."""
     block, ours = Repeating().read(whole := Region.of((2048, 2048))), {}
@@ -87,8 +70,8 @@ def speed(side: str = "2048") -> bool:
         Posterior.of(pixels, MODEL, offsets(shifts)).moments()
         ours[shifts] = min(ours.get(shifts, np.inf), time.process_time() - started)
     del block, pixels
-    exact_seconds(300)
-    theirs = exact_seconds(int(side))
+    warm_up()
+    theirs = System.cloudy((int(side),) * 2).solved()[0]
     print(f"Exact at {side}²: {theirs:.1f} s. At 2048², one tree: {ours[1]:.2f} s; {SHIFTS}: {ours[SHIFTS]:.2f} s")
     theirs *= (2048 / int(side)) ** 2
     return all([
@@ -169,7 +152,7 @@ def accuracy(*names: str) -> bool:
     return all(met)
 
 
-def heaton(folder: str = str(Path(__file__).parents[2] / "shared" / "data" / "lst")) -> bool:
+def heaton(folder: str = str(DATA / "lst")) -> bool:
     with in_process():
         for run in ("one tree", "fractal", "with amplitude", "planes"):
             started = time.perf_counter()

@@ -50,4 +50,5 @@ def growth() -> list[bool]:
 
 if __name__ == "__main__":
     print(describe())
-    sys.exit(not all(agreement() + growth()))
+    parts = {"agreement": agreement, "growth": growth}
+    sys.exit(not all([met for name in sys.argv[1:] or parts for met in parts[name]()]))

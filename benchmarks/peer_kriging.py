@@ -74,7 +74,7 @@ def verde(points: pd.DataFrame) -> tuple[np.ndarray, float]:
     """It gives no errors. Its damping is given, which spares it a search."""
     from verde import Spline
 
-    return Spline(damping=1e-9).fit((points.x, points.y), points.t).predict(np.meshgrid(LINES, LINES)), 0.0
+    return Spline(damping=1e-8).fit((points.x, points.y), points.t).predict(np.meshgrid(LINES, LINES)), 0.0
 
 
 PEERS: dict[str, Callable[[pd.DataFrame], tuple[np.ndarray, float]]] = {

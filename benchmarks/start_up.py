@@ -27,11 +27,11 @@ def main() -> int:
 
         first = small(0)
         runs = [(seconds("-c", "import xarray"), seconds("-m", "upsweep", "--help"), small(run)) for run in (1, 2, 3)]
-    unit, helping, whole = map(min, zip(*runs, strict=True))
+    unit, helping, took = map(min, zip(*runs, strict=True))
     return not all([
         verdict("`--help`, over `import xarray`", f"{helping / unit:.2f} ({helping:.2f} s)", "1", helping <= unit),
-        verdict("A 64² input from start to end, over that", f"{whole / unit:.1f} ({whole:.1f} s)", "8", whole <= 8 * unit),
-        verdict("What its first run adds by compiling", f"{first - whole:.1f} s", "", True),
+        verdict("A 64² map from start to end, over that", f"{took / unit:.1f} ({took:.1f} s)", "8", took <= 8 * unit),
+        verdict("What its first run adds by compiling", f"{first - took:.1f} s", "", True),
     ])  # fmt: skip
 
 

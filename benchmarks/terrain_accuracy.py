@@ -65,4 +65,4 @@ def envisat(folder: str) -> list[bool]:
 
 if __name__ == "__main__":
     with in_process():
-        sys.exit(not all(envisat(sys.argv[1]) if sys.argv[1:] else hills()))
+        sys.exit(not all(envisat(sys.argv[-1]) if sys.argv[1:] else hills()))

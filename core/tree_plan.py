@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from upsweep.core.region import Region, Shape
@@ -45,17 +46,7 @@ class Box(NamedTuple):
 
     def rims(self) -> dict[int, Region]:
         """Each side's pixels, youngest side first."""
-        outer, inner = self.region, self.inside
-        rims = {}
-        for age, side in sorted((age, side) for side, age in enumerate(self.ages) if age):
-            y0, y1, x0, x1 = (outer[i] if self.ages[i] < age else inner[i] for i in range(4))
-            rims[side] = (
-                Region(outer.y0, inner.y0, x0, x1),
-                Region(inner.y1, outer.y1, x0, x1),
-                Region(y0, y1, outer.x0, inner.x0),
-                Region(y0, y1, inner.x1, outer.x1),
-            )[side]
-        return rims
+        return _rims(self)
 
     def split(self, axis: int, at: int) -> tuple[Box, Box]:
         """The two children, when the strip starts at row (axis 0) or column (axis 1) `at`."""
@@ -81,6 +72,16 @@ class Box(NamedTuple):
             along = rim.x0 - whole.x0 if side in (TOP, BOTTOM) else rim.y0 - whole.y0
             runs.append((start + along * self.radius, rim.size))
         return runs
+
+
+@lru_cache(maxsize=256)
+def _rims(box: Box) -> dict[int, Region]:
+    outer, inner, rims = box.region, box.inside, {}
+    for age, side in sorted((age, side) for side, age in enumerate(box.ages) if age):
+        y0, y1, x0, x1 = (outer[i] if box.ages[i] < age else inner[i] for i in range(4))
+        low, high = sorted((outer[side], inner[side]))
+        rims[side] = Region(low, high, x0, x1) if side in (TOP, BOTTOM) else Region(y0, y1, low, high)
+    return rims
 
 
 def elimination_flops(own: int, rim: int) -> float:

@@ -12,9 +12,9 @@ from typing import Any
 import dask
 from distributed import Client, LocalCluster, Nanny, Scheduler, Worker, WorkerPlugin
 
-from upsweep.deploy.own_process import tune_memory
 from upsweep.deploy.class_options import check_table, keywords, starting
 from upsweep.deploy.cluster_file import LOOPBACK, ClusterFile
+from upsweep.deploy.own_process import tune_memory
 from upsweep.deploy.scaling import adapt
 
 _SETTINGS = {

@@ -50,6 +50,7 @@ def padded_runs(parent: Box, child: Box) -> np.ndarray:
     return np.array(runs + [(0, 0)] * (3 - len(runs)), np.int64)
 
 
+@lru_cache(maxsize=4096)
 def _pixels_of(region: Region, by_columns: bool) -> np.ndarray:
     height, width = region.shape
     count = np.arange(region.size)

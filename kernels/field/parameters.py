@@ -109,9 +109,13 @@ class Parameters:
         strength, directions = np.linalg.eigh(information[np.ix_(inside, inside)])
         slopes = _jacobian(lambda at: [self._model(at)[1][name] for name in self.free], point)
         errors = np.linalg.norm(slopes[:, inside] @ directions / np.sqrt(np.maximum(strength, 1e-9)), axis=1)
+        known = dict(zip(self.free, inside, strict=True))
+        if "closeness" in self.coordinates and point[self.coordinates.index("closeness")] < -1:
+            # Far apart, the tension decides the short range, and the closeness the long one.
+            known["range"], known["short_range"] = known["short_range"], known["range"]
         return {
-            name: float(error) if known and error < (90 if name == "angle" else np.inf) else None
-            for name, error, known in zip(self.free, errors, inside, strict=True)
+            name: float(error) if known[name] and error < (90 if name == "angle" else np.inf) else None
+            for name, error in zip(self.free, errors, strict=True)
         }
 
     def _model(self, point: np.ndarray) -> tuple[np.ndarray, Values]:

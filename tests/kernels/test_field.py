@@ -146,3 +146,11 @@ def test_fits_recover_the_parameters_and_their_standard_errors_are_right():
         scores.append([(found[name] - value) / errors[name] for name, value in truth.items()])
     assert np.abs(np.mean(scores, axis=0)).max() < 0.7
     np.testing.assert_allclose(np.std(scores, axis=0), 1, atol=0.4)
+
+
+def test_a_range_at_its_bound_has_no_standard_error_though_the_short_one_has():
+    parameters = Parameters("two-scale", {}, (1.0, 1.0), 100)
+    point = np.where(np.isin(parameters.coordinates, "closeness"), parameters.lower, parameters.start)
+    errors = parameters.standard_errors(point, 100 * np.eye(len(point)))
+    assert errors["range"] is None
+    assert errors["short_range"] == pytest.approx(0.05 * parameters.named(point)["short_range"], rel=0.01)

@@ -122,6 +122,8 @@ def fit_piece(image: Image, piece: Piece, settings: Settings, overview: Piece | 
         scene, loan = with_rim(
             scene, piece.region, image.lines(piece.factors).shape, image.lines(overview.factors), coarse
         )
+        # Its draws would outweigh a factor.
+        del coarse
         found = notes["parameters"]
         law = np.array([np.log(found["gain"]), found["gain_per_radian"], np.log(found["exponent"])])
         parent = Model(np.zeros(3), 1.0, law, notes["bearing"], muhleman=settings.muhleman)

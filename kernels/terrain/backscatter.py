@@ -24,7 +24,7 @@ def sigma0(cosine: np.ndarray, muhleman: bool = False, exponent: float = 1.0) ->
     return np.asarray((plain / sine) ** exponent * sine)
 
 
-@compiled()
+@compiled(error_model="numpy", fastmath={"contract", "arcp"})
 def shade(
     rise: float, along: float, sine: float, cosine: float, muhleman: bool, exponent: float
 ) -> tuple[float, float, float, float]:
@@ -45,21 +45,28 @@ def shade(
         plain = (w / cosine) ** 2 / math.sqrt(area)
         by_w, by_along = 2 / w - w / area, -along / area
     # So that, whatever the exponent, the backscatter depends on the local incidence alone.
-    turned = math.log(across / (sine * sine)) / 2
-    powered = exponent * (math.log(plain) - turned)
-    value, by_along = math.exp(powered + turned), exponent * by_along + (1 - exponent) * along / across
+    turned = math.sqrt(across) / sine
+    powered = exponent * math.log(plain / turned)
+    value, by_along = math.exp(powered) * turned, exponent * by_along + (1 - exponent) * along / across
     return value + FLOOR, value * exponent * by_w * w / (root * sine), value * by_along, value * powered
 
 
-@compiled()
 def shade_all(
     rise: np.ndarray, along: np.ndarray, incidence: np.ndarray, muhleman: bool, exponent: float
 ) -> np.ndarray:
     """The four terms of `shade` as maps. `incidence` is by column."""
-    terms, sines, cosines = np.empty((4, rise.shape[0], rise.shape[1])), np.sin(incidence), np.cos(incidence)
+    terms, slopes = np.empty((4, *rise.shape)), (np.ascontiguousarray(slope, float) for slope in (rise, along))
+    _shade_map(*slopes, np.sin(incidence), np.cos(incidence), bool(muhleman), float(exponent), terms)
+    return terms
+
+
+@compiled()
+def _shade_map(
+    rise: np.ndarray, along: np.ndarray, sines: np.ndarray, cosines: np.ndarray, muhleman: bool, exponent: float,
+    terms: np.ndarray,
+) -> None:  # fmt: skip
     for y in range(rise.shape[0]):
         for x in range(rise.shape[1]):
             terms[0, y, x], terms[1, y, x], terms[2, y, x], terms[3, y, x] = shade(
                 rise[y, x], along[y, x], sines[x], cosines[x], muhleman, exponent
             )
-    return terms

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from upsweep.core.mesh import Mesh
 from upsweep.kernels.mixing import bulk_ess, r_hat
 from upsweep.kernels.terrain.fit import Fit
-from upsweep.kernels.terrain.hamiltonian import Chain
+from upsweep.kernels.terrain.hamiltonian import BATCH, Chain
 from upsweep.kernels.tree.cholesky import Cholesky
 
 _PROBES = 12
@@ -86,12 +87,17 @@ def summarise(fit: Fit, chains: list[Chain], loan: Loan | None, kept: int, rng: 
             shared, more = shared + rng.standard_normal((kept, 1, 1)) * by_level, more + by_level**2
     else:
         lent, laws = ~scene.is_measured, loan.law
-        pulls = (loan.heights / fit.variances[lent]) @ scene.taps[lent]
-        shared = scene.on_pixels(factor.solve(pulls.reshape(-1, *fit.mode.shape))) + np.tensordot(laws, modes, 1)
-        more = _mean_product(shared, shared)
-    own = np.sqrt(law.inflation) * draws[np.linspace(0, len(draws) - 1, kept).astype(int)]
+        batches, more = [], np.zeros(scene.shape)
+        for first in range(0, len(laws), BATCH):
+            pulls = (loan.heights[first : first + BATCH] / fit.variances[lent]) @ scene.taps[lent]
+            batch = scene.on_pixels(factor.solve(pulls.reshape(-1, *fit.mode.shape)))
+            batch += np.tensordot(laws[first : first + BATCH], modes, 1)
+            more += np.einsum("kij,kij->ij", batch, batch) / max(len(laws) - 1, 1)
+            batches.append(batch[: max(kept - first, 0)].astype(np.float32))
+        shared = np.concatenate(batches)
+    own = math.sqrt(law.inflation) * draws[np.linspace(0, len(draws) - 1, kept).astype(int)]
     power = posterior.blurred(posterior.shading(fit.mode)[0]) * fit.model.gain(scene.bearing)
-    stacks = own.astype(np.float32), shared[:kept].astype(np.float32)
+    stacks = own.astype(np.float32, copy=False), shared[:kept].astype(np.float32, copy=False)
     return Estimate(mean, law.inflation * variance + more, scene.slopes_of(fit.mode)[0], power, *stacks, laws[:kept])
 
 

@@ -29,11 +29,12 @@ def with_rim(scene: Scene, window: Region, shape: Shape, lines: Mesh, overview: 
         np.column_stack(np.broadcast_arrays(*side)) for side, is_inner in zip(sides, inner, strict=True) if is_inner
     ]
     rows, columns = np.unique(np.concatenate(places), axis=0).T
-    taps, draws = bilinear(lines, rows, columns), overview.own + overview.shared
-    sd = np.sqrt(4 * unresolved_variance(overview.mean + draws[:8]))
+    taps = bilinear(lines, rows, columns)
+    sd = np.sqrt(4 * unresolved_variance(overview.mean + (overview.own[:8] + overview.shared[:8])))
+    lent = [taps @ (own + shared).ravel() for own, shared in zip(overview.own, overview.shared, strict=True)]
     rim = rows, columns, taps @ overview.mean.ravel(), np.full(len(rows), sd)
     known = KnownHeights.of(map(np.concatenate, zip(scene.known[:4], rim, strict=True)), scene.known.footprint)
-    return replace(scene, known=known, borrowed=len(rows)), Loan(draws.reshape(len(draws), -1) @ taps.T, overview.law)
+    return replace(scene, known=known, borrowed=len(rows)), Loan(np.array(lent), overview.law)
 
 
 def blend(core: Region, window: Region, shape: Shape) -> np.ndarray:

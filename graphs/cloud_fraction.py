@@ -13,9 +13,10 @@ import numpy as np
 
 from upsweep.core.block_grid import Blocks
 from upsweep.core.mask_codes import code_count, pixels_per_cell, tallies
+from upsweep.core.mesh import MARGIN
 from upsweep.core.messages import say, warn
 from upsweep.core.options import FIELD_LOGIT_PARAMETERS, CloudFractionOptions
-from upsweep.core.region import Region, chunks, even_parts, evenly_picked
+from upsweep.core.region import Region, Shape, chunks, even_parts, evenly_picked
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
 from upsweep.graphs.runner import Runner
 from upsweep.kernels.cloud_fraction.basis import COVARIATES, node_positions
@@ -24,12 +25,13 @@ from upsweep.kernels.cloud_fraction.data_model import DataModel
 from upsweep.kernels.cloud_fraction.em import fit_basis
 from upsweep.kernels.cloud_fraction.evidence import Verdict
 from upsweep.kernels.cloud_fraction.field_search import fit_field, usual_parameters
+from upsweep.kernels.cloud_fraction.halo import lines_of, reach_of
 from upsweep.kernels.cloud_fraction.propagation import TOLERANCE
 from upsweep.kernels.mixing import bulk_ess, r_hat, tail_ess
 from upsweep.storage.location import Location
 from upsweep.storage.masks import Mask, StagedMask
 from upsweep.storage.output import Output
-from upsweep.tasks.cloud_fraction import WIDE_HALO, Destination, Granule, chain, map_tile, sums, weigh
+from upsweep.tasks.cloud_fraction import Destination, Granule, chain, map_tile, sums, weigh
 from upsweep.tasks.fraction_blocks import write_blocks
 
 _WHOLE_FIT_CELLS = 40_000
@@ -37,7 +39,7 @@ _WINDOW, _MOST_WINDOWS = 128, 4
 _CELLS_PER_SUM = 2**20
 _DRAWS_FOR_MAPS = 200
 _WORST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
-_FIELD_BYTES_PER_CELL = 3500.0
+_FIELD_BYTES_PER_CELL = 2400.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +81,11 @@ class CloudFraction:
 
     def needs(self) -> Needs:
         cells, blocks = math.prod(self.mask.field.grid.shape), math.prod(self.blocks.shape)
-        window = max(min(n, self.tile_side + 2 * len(WIDE_HALO)) for n in self.mask.field.grid.shape) ** 2
         joining = blocks * (120 if self.block_pixels <= LARGEST_WHOLE_LAW else 60 * _DRAWS_FOR_MAPS)
         if self.options.latent == "field":
-            tasks, work = {"for each step of the fit": len(self.windows)}, _FIELD_BYTES_PER_CELL * max(window, 40_000)
+            meshes = [*map(self._solved_shape, self.tiles), *(window.shape for window in self.windows)]
+            largest = max((rows + 2 * MARGIN) * (columns + 2 * MARGIN) for rows, columns in meshes)
+            tasks, work = {"for each step of the fit": len(self.windows)}, _FIELD_BYTES_PER_CELL * largest
         else:
             tasks, work = {"for each pass of EM": len(self.strips), "chains": self.options.chains}, 100e6 + 8 * cells
         tasks |= {"tiles": len(self.tiles), "for the blocks": 1}
@@ -112,6 +115,11 @@ class CloudFraction:
             notes["unsettled_tiles"] = sum(change > TOLERANCE for change in changes)
         store.annotate({"upsweep_parameters": json.dumps(parameters), "upsweep_fit": json.dumps(notes)})
         self._report(notes)
+
+    def _solved_shape(self, tile: Region) -> Shape:
+        reach = reach_of(tile, self.mask.field.grid.shape)
+        rows, columns = lines_of(tile, reach, self.mask.codes[reach.slices])
+        return len(rows), len(columns)
 
     def _seen_and_clear(self, region: Region) -> tuple[int, int]:
         seen, clear = tallies(self.mask.kind)

@@ -72,11 +72,16 @@ class CloudHeight:
         area = max((self.halos.area_of(block) for block in self.blocks), key=lambda region: region.size)
         heights = HIGHEST - LOWEST + 2 * options.wind * FASTEST_WIND * abs(cameras.height_per_wind)
         levels = 2 * heights * max(np.diff(cameras.slopes).max(), min(np.ptp(cameras.slopes), 1 / cameras.pixel_size))
-        # The screening's sums and shifted images, and then the planes of the refinement.
-        screening = 2.2 * levels * area.size + 48 * len(cameras) * self.halos.images_of(area).size
-        refining = (200 + 45 * len(cameras)) * options.layers * area.size
+        # Views that also shift across the track are kept at twice as many fractions of a pixel.
+        geometry = self.views.geometry
+        sideways = options.wind or geometry.track_slope is not None or geometry.tangents is not None
+        images = len(cameras) * self.halos.images_of(area).size
+        # The screening's sums and shifted images are let go before the refinement's planes and splines are made.
+        screening = 1.9 * levels * area.size + 28 * (1 + sideways) * images
+        refining = (200 + 30 * len(cameras)) * area.size + 15 * images
+        work = max(screening, refining) + (options.layers - 1) * (120 * area.size + 15 * images)
         staged = 4 * len(cameras) * math.prod(self.views.grid.shape)
-        return Needs(tasks, max(tasks.values()), IDLE_WORKER_BYTES + screening + refining, staged)
+        return Needs(tasks, max(tasks.values()), IDLE_WORKER_BYTES + work, staged)
 
     def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Region]) -> None:
         options, views, store = self.options, self.views, output.store

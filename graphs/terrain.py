@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from upsweep.core.mesh import MARGIN
 from upsweep.core.messages import say, warn
 from upsweep.core.options import TerrainOptions
 from upsweep.core.radar_geometry import KnownHeights
@@ -30,7 +31,6 @@ MOST_PIXELS = 8192**2
 _ONE_PIECE, _WINDOW = 400**2, 256
 _OVERVIEW_PIXELS, _MOST_COARSENING, _THINNEST = 256**2, 16, 8
 _MOST_LENT, _FEWEST_DRAWS = 200, 10
-_BYTES_PER_PIXEL = 6000.0
 # Of the worst among many heights, from chains of some tens of draws.
 _WORST_R_HAT, _FEWEST_EFFECTIVE = 1.3, 12
 _USUAL_EXPONENTS = 0.4, 6.0
@@ -106,11 +106,16 @@ class Terrain:
         pieces, options, pixels = self.all_pieces, self.options, math.prod(self.image.field.grid.shape)
         chains = sum(len(self.sampling(piece).teams) for piece in pieces)
         tasks = {"fits": len(pieces), "chains": chains, "summaries": len(pieces), "strips": len(self.strips)}
-        held = [(p.region.size, s.chains * s.draws) for p, s in zip(pieces, map(self.sampling, pieces), strict=True)]
-        solving = max(size * (_BYTES_PER_PIXEL + 32 * max(draws, held[-1][1])) for size, draws in held)
+        solving = max(map(self._bytes_to_solve, pieces))
         writing = max(strip.size for strip in self.strips) * (200 + 400 * bool(options.samples))
         scratch = 8 * pixels + sum(piece.region.size for piece in pieces) * (32 + 8 * options.samples)
         return Needs(tasks, tasks["chains"], IDLE_WORKER_BYTES + max(solving, writing), scratch)
+
+    def _bytes_to_solve(self, piece: Piece) -> float:
+        """The fit holds two factors. The summary holds one, the chains' draws and controls twice, and what it keeps."""
+        plan, nodes = self.sampling(piece), piece.region.grown(MARGIN).size
+        factor, stacks = 120 * nodes * math.log2(nodes), 20 * plan.chains * plan.draws + 16 * plan.kept
+        return max(2.1 * factor, 1.2 * factor + stacks * piece.region.size)
 
     def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Region]) -> None:
         options, geometry, grid = self.options, self.image.geometry, self.image.field.grid

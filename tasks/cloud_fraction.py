@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage
 
 from upsweep.core.block_grid import Blocks
-from upsweep.core.mask_codes import UNSEEN, MaskKind, pixels_per_cell, tallies
+from upsweep.core.mask_codes import MaskKind, pixels_per_cell, tallies
 from upsweep.core.mesh import MARGIN, Mesh
 from upsweep.core.region import Region, Shape
 from upsweep.core.seeds import stream
@@ -20,6 +19,7 @@ from upsweep.kernels.cloud_fraction.blocks import Tally, spread_of_laws
 from upsweep.kernels.cloud_fraction.chains import run_chain
 from upsweep.kernels.cloud_fraction.data_model import DataModel
 from upsweep.kernels.cloud_fraction.em import Mode
+from upsweep.kernels.cloud_fraction.halo import lines_of, reach_of
 from upsweep.kernels.cloud_fraction.pixels import clear_probability, clear_state
 from upsweep.kernels.cloud_fraction.summary import Logit, basis_logit, field_logit
 from upsweep.kernels.cloud_fraction.tables import log_likelihoods
@@ -28,11 +28,6 @@ from upsweep.storage.location import Location
 from upsweep.storage.masks import StagedMask
 from upsweep.storage.store import Store
 from upsweep.storage.template import MapLayout
-
-# A tile sees every row and column near it, and ever fewer further off, so that a wide gap has data on all its sides.
-_THINNING = [2, 2, 2, 3, 3, 4, 5, 6, 8, 11, 16, 24, 36]
-HALO, WIDE_HALO = np.cumsum([1] * 12 + _THINNING), np.cumsum([1] * 64 + [2] * 24 + _THINNING)
-_GAP = 16
 
 
 @dataclass(frozen=True)
@@ -117,16 +112,9 @@ def map_tile(
 def _field_logit(
     granule: Granule, data: DataModel, parameters: Mapping[str, float], tile: Region, rng: np.random.Generator
 ) -> Logit:
-    reach = tile.grown(int(WIDE_HALO[-1])).clipped(Region.of(granule.shape))
+    reach = reach_of(tile, granule.shape)
     around = granule.staged.read(reach)[0]
-    # Only a wide gap near the tile's edge lets data far outside it matter.
-    empty = ~ndimage.maximum_filter(around != UNSEEN, _GAP, mode="nearest")
-    empty[tile.within(reach)] = False
-    halo = WIDE_HALO if empty[tile.grown(_GAP).clipped(reach).within(reach)].any() else HALO
-    rows, columns = (
-        (near := np.r_[part.start - halo[::-1], part, part.stop - 1 + halo])[(near >= 0) & (near < size)]
-        for part, size in zip(tile.slices, granule.shape, strict=True)
-    )
+    rows, columns = lines_of(tile, reach, around)
     codes = np.pad(around[np.ix_(rows - reach.y0, columns - reach.x0)], MARGIN)
     mesh = Mesh(rows.astype(float), columns.astype(float), np.ones(len(rows))).with_margin()
     inside = Region.of(tile.shape).shifted(

@@ -21,13 +21,17 @@ SWEEPS_PER_DRAW = 20
 _Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-@compiled()
+@compiled(error_model="numpy")
 def _sweep(
     heights: np.ndarray, gaussian: _Columns, pull: np.ndarray, diagonal: np.ndarray, slopes: _Columns, spread: _Columns,
     state: np.ndarray, data: np.ndarray, muhleman: bool, exponent: float, normal: np.ndarray, exponential: np.ndarray,
+    change: np.ndarray, touched: np.ndarray, fresh: np.ndarray,
 ) -> int:  # fmt: skip
-    """`state` holds each pixel's rise, along, brightness and mean; `data` its power, looks, sine and cosine."""
-    change, touched, fresh, taken = np.zeros(state.shape[1]), np.empty(6 * state.shape[1], np.int64), np.empty(6), 0
+    """`state` holds each pixel's rise, along, brightness and mean; `data` its power, looks, sine and cosine.
+
+    The last three are room, and `change` starts and ends as zeros.
+    """
+    taken = 0
     for node in range(len(heights)):
         force = pull[node]
         for k in range(gaussian[0][node], gaussian[0][node + 1]):
@@ -88,12 +92,15 @@ def gibbs_chain(
 
     heights = mode + Cholesky(posterior.information(mode)).draws(rng, 1)[0]
     draws, taken, warm_up = np.empty((count, *scene.shape), np.float32), 0, -(-count // 4)
+    room = np.zeros(scene.power.size), np.empty(6 * scene.power.size, np.int64), np.empty(6)
     for index in range(-warm_up, count):
         brightness = posterior.shading(heights)[0]
         state = np.reshape([*scene.slopes_of(heights), brightness, *[posterior.blurred(brightness)] * 2], (5, -1))
         for _ in range(sweeps):
             noise = rng.standard_normal(size), rng.standard_exponential(size)
             law = model.muhleman, model.exponent
-            taken += _sweep(heights.ravel(), gaussian, pull, stencil[0], slopes, spread, state, data, *law, *noise)
+            taken += _sweep(
+                heights.ravel(), gaussian, pull, stencil[0], slopes, spread, state, data, *law, *noise, *room
+            )
         draws[max(index, 0)] = scene.on_pixels(heights - mode)
     return Chain(draws, None, taken / (size * sweeps * (count + warm_up)))

@@ -154,7 +154,7 @@ def _correlate(
                     y, x = y + (top + i * CELL), x + (left + j * CELL)
                     inside = (y >= 0) & (y <= rows - CELL) & (x >= 0) & (x <= columns - CELL)
                     corners[k, c] = (plane * rows + y) * columns + x if inside else -1
-                last, energy = -1, np.float32(np.nan)
+                last, energy = np.int64(-1), np.float32(np.nan)
                 for c in range(len(levels)):
                     if corners[k, c] != last:
                         last = np.int64(corners[k, c])

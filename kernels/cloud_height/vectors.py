@@ -35,7 +35,7 @@ def weighted_patch(_context: Any, values: Any, _corner: Any, _width: Any, taps: 
         data, table = (
             context.make_array(kind)(context, builder, arguments[i]).data for kind, i in ((values, 0), (taps, 3))
         )
-        corner, width, vector = *arguments[1:3], ir.VectorType(ir.FloatType(), 8)
+        corner, width, vector = arguments[1], arguments[2], ir.VectorType(ir.FloatType(), 8)
         down, across = (builder.gep(table, [builder.mul(row, _INDEX(8))]) for row in arguments[4:])
 
         def load(place: Any) -> Any:

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from upsweep.demonstration import demo
     from upsweep.hurst_exponent import hurst
     from upsweep.ingestion import ingest
+    from upsweep.reporting import report
     from upsweep.retrievals.altimetry import altimetry
     from upsweep.retrievals.assimilate import assimilate
     from upsweep.retrievals.cloud_fraction import cloud_fraction
@@ -31,6 +32,7 @@ __all__ = [
     "hurst",
     "ingest",
     "interpolate",
+    "report",
     "run",
     "score",
     "status",
@@ -48,6 +50,7 @@ _HOMES = {
     "hurst": "hurst_exponent",
     "ingest": "ingestion",
     "interpolate": "retrievals.interpolate",
+    "report": "reporting",
     "run": "campaigns",
     "score": "scoring",
     "status": "campaign_status",

@@ -22,23 +22,32 @@ def status(target: Any) -> dict[str, Any]:
     Returns the numbers of groups in `total`, `complete` and `pending`, and `failed`, a list of {input, reason}.
     While a run lasts, `running` is true, and `per_hour` and `seconds_left` are set once a group has finished.
     """
-    if os.fspath(target).lower().endswith(".toml"):
-        plan = Plan.read(os.fspath(target))
-        # The last run may have had a --seed, which the file does not tell.
-        settings = plan.ledger.note("plan").get("settings", plan.settings)
-        return status_of(plan.ledger, {group.name: group.signature + settings for group in plan.groups})
+    if campaign := campaign_at(target):
+        return status_of(*campaign)
     location = Location.of(target)
     with location.refusing("be reached"):
-        ledgers = [Ledger.of(location)] if "{group}" in location.url else Ledger.found_in(location)
-        if len(ledgers) > 1:
-            raise RefusedError(f"{location}: it holds the results of {len(ledgers)} campaigns; give a campaign's file")
-        if ledgers and (plan_note := ledgers[0].note("plan")):
-            return status_of(ledgers[0], plan_note["marks"])
         attrs = _attrs_of_result(location)
     if "upsweep_status" not in attrs:
         raise RefusedError(f"{location}: it holds no result of upsweep; give a result, a campaign's file or its folder")
     done = int(attrs["upsweep_status"] == "complete")
     return _summary(1, done, [], {})
+
+
+def campaign_at(target: Any) -> tuple[Ledger, dict[str, str]] | None:
+    """The ledger and the groups' marks, if this is a campaign's file or the folder of its results."""
+    if not isinstance(target, str | os.PathLike):
+        return None
+    if os.fspath(target).lower().endswith(".toml"):
+        plan = Plan.read(os.fspath(target))
+        # The last run may have had a --seed, which the file does not tell.
+        settings = plan.ledger.note("plan").get("settings", plan.settings)
+        return plan.ledger, {group.name: group.signature + settings for group in plan.groups}
+    location = Location.of(target)
+    with location.refusing("be reached"):
+        ledgers = [Ledger.of(location)] if "{group}" in location.url else Ledger.found_in(location)
+        if len(ledgers) > 1:
+            raise RefusedError(f"{location}: it holds the results of {len(ledgers)} campaigns; give a campaign's file")
+        return (ledgers[0], note["marks"]) if ledgers and (note := ledgers[0].note("plan")) else None
 
 
 def status_of(ledger: Ledger, marks: Mapping[str, str]) -> dict[str, Any]:

@@ -18,7 +18,7 @@ import upsweep
 from upsweep.core.errors import RefusedError, UpsweepError
 from upsweep.core.hurst_options import HurstOptions
 from upsweep.core.messages import cause_of, first_line, printable, redacted, say
-from upsweep.core.options import RETRIEVALS, CampaignOptions, Flag, IngestOptions, Options, ScoreOptions
+from upsweep.core.options import RETRIEVALS, CampaignOptions, Flag, IngestOptions, Options, ReportOptions, ScoreOptions
 from upsweep.deploy.own_process import tune_memory
 from upsweep.invocation import AT_COMMAND_LINE
 
@@ -83,6 +83,10 @@ def build_parser() -> argparse.ArgumentParser:
     score.add_argument("--truth", required=True, metavar="SRC", help="the true values, on a grid")
     score.add_argument("--json", action="store_true", help="print JSON")
     _add_flags(score, ScoreOptions)
+    report = command("report", "show a result on a page or in a picture, or make a campaign's index")
+    report.add_argument("result", metavar="OUT|CAMPAIGN.toml", help="a result, a campaign file, or its results' folder")
+    report.add_argument("-o", "--out", required=True, metavar="PAGE.html|MAP.png", help="a path or a URL")
+    _add_flags(report, ReportOptions)
     hurst = command("hurst", "estimate the Hurst exponent and amplitude of a series or an image")
     hurst.add_argument("data", metavar="SRC", help="a file or store with a series or an image; a path or a URL")
     hurst.add_argument("--json", action="store_true", help="print JSON")
@@ -99,6 +103,12 @@ def build_parser() -> argparse.ArgumentParser:
 def _table(scores: Mapping[str, float]) -> str:
     width = max(15, *map(len, scores))
     return "\n".join(f"{name:{width}} {value:{'d' if name == 'n' else '.4g'}}" for name, value in scores.items())
+
+
+def _rows(scores: Mapping[str, Mapping[str, float]]) -> str:
+    names = "bias", "rmse", "crps", "coverage"
+    lines = [f"{retrieval:15}" + "".join(f"{each[name]:10.3g}" for name in names) for retrieval, each in scores.items()]
+    return "\n".join([" " * 15 + "".join(f"{name:>10}" for name in names), *lines])
 
 
 def _status_lines(status: Mapping[str, Any]) -> str:
@@ -119,8 +129,8 @@ def _run(arguments: dict[str, Any]) -> int:
     if command in ("score", "hurst"):
         print(json.dumps(result) if as_json else _table(result))
     elif command == "demo":
-        for retrieval, scores in result.items():
-            print(f"Scores of {retrieval} against the simulated truth\n{_table(scores)}")
+        print(f"\nAgainst the simulated truth\n{_rows(result)}")
+        print(printable(f"\nOpen the .html files in {arguments['folder']}"))
     elif command == "status":
         print(json.dumps(result) if as_json else _status_lines(result))
     return _SOME_FAILED if command == "run" and result["failed"] and not arguments.get("dry_run") else 0

@@ -63,14 +63,14 @@ def carry_out(job: Job, output: Output, options: RunOptions, subject: str, keep:
             output.tidy()
         else:
             threads = needs.brief and not (options.workers or options.cluster)
-            _run(job, output, options, workers, AT_COMMAND_LINE.get() and not threads)
+            _run(job, output, options, needs, workers, AT_COMMAND_LINE.get() and not threads)
     say(f"Wrote {output.location}", options.quiet or not keep)
     if AT_COMMAND_LINE.get():
         return xr.Dataset()
     return output.open() if keep else output.open().load().drop_encoding()
 
 
-def _run(job: Job, output: Output, options: RunOptions, workers: int, processes: bool) -> None:
+def _run(job: Job, output: Output, options: RunOptions, needs: Needs, workers: int, processes: bool) -> None:
     with ExitStack() as stack:
         scratch = _scratch(output, options, stack)
         with (
@@ -79,6 +79,7 @@ def _run(job: Job, output: Output, options: RunOptions, workers: int, processes:
             one_blas_thread(),
         ):
             runner.require_shared([output.store.state, scratch])
+            runner.require_room(needs.worker_bytes)
             unfinished = output.begin()
             if finished := len(output.regions) - len(unfinished):
                 say(f"Resuming: {finished} of {len(output.regions)} tiles are done", options.quiet)

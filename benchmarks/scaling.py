@@ -15,9 +15,9 @@ import xarray as xr
 from machine import describe, verdict, watched
 
 import upsweep
-from upsweep.demonstration import simulated_radar, simulated_tracks, simulated_views
 from upsweep.kernels.ray_tracing import Deck
 from upsweep.kernels.simulate import cloud_mask, clouds, matern_field, power_law_field
+from upsweep.simulations import simulated_radar, simulated_tracks, simulated_views
 
 Size = tuple[int, ...]
 
@@ -73,8 +73,9 @@ class Part:
 
 PARTS = {
     "interpolate": Part(cloudy_field, (64, 64), (320, 320), (1012, 1012)),
-    "altimetry": Part(cycles_of_tracks, (1,), (2,), (20,), {"var": "sla", "resolution": 0.25, "step": "2D"}),
-    "assimilate": Part(frames, (4, 32, 32), (12, 160, 160), (120, 160, 160)),
+    "windows": Part(cloudy_field, (64, 64), (768, 768), (2430, 2430), {"window": 256}, flat=True),
+    "altimetry": Part(cycles_of_tracks, (1,), (2,), (20,), {"var": "sla", "resolution": 0.25, "step": "2D"}, flat=True),
+    "assimilate": Part(frames, (4, 32, 32), (12, 160, 160), (120, 160, 160), flat=True),
     "cloud-height": Part(views, (64, 64), (512, 1536), (5120, 1536), flat=True),
     "cloud-fraction": Part(mask, (40, 40), (510, 510), (1613, 1613), flat=True),
     "terrain": Part(radar_image, (32, 32), (160, 256), (512, 800), {"law": "lambert"}),
@@ -83,6 +84,7 @@ PARTS = {
 
 def measured(retrieval: str, part: Part, size: Size) -> tuple[float, int, int]:
     """Seconds, the worker's peak bytes, and those that a dry run expects."""
+    retrieval = "interpolate" if retrieval == "windows" else retrieval
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in part.options.items()]
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         source, out, function = f"{folder}/in.nc", f"{folder}/out.zarr", getattr(upsweep, retrieval.replace("-", "_"))
@@ -93,20 +95,29 @@ def measured(retrieval: str, part: Part, size: Size) -> tuple[float, int, int]:
 
 
 def judged(retrieval: str) -> list[bool]:
-    part, met, runs = PARTS[retrieval], [], []
+    part, met, runs, shares = PARTS[retrieval], [], [], []
     measured(retrieval, part, part.tiny)
     for size in (part.small, part.large):
         seconds, peak, planned = measured(retrieval, part, size)
         runs.append((seconds, peak))
         name = " x ".join(map(str, size))
         print(f"{retrieval}, {name}: {seconds:.0f} s and {peak / 1e9:.2f} GB; the plan has {planned / 1e9:.2f} GB")
-        met.append(
-            verdict("Planned over measured peak", f"{planned / peak:.2f}", "0.7 to 1.3", 0.7 <= planned / peak <= 1.3)
-        )
-    time, memory = np.divide(runs[1], runs[0])
-    met.append(verdict("Time for ten times the input", f"{time:.1f} times", "16 or less", time <= 16))
+        shares.append(planned / peak)
+    (time, memory), good = np.divide(runs[1], runs[0]), all(0.7 <= share <= 1.3 for share in shares)
+    met.append(
+        verdict("`--dry-run` over the peak, at both sizes", "{:.2f} and {:.2f}".format(*shares), "0.7 to 1.3", good)
+    )
+    figure = f"{time:.1f} times ({runs[0][0]:.0f} s, then {runs[1][0]:.0f} s)"
+    met.append(verdict(f"Time for ten times the input, at {name}", figure, "16 or less", time <= 16))
     if part.flat:
-        met.append(verdict("Peak for ten times the input", f"{memory:.2f} times", "1.3 or less", memory <= 1.3))
+        met.append(
+            verdict(
+                "Peak for ten times the input",
+                f"{memory:.2f} times ({peak / 1e9:.2f} GB)",
+                "1.3 or less",
+                memory <= 1.3,
+            )
+        )
     return met
 
 

@@ -256,6 +256,18 @@ class ScoreOptions(ReadOptions):
     exact_truth: bool = Field(False, description="the truth has no noise: do not add noise_sd to the spread")
 
 
+class ReportOptions(Options):
+    data: Annotated[list[Layer], BeforeValidator(_as_list), Flag("SRC", repeats=True)] = Field(
+        [], description="the input, if it is not where the result says; may be repeated"
+    )
+    frames: Annotated[int, Flag("N")] = Field(24, ge=1, le=400, description="the most steps on a page's slider")
+    frame: Annotated[int | None, Flag("N")] = Field(
+        None, ge=1, description="show only this step, counted from 1 (default for a PNG: the last)"
+    )
+    pages: Annotated[int, Flag("N")] = Field(12, ge=0, description="of a campaign: the most results that get a page")
+    quiet: bool = Field(False, description="show warnings and errors only")
+
+
 class FieldOptions(ReadOptions):
     """What every retrieval of a Gaussian field shares."""
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 Shape = tuple[int, int]
-Item = TypeVar("Item", "Region", "Slab", int)
+Item = TypeVar("Item", "Region", "Slab", int, str)
 
 # Statistics that cover a whole grid are kept for squares of this many pixels a side.
 COUNT_BLOCK = 8

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,7 +18,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from upsweep.core.errors import RefusedError, UpsweepError
-from upsweep.core.messages import first_line, say, warn
+from upsweep.core.messages import first_line, say, size_in_words, warn
 from upsweep.kernels.compiling import on_compiling
 from upsweep.storage.location import Location
 from upsweep.tasks.threads import one_blas_thread
@@ -140,6 +141,16 @@ class Runner:
         """One task for each place; the results come in the order of the calls."""
         graph = self.graph()
         return self.run(graph, [graph.add(stage, place, 1, function, *call) for place, call in calls.items()], turn)
+
+    def require_room(self, worker_bytes: float) -> None:
+        """Against the limits that the workers state. A plan's figure can be a quarter too high."""
+        workers = self._client.scheduler_info(n_workers=-1)["workers"].values() if self._client else ()
+        largest = max((worker["memory_limit"] or math.inf for worker in workers), default=math.inf)
+        if worker_bytes > 1.25 * largest:
+            raise RefusedError(
+                f"a worker needs about {size_in_words(worker_bytes)}, and the cluster's largest has "
+                f"{size_in_words(largest)}; give them more memory, or crop the grid"
+            )
 
     def require_shared(self, folders: Sequence[Location]) -> None:
         """A path that only some machines see would scatter chunks over them, silently."""

@@ -44,6 +44,7 @@ def compiled(signature: str | None = None, **options: Any) -> Callable[[Callable
         kernel = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
         if kernel is not function:
             kernel._cache = _SharedCache(function)
+            kernel.compile = kernel._cache.released_after(kernel.compile)
             if signature:
                 _compile_on_demand(kernel, signature)
         return kernel
@@ -136,16 +137,24 @@ class _SharedCache(caching.FunctionCache):
             # Some cluster file systems have no locks.
             with suppress(OSError, NotImplementedError):
                 self._turn.acquire()
-            if (found := self._found(signature, context)) is not None:
-                self._turn.release()
-            elif tell := _LISTENER.get():
+            if (found := self._found(signature, context)) is None and (tell := _LISTENER.get()):
                 tell(self._py_func.__name__.strip("_"))
         return found
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with suppress(OSError):
             super().save_overload(signature, result)
-        self._turn.release()
+
+    def released_after(self, compile_kernel: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """Whether the compiler succeeds, fails or is interrupted, the next one gets its turn."""
+
+        def compile_in_turn(signature: Any) -> Any:
+            try:
+                return compile_kernel(signature)
+            finally:
+                self._turn.release()
+
+        return compile_in_turn
 
     def _found(self, signature: Any, context: Any) -> Any:
         try:

@@ -43,6 +43,18 @@ def intervals_of(source: Source, name: str) -> np.ndarray | None:
     return days_of_numbers(bounds.astype(float), stated, f"{source}: 'time_bounds'")
 
 
+def steps_of(intervals: np.ndarray | None, times: np.ndarray) -> np.ndarray:
+    """The step that holds each time, or -1."""
+    if intervals is None:
+        return np.zeros(len(times), int)
+    order = np.argsort(intervals[:, 0])
+    # To the millisecond, so that rounding does not move midnight to the day before.
+    (starts, ends), moments = np.round(intervals[order].T * 864e5), np.round(times * 864e5)
+    steps = np.searchsorted(starts, moments, "right") - 1
+    steps = np.where((steps >= 0) & (moments < ends[steps]), order[steps], -1)
+    return np.where(np.isnan(times) & (len(order) == 1), 0, steps)
+
+
 class Estimates:
     """Bilinear in a grid; and of a result at points, the one at the same position."""
 
@@ -68,22 +80,12 @@ class Estimates:
 
     def at(self, rows: np.ndarray) -> np.ndarray:
         """(2, rows); NaN where the result has none."""
-        found, steps = np.full((2, len(rows)), np.nan), self._steps(rows["time"])
+        found, steps = np.full((2, len(rows)), np.nan), steps_of(self.intervals, rows["time"])
         for step in np.unique(steps[steps >= 0]).tolist():
             dataset, chosen = self._source.dataset, steps == step
             source = replace(self._source, dataset=dataset if self.intervals is None else dataset.isel(time=step))
             found[:, chosen] = (self._bilinear if self._field else self._matched)(source, rows[chosen])
         return found
-
-    def _steps(self, times: np.ndarray) -> np.ndarray:
-        if self.intervals is None:
-            return np.zeros(len(times), int)
-        order = np.argsort(self.intervals[:, 0])
-        # To the millisecond, so that rounding does not move midnight to the day before.
-        (starts, ends), moments = np.round(self.intervals[order].T * 864e5), np.round(times * 864e5)
-        steps = np.searchsorted(starts, moments, "right") - 1
-        steps = np.where((steps >= 0) & (moments < ends[steps]), order[steps], -1)
-        return np.where(np.isnan(times) & (len(order) == 1), 0, steps)
 
     def _places(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         if not self.spherical:

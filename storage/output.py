@@ -83,6 +83,7 @@ class Output:
             "source": f"upsweep {version('upsweep')}",
             **attrs,
             "upsweep_format": FORMAT,
+            "upsweep_retrieval": self.retrieval,
             "upsweep_status": "incomplete",
             "upsweep_version": version("upsweep"),
             "upsweep_inputs": json.dumps(list(dict.fromkeys(map(str, sources)))),

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+import upsweep
 from upsweep.kernels.simulate import clouds, matern_field
 
 # With every parameter fixed, a run takes a fraction of a second.
@@ -48,3 +49,14 @@ def cliff(rng, side, share=0.01):
     for name, moved in (("h_dy", smooth(y + 1e-5, x)), ("h_dx", smooth(y, x + 1e-5))):
         maps[name] = np.where(sloped, (moved - smooth(y, x)) / 1e-5 + 0.02 * rng.standard_normal(x.shape), np.nan)
     return xr.Dataset({name: (dims, values) for name, values in (maps | {"side": labels}).items()}), truth
+
+
+def hostile_sequence(folder):
+    """A result of three days, whose names and attributes would be markup, or mathematics, if they were not text."""
+    attack = "</title></td><script>document.title='run'</script><img src=x onerror=alert(1)> $\\broken{$"
+    days = xr.concat([granule((8, 9), seed) for seed in range(3)], "time").assign_coords(time=[0.0, 1, 2])
+    days.time.attrs["units"] = "days since 2022-01-01"
+    days.t.attrs |= {"long_name": attack, "units": attack}
+    source = saved(days.rename(t="t<b>"), folder / "<script>.nc")
+    upsweep.interpolate(source, folder / "days.zarr", step="1D", **FIXED)
+    return folder / "days.zarr"

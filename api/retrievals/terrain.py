@@ -88,7 +88,7 @@ def terrain(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
             "product": image.product,
         }
         reading = chosen.model_dump(
-            include={"incidence", "look", "spacing", "scale", "crop", "valid_range", "where", "reference_sd"}
+            include={"var", "incidence", "look", "spacing", "scale", "crop", "valid_range", "where", "reference_sd"}
         )
         output = Output(
             location,

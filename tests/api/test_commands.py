@@ -17,6 +17,8 @@ def test_the_demo_scores_its_own_run(tmp_path, capsys):
     assert "coverage" in capsys.readouterr().out
     scores = upsweep.demo(tmp_path)
     assert capsys.readouterr().err.count("already complete") == 6
+    for page in ("sst", "tracks", "days", "clouds", "mask", "radar"):
+        assert (tmp_path / f"{page}.html").stat().st_size > 50_000
     assert scores["assimilate"]["rmse"] < 0.5
     assert scores["terrain"]["coverage"] > 0.85
     assert scores["cloud-fraction"]["rmse"] < 0.07
@@ -96,3 +98,11 @@ def test_every_option_but_a_switch_takes_a_value(command):
             words = re.findall(r"'([\w-]+)'", str(field.annotation)) if "Literal" in str(field.annotation) else ["1"]
             parsed = build_parser().parse_args([command, "in", "-o", "out", f"--{name.replace('_', '-')}", words[-1]])
             assert getattr(parsed, name) in (words[-1], words[-1:])
+
+
+def test_a_plan_that_the_workers_cannot_hold_is_refused(tmp_path, client, monkeypatch):
+    small = {"workers": {"a": {"memory_limit": 10**8}, "b": {"memory_limit": 2 * 10**8}}}
+    monkeypatch.setattr(client, "scheduler_info", lambda **_: small)
+    with pytest.raises(upsweep.RefusedError, match=r"largest has 200\.0 MB"):
+        upsweep.interpolate(granule(), tmp_path / "a.zarr")
+    assert not list(tmp_path.iterdir())

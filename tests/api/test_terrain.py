@@ -8,7 +8,7 @@ from radar_replicas import write_geotiff
 from scipy import ndimage
 
 import upsweep
-from upsweep.demonstration import simulated_radar
+from upsweep.simulations import simulated_radar
 from upsweep.tasks import terrain as tasks
 
 QUICK = {"sampler": "laplace", "quiet": True}

@@ -4,7 +4,6 @@ from scipy import optimize
 
 from upsweep.core.radar_geometry import KnownHeights
 from upsweep.core.region import Region, even_parts
-from upsweep.demonstration import simulated_radar
 from upsweep.kernels.mixing import bulk_ess
 from upsweep.kernels.terrain.backscatter import FLOOR, shade_all
 from upsweep.kernels.terrain.fit import fit_scene
@@ -17,6 +16,7 @@ from upsweep.kernels.terrain.settings import Settings
 from upsweep.kernels.terrain.summary import summarise
 from upsweep.kernels.terrain.windows import HALO, blend
 from upsweep.kernels.tree.stencil import multiply
+from upsweep.simulations import simulated_radar
 
 FIXED = {"sd": 25.0, "range": 400.0, "short_range": 300.0, "looks": 6.0, "stiffening": 1.0}
 

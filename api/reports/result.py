@@ -1,0 +1,143 @@
+"""A result as a report sees it: a few steps, at reduced size, with attributes that may be anything."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.grid import Grid
+from upsweep.core.region import Region, chunks, evenly_picked
+from upsweep.storage.array_tables import scattered
+from upsweep.storage.estimates import intervals_of
+from upsweep.storage.fields import Field, gridded_names
+from upsweep.storage.sources import DAMAGED, Source
+from upsweep.storage.store import require_known_format
+
+MOST_PIXELS_A_SIDE, MOST_POINTS = 640, 50_000
+_READ_SIDE = 1024
+_NOT_SHOWN = ("_sd", "_samples", "_lower", "_upper", "_scales", "_covariance", "_mean")
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """Every `stride`-th pixel of a `grid`; or without one, values at `places`, which are (y and x, points)."""
+
+    name: str
+    attrs: dict[Any, Any]
+    values: np.ndarray
+    grid: Grid | None = None
+    places: np.ndarray | None = None
+    spherical: bool = False
+
+    @classmethod
+    def thinned(cls, name: str, attrs: dict[Any, Any], grid: Grid, read: Callable[[Region], np.ndarray]) -> Picture:
+        """Piece by piece, so that a grid of any size takes little memory."""
+        stride = stride_of(grid)
+        values = np.empty(Region.of(grid.shape).coarsened(stride).shape)
+        for region in chunks(grid.shape, stride * max(1, _READ_SIDE // stride)):
+            values[region.coarsened(stride).slices] = read(region)[::stride, ::stride]
+        return cls(name, attrs, values, grid, spherical=grid.spherical)
+
+
+def stride_of(grid: Grid) -> int:
+    """A long strip keeps more pixels along it, or too few would be left across."""
+    by_area = (grid.shape[0] * grid.shape[1]) ** 0.5 / MOST_PIXELS_A_SIDE
+    return int(np.ceil(max(by_area, max(grid.shape) / (3 * MOST_PIXELS_A_SIDE))))
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    source: Source
+    name: str
+    bands: int = 0
+
+    @classmethod
+    def of(cls, source: Source) -> Result:
+        dataset = source.dataset
+        require_known_format(source.location, dataset.attrs)
+        name = str(dataset.attrs.get("upsweep_variable"))
+        if bands := _band_count(dataset, f"{name}_sd"):
+            return cls(source, name, bands)
+        if not {name, f"{name}_sd"} <= set(dataset.data_vars):
+            raise RefusedError(f"{source}: it is no result of upsweep; give a result, or a campaign's file or folder")
+        return cls(source, name)
+
+    @cached_property
+    def dataset(self) -> xr.Dataset:
+        return self._at(0) if self.bands else self.source.dataset
+
+    def _at(self, step: int) -> xr.Dataset:
+        dataset, end = self.source.dataset, f"_{step}"
+        if self.bands:
+            names = {name: str(name).removesuffix(end) for name in dataset.data_vars if str(name).endswith(end)}
+            return dataset[list(names)].rename(names)
+        return dataset.isel(time=step) if "time" in dataset[self.name].dims else dataset
+
+    @property
+    def retrieval(self) -> str:
+        return str(self.dataset.attrs.get("upsweep_retrieval", "interpolate"))
+
+    def notes(self, key: str) -> dict[str, Any]:
+        """One of the attributes that hold JSON; empty if it is absent or has been mangled."""
+        found = self.decoded(key)
+        return found if isinstance(found, dict) else {}
+
+    def decoded(self, key: str) -> Any:
+        with suppress(ValueError, TypeError, RecursionError):
+            return json.loads(self.dataset.attrs.get(f"upsweep_{key}", "null"))
+        return None
+
+    @cached_property
+    def intervals(self) -> np.ndarray | None:
+        return None if self.bands else intervals_of(self.source, self.name)
+
+    @property
+    def step_count(self) -> int:
+        return self.bands or int(self.dataset[self.name].sizes.get("time", 1))
+
+    def steps(self, most: int) -> list[int]:
+        return evenly_picked(list(range(self.step_count)), most)
+
+    def step_label(self, step: int) -> str:
+        if "time" not in self.dataset[self.name].dims:
+            return f"step {step + 1}" * bool(self.bands)
+        if "time" not in self.dataset.variables:
+            return f"step {step + 1}"
+        with suppress(ValueError, OverflowError):
+            time = xr.decode_cf(self.dataset[["time"]].isel(time=[step]))["time"].values[0]
+            return f"day {time:g}" if isinstance(time, np.number) else str(time)[:16].replace("T", " ")
+        return f"step {step + 1}"
+
+    @property
+    def other_maps(self) -> list[str]:
+        names = [name for name in gridded_names(self.dataset) if name != self.name and not name.endswith(_NOT_SHOWN)]
+        return [name for name in sorted(names) if name not in ("time_bounds", "block_lat", "block_lon")]
+
+    def picture(self, name: str, step: int) -> Picture:
+        dataset = self._at(step)
+        attrs = dict(dataset[name].attrs)
+        if roles := scattered(dataset, name):
+            values, y, x = (self.column(each, dataset) for each in (name, roles.y, roles.x))
+            return Picture(name, attrs, values, places=np.array([y, x]), spherical=roles.spherical)
+        field = Field.named(replace(self.source, dataset=dataset), name)
+        return Picture.thinned(name, attrs, field.grid, lambda region: field.read(region)[0])
+
+    def column(self, name: str, dataset: xr.Dataset | None = None) -> np.ndarray:
+        """An even choice from a table, along its last dimension."""
+        variable = (self.dataset if dataset is None else dataset)[name].variable
+        with self.source.location.refusing("be read", DAMAGED):
+            return np.asarray(variable[..., :: variable.shape[-1] // MOST_POINTS + 1].values, float)
+
+
+def _band_count(dataset: xr.Dataset, name: str) -> int:
+    """A GeoTIFF has a band for each step."""
+    return next(step for step in count() if f"{name}_{step}" not in dataset.data_vars)

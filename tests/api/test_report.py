@@ -1,0 +1,133 @@
+"""Reports: what they show, and that they are safe to open."""
+
+import html
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from matplotlib.image import imread
+from scenes import FIXED, granule, hostile_sequence, saved
+
+import upsweep
+from upsweep.cli import main
+from upsweep.reports import drawing, result
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The rows of panels that a report asks for, which are then not drawn."""
+    rows = []
+    monkeypatch.setattr(drawing, "maps", lambda panels, *_: rows.append({p.title: p.picture for p in panels}) or b"")
+    monkeypatch.setattr(drawing, "histogram", lambda *_: b"")
+    return rows
+
+
+@pytest.fixture
+def mapped(tmp_path):
+    source = saved(granule().isel(y=slice(None, None, -1)), tmp_path / "in.nc")
+    upsweep.interpolate(source, tmp_path / "map.zarr", valid_range=(-99, float(granule().t.quantile(0.9))), **FIXED)
+    return tmp_path / "map.zarr"
+
+
+def test_a_page_shows_the_data_that_were_used_the_maps_and_the_residuals(mapped, drawn):
+    page, maps = upsweep.report(mapped), xr.open_zarr(mapped).sortby("y")
+    used = granule().t.where(granule().t <= granule().t.quantile(0.9))
+    for title, expected in (("Data", used), ("Estimate", maps.t), ("Standard error", maps.t_sd)):
+        np.testing.assert_array_equal(drawn[-1][title].values, expected)
+    np.testing.assert_array_equal(drawn[0]["Data less estimate"].values, used - maps.t)
+    assert "<td>noise_sd</td><td>0.2</td><td>fixed</td>" in page
+    assert f"<td>{mapped.parent / 'in.nc'}</td>" in page
+    assert html.escape(page) in page._repr_html_()
+
+
+def test_a_big_result_is_thinned(mapped, drawn, monkeypatch):
+    monkeypatch.setattr(result, "MOST_PIXELS_A_SIDE", 8)
+    monkeypatch.setattr(result, "_READ_SIDE", 7)
+    assert "one in 3 is shown" in upsweep.report(mapped)
+    np.testing.assert_array_equal(drawn[-1]["Estimate"].values, xr.open_zarr(mapped).sortby("y").t[::3, ::3])
+
+
+def test_data_that_have_moved_are_found_or_asked_for(mapped, drawn, tmp_path):
+    (moved := tmp_path / "moved").mkdir()
+    for name in ("in.nc", "map.zarr"):
+        shutil.move(tmp_path / name, moved)
+    upsweep.report(moved / "map.zarr")
+    assert drawn[-1]["Data"]
+    shutil.move(moved / "in.nc", tmp_path / "other.nc")
+    upsweep.report(moved / "map.zarr")
+    assert "give --data" in next(iter(drawn[-1]))
+    upsweep.report(moved / "map.zarr", data=tmp_path / "other.nc")
+    assert drawn[-1]["Data"]
+
+
+def test_mangled_attributes_do_no_harm_and_lead_to_no_other_store(mapped, drawn):
+    granule().to_zarr("memory://elsewhere/in.zarr", mode="w", consolidated=False)
+    mangled = {"inputs": json.dumps(["memory://elsewhere/in.zarr"]), "fit": "[" * 10**5, "parameters": "3"}
+    page = upsweep.report(xr.open_zarr(mapped).assign_attrs({f"upsweep_{k}": v for k, v in mangled.items()}))
+    assert "is not at hand" in next(iter(drawn[-1]))
+    assert "Provenance" in page
+
+
+@pytest.mark.parametrize("suffix", ["nc", "tif"])
+def test_each_step_has_its_own_points(tmp_path, drawn, suffix):
+    table = pd.DataFrame({"x": [0.5, 0.6, 3.5], "y": [0.5, 0.5, 2.5], "t": [1, 3, 7.0]})
+    table.assign(time=["2022-01-01", "2022-01-01", "2022-01-03"]).to_csv(source := tmp_path / "a.csv", index=False)
+    upsweep.interpolate(source, out := tmp_path / f"a.{suffix}", step="1D", resolution=1, bounds="0,0,4,3", **FIXED)
+    page = upsweep.report(out)
+    assert 'type="range" min="0" max="2"' in page
+    if suffix == "nc":
+        first, empty, last = (row["Data"].values for row in drawn[-3:])
+        assert (first[0, 0], np.isfinite(empty).sum(), last[2, 3], np.isfinite(last).sum()) == (2, 0, 7, 1)
+        assert 'data-label="2022-01-03 12:00"' in page
+    else:
+        assert "does not keep the times" in next(iter(drawn[-1]))
+
+
+def test_users_names_stay_text(tmp_path):
+    upsweep.report(hostile_sequence(tmp_path), tmp_path / "a.html", frame=1)
+    page = (tmp_path / "a.html").read_text()
+    assert (page.count("<script"), page.count("<img src=x")) == (1, 0)
+    assert "&lt;script&gt;" in page
+
+
+def test_a_picture_of_points_and_area_means(tmp_path):
+    data = granule().assign(side=lambda d: (d.x > 20) + 0 * d.y)
+    at = pd.DataFrame({"x": data.x[:5], "y": data.y[:5]})
+    upsweep.interpolate(saved(data, tmp_path / "in.nc"), out := tmp_path / "a.nc", at=at, mean_over="side", **FIXED)
+    assert main(["report", str(out), "-o", str(tmp_path / "a.png")]) == 0
+    assert len(np.unique(imread(tmp_path / "a.png").reshape(-1, 4), axis=0)) > 200
+    assert "Area means" in upsweep.report(out)
+
+
+def test_a_campaign_gets_an_index(tmp_path, drawn):
+    for name in ("a", "b"):
+        saved(granule(), tmp_path / f"{name}.nc")
+    (tmp_path / "<c>.nc").write_text("no granule")
+    options = "\n".join(f"param.{name} = {value}" for name, value in FIXED["param"].items())
+    (path := tmp_path / "c.toml").write_text(
+        f'retrieval = "interpolate"\ninputs = "*.nc"\noutput = "out/{{group}}.zarr"\nretries = 0\n'
+        f'[options]\nprior = "{FIXED.get("prior", "two-scale")}"\ncalibrate = false\nlocal_amplitude = false\n{options}'
+    )
+    upsweep.run(path)
+    upsweep.report(tmp_path / "out", tmp_path / "the index.html", pages=1)
+    page = (tmp_path / "the index.html").read_text()
+    assert "3 groups: 2 complete, 1 failed, 0 pending." in page
+    assert "&lt;c&gt;.nc" in page
+    assert page.count("<a href") == page.count('<a href="the%20index_pages/2.html">b</a>') == 1
+    assert "b.zarr" in (tmp_path / "the index_pages" / "2.html").read_text()
+
+
+def test_refusals(mapped, tmp_path, refusal):
+    (tmp_path / "mine.html").write_text("<p>Mine</p>")
+    for arguments, cause in (
+        ((mapped, "-o", tmp_path / "mine.html"), "not a report of upsweep's"),
+        ((mapped, "-o", tmp_path / "a.pdf"), "must end in .html or .png"),
+        ((tmp_path / "in.nc", "-o", tmp_path / "a.html"), "no result of upsweep"),
+        ((mapped, "-o", tmp_path / "a.png", "--frame", 2), "last step is number 1"),
+        ((mapped, "-o", tmp_path / "a.png", "--data", tmp_path / "none.nc"), "no such file"),
+    ):
+        assert cause in refusal("report", *arguments)
+    assert (tmp_path / "mine.html").read_text() == "<p>Mine</p>"

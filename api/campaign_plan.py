@@ -10,7 +10,7 @@ from typing import Any
 
 from upsweep.core.campaign_file import CampaignFile
 from upsweep.core.errors import RefusedError
-from upsweep.core.options import RETRIEVALS
+from upsweep.core.options.retrievals import RETRIEVALS
 from upsweep.core.toml_files import read_toml
 from upsweep.storage.campaign_inputs import Group, groups_of, placed
 from upsweep.storage.ledger import Ledger

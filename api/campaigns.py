@@ -19,7 +19,7 @@ from upsweep.campaign_status import status_of
 from upsweep.campaign_task import Outcome, run_group
 from upsweep.core.errors import UpsweepError
 from upsweep.core.messages import cause_of, first_line, say, warn
-from upsweep.core.options import CampaignOptions
+from upsweep.core.options.commands import CampaignOptions
 from upsweep.deploy import cluster
 from upsweep.graphs.campaign import stream
 from upsweep.graphs.runner import Runner

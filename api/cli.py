@@ -16,9 +16,11 @@ from typing import Any, Literal, NoReturn, get_args, get_origin
 
 import upsweep
 from upsweep.core.errors import RefusedError, UpsweepError
-from upsweep.core.hurst_options import HurstOptions
 from upsweep.core.messages import cause_of, first_line, printable, redacted, say
-from upsweep.core.options import RETRIEVALS, CampaignOptions, Flag, IngestOptions, Options, ReportOptions, ScoreOptions
+from upsweep.core.options.commands import CampaignOptions, IngestOptions, ReportOptions, ScoreOptions
+from upsweep.core.options.common import Flag, Options
+from upsweep.core.options.hurst import HurstOptions
+from upsweep.core.options.retrievals import RETRIEVALS
 from upsweep.deploy.own_process import tune_memory
 from upsweep.invocation import AT_COMMAND_LINE
 

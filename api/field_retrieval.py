@@ -11,7 +11,8 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import redacted, say, warn
-from upsweep.core.options import FieldOptions, InterpolateOptions, RunOptions
+from upsweep.core.options.common import RunOptions
+from upsweep.core.options.field import FieldOptions, InterpolateOptions
 from upsweep.core.priors import AMOUNTS, LENGTHS, settable
 from upsweep.core.units import units_differ
 from upsweep.graphs.interpolate import Interpolation

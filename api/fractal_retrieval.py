@@ -10,7 +10,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
-from upsweep.core.options import AnyPriorOptions
+from upsweep.core.options.field import AnyPriorOptions
 from upsweep.field_retrieval import provenance
 from upsweep.graphs.fractal import Fractal
 from upsweep.lifecycle import carry_out

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.hurst_options import HURST_LIMITS, HurstOptions
 from upsweep.core.messages import warn
+from upsweep.core.options.hurst import HURST_LIMITS, HurstOptions
 from upsweep.ingestion import tell_of_dropped
 from upsweep.kernels.hurst.fit import Fit, fit
 from upsweep.kernels.hurst.model import Samples

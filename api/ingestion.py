@@ -15,7 +15,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say, warn
-from upsweep.core.options import IngestOptions
+from upsweep.core.options.commands import IngestOptions
 from upsweep.core.region import Region, chunks
 from upsweep.signature import takes
 from upsweep.storage.fields import PIXEL_TIME, QUALITY, Field, gridded_names

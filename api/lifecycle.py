@@ -15,7 +15,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError, UpsweepError
 from upsweep.core.messages import first_line, say, size_in_words
-from upsweep.core.options import RunOptions
+from upsweep.core.options.common import RunOptions
 from upsweep.deploy import cluster
 from upsweep.graphs.job import Job, Needs
 from upsweep.graphs.runner import Runner

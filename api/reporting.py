@@ -11,7 +11,7 @@ from urllib.parse import quote
 from upsweep.campaign_status import campaign_at
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say
-from upsweep.core.options import ReportOptions
+from upsweep.core.options.commands import ReportOptions
 from upsweep.reports.campaign_page import index_of
 from upsweep.reports.drawing import MARK
 from upsweep.reports.result import Result

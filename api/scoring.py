@@ -12,7 +12,7 @@ import numpy as np
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis
 from upsweep.core.messages import warn
-from upsweep.core.options import ScoreOptions
+from upsweep.core.options.commands import ScoreOptions
 from upsweep.core.region import Region, chunks
 from upsweep.core.units import units_differ
 from upsweep.ingestion import tell_of_dropped

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from upsweep.core.options import Options
+from upsweep.core.options.common import Options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

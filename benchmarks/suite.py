@@ -13,7 +13,7 @@ from pathlib import Path
 
 from machine import DATA
 
-from upsweep.core.options import RETRIEVALS
+from upsweep.core.options.retrievals import RETRIEVALS
 
 HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "benchmarks.md"

@@ -10,7 +10,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.options import RETRIEVALS, RunOptions
+from upsweep.core.options.common import RunOptions
+from upsweep.core.options.retrievals import RETRIEVALS
 
 GROUP = "{group}"
 GroupBy = Literal["file", "orbit", "day", "all"]

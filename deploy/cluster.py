@@ -12,7 +12,7 @@ from distributed.system import MEMORY_LIMIT
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import first_line, redacted, size_in_words
-from upsweep.core.options import RunOptions
+from upsweep.core.options.common import RunOptions
 from upsweep.deploy import batch, kube, local
 from upsweep.deploy.cluster_file import ClusterFile
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields, replace
 from upsweep.core.errors import RefusedError
 from upsweep.core.holdout import Holdout
 from upsweep.core.messages import say
-from upsweep.core.options import AssimilateOptions
+from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.region import Region, Slab
 from upsweep.core.seeds import stream
 from upsweep.graphs.field_plan import record_validation, staged

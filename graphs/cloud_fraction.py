@@ -15,7 +15,7 @@ from upsweep.core.block_grid import Blocks
 from upsweep.core.mask_codes import code_count, pixels_per_cell, tallies
 from upsweep.core.mesh import MARGIN
 from upsweep.core.messages import say, warn
-from upsweep.core.options import FIELD_LOGIT_PARAMETERS, CloudFractionOptions
+from upsweep.core.options.cloud_fraction import FIELD_LOGIT_PARAMETERS, CloudFractionOptions
 from upsweep.core.region import Region, Shape, chunks, even_parts, evenly_picked
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
 from upsweep.graphs.runner import Runner

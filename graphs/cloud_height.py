@@ -12,7 +12,7 @@ import numpy as np
 from upsweep.core.cameras import FASTEST_WIND, HIGHEST, LOWEST
 from upsweep.core.halos import LATTICE, Halos
 from upsweep.core.messages import say, warn
-from upsweep.core.options import RELIEF_PARAMETERS, CloudHeightOptions
+from upsweep.core.options.cloud_height import RELIEF_PARAMETERS, CloudHeightOptions
 from upsweep.core.quality import Quality
 from upsweep.core.region import Region, chunks, evenly_picked
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from upsweep.core.messages import warn
-from upsweep.core.options import FieldOptions
+from upsweep.core.options.field import FieldOptions
 from upsweep.core.priors import LEAST_TREND
 from upsweep.core.region import COUNT_BLOCK, Slab, even_parts, evenly_picked
 from upsweep.graphs.runner import Runner

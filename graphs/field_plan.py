@@ -10,7 +10,7 @@ import numpy as np
 from upsweep.core.errors import RefusedError
 from upsweep.core.holdout import Holdout
 from upsweep.core.messages import say, warn
-from upsweep.core.options import FieldOptions
+from upsweep.core.options.field import FieldOptions
 from upsweep.core.priors import FITTED
 from upsweep.core.region import Region
 from upsweep.core.scaling import Scaling

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.options import AnyPriorOptions
+from upsweep.core.options.field import AnyPriorOptions
 from upsweep.core.priors import FRACTAL
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums, chunks, evenly_picked
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs

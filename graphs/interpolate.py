@@ -12,7 +12,7 @@ import numpy as np
 from upsweep.core.errors import RefusedError
 from upsweep.core.holdout import Holdout
 from upsweep.core.messages import say
-from upsweep.core.options import InterpolateOptions
+from upsweep.core.options.field import InterpolateOptions
 from upsweep.core.priors import FITTED
 from upsweep.core.region import Slab
 from upsweep.core.scaling import Scaling

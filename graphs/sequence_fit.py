@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from upsweep.core.messages import warn
-from upsweep.core.options import AssimilateOptions
+from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.region import COUNT_BLOCK, Region, evenly_picked
 from upsweep.graphs.field_fit import FieldFit
 from upsweep.graphs.runner import Runner

@@ -12,7 +12,7 @@ import numpy as np
 
 from upsweep.core.mesh import MARGIN
 from upsweep.core.messages import say, warn
-from upsweep.core.options import TerrainOptions
+from upsweep.core.options.terrain import TerrainOptions
 from upsweep.core.radar_geometry import KnownHeights
 from upsweep.core.region import Region, Shape, chunks, even_parts
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from upsweep.core.options import FieldOptions
+from upsweep.core.options.field import FieldOptions
 from upsweep.core.region import COUNT_BLOCK, Item, Region, Shape, Slab, even_parts, evenly_picked
 
 _ONE_WINDOW_PIXELS = 192**2

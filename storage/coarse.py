@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.options import ReadOptions
+from upsweep.core.options.common import ReadOptions
 from upsweep.core.region import Shape
 from upsweep.core.units import units_differ
 from upsweep.storage.field_source import FieldSource

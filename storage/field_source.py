@@ -13,7 +13,7 @@ from scipy import sparse
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
-from upsweep.core.options import FieldOptions
+from upsweep.core.options.field import FieldOptions
 from upsweep.core.region import Region
 from upsweep.core.time_steps import step_edges
 from upsweep.storage.fields import Field, companion

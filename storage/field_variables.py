@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.options import FieldOptions
+from upsweep.core.options.field import FieldOptions
 from upsweep.storage.field_source import FieldSource
 from upsweep.storage.template import CF_AXES, MapVariable, Table, Template
 

@@ -14,8 +14,8 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
-from upsweep.core.hurst_options import HurstOptions
 from upsweep.core.messages import warn
+from upsweep.core.options.hurst import HurstOptions
 from upsweep.core.region import Region
 from upsweep.core.units import units_differ
 from upsweep.storage.array_tables import ArrayTable

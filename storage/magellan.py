@@ -12,7 +12,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
-from upsweep.core.options import RadarOptions
+from upsweep.core.options.terrain import RadarOptions
 from upsweep.storage.location import Location
 from upsweep.storage.pds_labels import Label, beside, is_pds, is_vicar
 from upsweep.storage.sources import DAMAGED, Source

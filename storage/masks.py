@@ -13,7 +13,7 @@ import zarr
 
 from upsweep.core.errors import RefusedError, UpsweepError
 from upsweep.core.mask_codes import BOX, UNSEEN, MaskKind, encode
-from upsweep.core.options import CloudFractionOptions
+from upsweep.core.options.cloud_fraction import CloudFractionOptions
 from upsweep.core.region import Region, chunks
 from upsweep.storage.fields import Field
 from upsweep.storage.location import Location

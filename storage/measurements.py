@@ -11,7 +11,7 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
-from upsweep.core.options import ReadOptions
+from upsweep.core.options.common import ReadOptions
 from upsweep.core.region import Region
 from upsweep.core.units import units_differ
 from upsweep.storage.array_tables import ArrayPiece, ArrayTable

@@ -13,7 +13,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
-from upsweep.core.options import ReadOptions
+from upsweep.core.options.common import ReadOptions
 from upsweep.core.units import units_differ
 from upsweep.storage.array_tables import ArrayPiece, ArrayTable, scattered
 from upsweep.storage.fields import Field, gridded_names

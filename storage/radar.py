@@ -14,7 +14,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
-from upsweep.core.options import RadarOptions
+from upsweep.core.options.terrain import RadarOptions
 from upsweep.core.radar_geometry import RadarGeometry
 from upsweep.core.region import Region
 from upsweep.storage.axes import grid_along

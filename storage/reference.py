@@ -14,7 +14,8 @@ import numpy as np
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
 from upsweep.core.messages import warn
-from upsweep.core.options import RadarOptions, ReadOptions
+from upsweep.core.options.common import ReadOptions
+from upsweep.core.options.terrain import RadarOptions
 from upsweep.core.radar_geometry import KnownHeights
 from upsweep.core.region import Region, Shape
 from upsweep.storage.fields import Field

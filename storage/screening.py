@@ -12,7 +12,7 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
-from upsweep.core.options import ValueOptions
+from upsweep.core.options.common import ValueOptions
 from upsweep.core.region import Region
 from upsweep.core.where import Where
 from upsweep.storage.array_tables import ArrayPiece, ArrayTable

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
-from upsweep.core.options import AltimetryOptions
+from upsweep.core.options.altimetry import AltimetryOptions
 from upsweep.core.region import Region
 from upsweep.core.units import METRES, plain_unit
 from upsweep.storage.field_variables import with_error

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.options import RadarOptions
+from upsweep.core.options.terrain import RadarOptions
 from upsweep.storage.location import Location
 from upsweep.storage.sources import DAMAGED, Source, open_dataset
 from upsweep.storage.template import CF_AXES

@@ -11,7 +11,7 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
-from upsweep.core.options import AssimilateOptions
+from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.region import Region
 from upsweep.core.time_steps import steps_of
 from upsweep.core.units import units_differ

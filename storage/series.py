@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.hurst_options import HurstOptions
 from upsweep.core.messages import say
+from upsweep.core.options.hurst import HurstOptions
 from upsweep.storage.array_tables import ArrayPiece
 from upsweep.storage.axes import role_of
 from upsweep.storage.fields import QUALITY, listed

@@ -12,7 +12,7 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
-from upsweep.core.options import FieldOptions
+from upsweep.core.options.field import FieldOptions
 from upsweep.core.time_steps import step_edges, steps_of
 from upsweep.storage.array_tables import ArrayPiece, ArrayTable
 from upsweep.storage.axes import role_of

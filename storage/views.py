@@ -15,7 +15,7 @@ import xarray as xr
 from upsweep.core.cameras import Cameras
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
-from upsweep.core.options import ViewOptions
+from upsweep.core.options.cloud_height import ViewOptions
 from upsweep.core.region import Region
 from upsweep.core.view_geometry import ViewGeometry, nodes
 from upsweep.storage.fields import Field

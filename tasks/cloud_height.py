@@ -10,7 +10,7 @@ import numpy as np
 
 from upsweep.core.cameras import Cameras
 from upsweep.core.halos import Halos
-from upsweep.core.options import CloudMethod
+from upsweep.core.options.cloud_height import CloudMethod
 from upsweep.core.quality import Quality
 from upsweep.core.region import Region
 from upsweep.kernels.cloud_height import retrieve

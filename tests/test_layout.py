@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 import upsweep
-from upsweep.core.options import RETRIEVALS, IngestOptions
+from upsweep.core.options.commands import IngestOptions
+from upsweep.core.options.retrievals import RETRIEVALS
 
 ROOT = Path(__file__).parents[1]
 

@@ -11,7 +11,10 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.mask_codes import tallies
-from upsweep.core.options import CloudFractionOptions, Options, RadarOptions, ReadOptions, ViewOptions
+from upsweep.core.options.cloud_fraction import CloudFractionOptions
+from upsweep.core.options.cloud_height import ViewOptions
+from upsweep.core.options.common import Options, ReadOptions
+from upsweep.core.options.terrain import RadarOptions
 from upsweep.core.region import Region
 from upsweep.reports.result import MOST_POINTS, Picture, Result, stride_of
 from upsweep.storage.estimates import steps_of

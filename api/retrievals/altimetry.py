@@ -11,7 +11,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say
-from upsweep.core.options import AltimetryOptions
+from upsweep.core.options.altimetry import AltimetryOptions
 from upsweep.field_retrieval import retrieve, tell_of, with_inherited
 from upsweep.graphs.altimetry import SeaLevelFit, SlopeFit
 from upsweep.graphs.interpolate import Interpolation

@@ -12,7 +12,8 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say
-from upsweep.core.options import AssimilateOptions, RunOptions
+from upsweep.core.options.assimilate import AssimilateOptions
+from upsweep.core.options.common import RunOptions
 from upsweep.core.scaling import Scaling
 from upsweep.core.units import units_differ
 from upsweep.field_retrieval import carried_out, provenance, tell_of, with_inherited

@@ -13,7 +13,7 @@ from upsweep.core.block_grid import Blocks
 from upsweep.core.errors import RefusedError
 from upsweep.core.mask_codes import BOX, UNSEEN, code_count
 from upsweep.core.messages import say, warn
-from upsweep.core.options import DATA_MODEL_PARAMETERS, CloudFractionOptions
+from upsweep.core.options.cloud_fraction import DATA_MODEL_PARAMETERS, CloudFractionOptions
 from upsweep.graphs.cloud_fraction import CloudFraction
 from upsweep.ingestion import tell_of_dropped
 from upsweep.lifecycle import carry_out, destination

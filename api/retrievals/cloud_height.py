@@ -12,7 +12,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
-from upsweep.core.options import RELIEF_PARAMETERS, CloudHeightOptions
+from upsweep.core.options.cloud_height import RELIEF_PARAMETERS, CloudHeightOptions
 from upsweep.graphs.cloud_height import CloudHeight
 from upsweep.ingestion import tell_of_images
 from upsweep.lifecycle import carry_out, destination

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from upsweep.core.options import AnyPriorOptions
+from upsweep.core.options.field import AnyPriorOptions
 from upsweep.field_retrieval import retrieve, tell_of, with_inherited
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.lifecycle import destination

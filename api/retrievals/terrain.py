@@ -13,7 +13,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say
-from upsweep.core.options import TERRAIN_PARAMETERS, TerrainOptions
+from upsweep.core.options.terrain import TERRAIN_PARAMETERS, TerrainOptions
 from upsweep.core.region import Shape
 from upsweep.graphs.terrain import MOST_PIXELS, Terrain
 from upsweep.ingestion import tell_of_dropped

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, special
 
-from upsweep.core.options import BASIS_LOGIT_PARAMETERS
+from upsweep.core.options.cloud_fraction import BASIS_LOGIT_PARAMETERS
 from upsweep.kernels.cloud_fraction.basis import Basis
 from upsweep.kernels.cloud_fraction.data_model import DataModel, forecast_sums
 from upsweep.kernels.cloud_fraction.tables import averaged, flattening

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from upsweep.core.options import FIELD_LOGIT_PARAMETERS
+from upsweep.core.options.cloud_fraction import FIELD_LOGIT_PARAMETERS
 from upsweep.kernels.cloud_fraction.data_model import DataModel
 from upsweep.kernels.cloud_fraction.evidence import Verdict
 from upsweep.kernels.cloud_fraction.propagation import coefficients, mean_logit

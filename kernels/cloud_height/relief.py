@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, special
 from scipy.linalg import lapack
 
-from upsweep.core.options import RELIEF_PARAMETERS
+from upsweep.core.options.cloud_height import RELIEF_PARAMETERS
 from upsweep.kernels.cloud_height.cells import CELL, cubic_weights, label_surfaces
 from upsweep.kernels.compiling import compiled
 

@@ -7,7 +7,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from upsweep.core.options import RELIEF_PARAMETERS, CloudMethod
+from upsweep.core.options.cloud_height import RELIEF_PARAMETERS, CloudMethod
 from upsweep.core.quality import Quality
 from upsweep.kernels.cloud_height.bands import without_plateaus
 from upsweep.kernels.cloud_height.cells import CELL, repeated

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtr
 
-from upsweep.core.hurst_options import HURST_LIMITS, HurstMethod
+from upsweep.core.options.hurst import HURST_LIMITS, HurstMethod
 from upsweep.kernels.hurst.haar import HaarTree
 from upsweep.kernels.hurst.model import ANISOTROPIC, ISOTROPIC, Samples
 from upsweep.kernels.hurst.scoring import maximise

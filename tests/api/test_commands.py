@@ -8,7 +8,7 @@ from scenes import FIXED, FIXED_FLAGS, assert_same_maps, granule, saved
 
 import upsweep
 from upsweep.cli import build_parser, main
-from upsweep.core.options import RETRIEVALS
+from upsweep.core.options.retrievals import RETRIEVALS
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from fractals import fields, mean_squares, paths, two_exponents
 
 import upsweep
 from upsweep.cli import main
-from upsweep.core.hurst_options import HurstOptions
+from upsweep.core.options.hurst import HurstOptions
 
 RNG = np.random.default_rng(0)
 PATH = 3 * paths(200, 0.7, 1, RNG)[0] + RNG.normal(0, 1, 200)

@@ -9,7 +9,8 @@ from product_replicas import day, read_points, write_ghrsst, write_lst_tile, wri
 
 import upsweep
 from upsweep.core.errors import RefusedError
-from upsweep.core.options import CloudFractionOptions, ViewOptions
+from upsweep.core.options.cloud_fraction import CloudFractionOptions
+from upsweep.core.options.cloud_height import ViewOptions
 from upsweep.core.region import Region
 from upsweep.storage.masks import Mask
 from upsweep.storage.views import Views

@@ -10,7 +10,8 @@ from dask_jobqueue import PBSCluster, SLURMCluster
 
 from upsweep.core.campaign_file import CampaignFile
 from upsweep.core.errors import RefusedError
-from upsweep.core.options import RETRIEVALS, RunOptions
+from upsweep.core.options.common import RunOptions
+from upsweep.core.options.retrievals import RETRIEVALS
 from upsweep.core.toml_files import read_toml
 from upsweep.deploy import batch, cluster, kube
 from upsweep.deploy.cluster_file import ClusterFile

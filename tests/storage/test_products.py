@@ -21,7 +21,7 @@ from product_replicas import (
 from pyhdf.SD import SD
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.options import ReadOptions
+from upsweep.core.options.common import ReadOptions
 from upsweep.core.region import Region
 from upsweep.storage.measurements import Measurements
 from upsweep.storage.point_sources import is_swath, is_table

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.options import RadarOptions
+from upsweep.core.options.terrain import RadarOptions
 from upsweep.core.region import Region
 from upsweep.storage.projection import crs_of
 from upsweep.storage.radar import RadarImage

@@ -8,7 +8,7 @@ import radar_replicas as replicas
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.options import RadarOptions
+from upsweep.core.options.terrain import RadarOptions
 from upsweep.storage import reference
 from upsweep.storage.fields import Field
 from upsweep.storage.radar import RadarImage

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from upsweep.core.options import Assignments, Flag, ReadOptions, check_limits
+from upsweep.core.options.common import Assignments, Flag, ReadOptions, check_limits
 
 HurstMethod = Literal["vecchia", "tree"]
 HURST_LIMITS = (0.01, 0.99)

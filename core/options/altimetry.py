@@ -1,0 +1,47 @@
+"""The options of `altimetry`."""
+
+from __future__ import annotations
+
+from typing import Annotated, ClassVar, Self
+
+from pydantic import Field, model_validator
+
+from upsweep.core.options.common import Flag, Layer
+from upsweep.core.options.field import InterpolateOptions
+
+
+class AltimetryOptions(InterpolateOptions):
+    OWN_PARAMETERS: ClassVar = {
+        "track_sd": (0.0, 1e6),
+        "rossby": (0.0, 1.0),
+        "timescale_days": (0.01, 1e4),
+        "geoid_range": (1.0, 1e4),
+        "geoid_length": (1e-3, 1e3),
+    }
+
+    robust: bool = Field(True, description="down-weight outliers, and give each measurement's residual")
+    currents: bool = Field(False, description="give geostrophic currents, u and v, with their errors")
+    mdt: Annotated[Layer, Flag("FILE")] = Field(
+        None, description="a mean dynamic topography; it gives adt, and makes the currents absolute"
+    )
+    geoid: Annotated[Layer, Flag("FILE")] = Field(
+        None, description="also estimate the geoid's error; the file holds geoid_sd, or a geoid whose slope sets it"
+    )
+    anomaly_from: Annotated[Layer, Flag("FILE")] = Field(None, description="a mean surface to subtract from the data")
+
+    @property
+    def own_parameters_in_use(self) -> set[str]:
+        of_geoid = {"geoid_range", "geoid_length"} if self.geoid is not None else set()
+        return {"track_sd", "rossby"} | of_geoid | ({"timescale_days"} if self.step else set())
+
+    @model_validator(mode="after")
+    def _check_products(self) -> Self:
+        if self.at is not None and (self.currents or self.mdt is not None):
+            raise ValueError("--currents and --mdt give maps, which --at replaces; run them apart")
+        if self.currents and self.prior == "membrane":
+            raise ValueError("a membrane has no slope; give --currents another --prior")
+        if self.geoid is not None and self.window == 0:
+            raise ValueError("--geoid is always solved in windows; drop --window 0")
+        for name in sorted(self.param.keys() & self.OWN_PARAMETERS.keys() - self.own_parameters_in_use):
+            raise ValueError(f"--param {name} has no use without {'--geoid' if 'geoid' in name else '--step'}")
+        return self

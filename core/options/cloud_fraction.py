@@ -1,0 +1,58 @@
+"""The options of `cloud-fraction`."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from upsweep.core.options.common import Assignments, Flag, Layer, RunOptions, ValueOptions, check_limits
+
+# The same for cloud-fraction: of the data model, and of each form of the logit.
+DATA_MODEL_PARAMETERS = {
+    "cloudy_zero": (1e-4, 0.9999),
+    "cloudy_shape": (1e-4, 1e4),
+    "clear_one": (1e-4, 0.9999),
+    "clear_shape": (1e-4, 1e4),
+}
+FIELD_LOGIT_PARAMETERS = {
+    "sd": (0.05, 100.0),
+    "range": (1.0, 2000.0),
+    "short_range": (0.5, 2000.0),
+    "anisotropy": (1.0, 10.0),
+    "angle": (-180.0, 180.0),
+    "clear_share": (1e-9, 1 - 1e-9),
+}
+BASIS_LOGIT_PARAMETERS = {"sd": (0.01, 30.0), "short_sd": (0.01, 30.0), "fine_sd": (0.0, 10.0)}
+
+
+class CloudFractionOptions(RunOptions, ValueOptions):
+    latent: Literal["basis", "field"] = Field("field", description="the logit: bisquare functions, or a Markov field")
+    likelihood: Literal["auto", "continuous", "classes", "binary", "counts"] = Field(
+        "auto", description="what the mask's values are"
+    )
+    invert: bool = Field(False, description="the mask is 1 where cloudy, and 0 where clear")
+    block: Annotated[int, Flag("N")] = Field(5, ge=1, description="the side of a block, in mask pixels")
+    threshold: Annotated[float, Flag("FRACTION")] = Field(
+        0.16, ge=0, le=1, description="give the probability that the cloud fraction reaches this (default: 0.16)"
+    )
+    chains: Annotated[int, Flag("N")] = Field(4, ge=1, le=64, description="chains, with --latent basis")
+    draws: Annotated[int, Flag("N")] = Field(500, ge=10, le=100_000, description="draws in each chain")
+    param: Assignments = Field({}, description="fix a parameter; the others are fitted")
+    params_from: Annotated[Layer, Flag("OUT")] = Field(None, description="take the parameters from an earlier result")
+    seed: Annotated[int, Flag("N")] = Field(0, ge=0, lt=2**63, description="of the chains and draws")
+    tile: Annotated[int, Flag("PIXELS")] = Field(
+        256, ge=16, le=768, description="about the side of one task's tile, and of the output's chunks"
+    )
+
+    @property
+    def parameter_limits(self) -> dict[str, tuple[float, float]]:
+        return (FIELD_LOGIT_PARAMETERS if self.latent == "field" else BASIS_LOGIT_PARAMETERS) | DATA_MODEL_PARAMETERS
+
+    @model_validator(mode="after")
+    def _check_parameters(self) -> Self:
+        if self.params_from is None or "latent" in self.model_fields_set:
+            check_limits(self.param, self.parameter_limits, f"--latent {self.latent}")
+        if ("angle" in self.param) != ("anisotropy" in self.param) and self.param.get("anisotropy") != 1:
+            raise ValueError("--param anisotropy and angle go together; fix both, or neither")
+        return self

@@ -1,0 +1,69 @@
+"""The options of `cloud-height`."""
+
+from __future__ import annotations
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from upsweep.core.options.common import Assignments, Flag, Layer, RunOptions, ValueOptions, as_list, check_limits
+
+CloudMethod = Literal["warp", "low-cloud", "high-cloud"]
+# Each parameter of cloud-height, and its limits.
+RELIEF_PARAMETERS = {
+    "sd": (10.0, 5000.0),
+    "range": (6.0, 400.0),
+    "smoothness": (0.25, 10.0),
+    "roughness": (0.5, 2000.0),
+}
+CLOUD_PARAMETERS = RELIEF_PARAMETERS | {"nugget": (0.0, 10.0), "track_skew": (-1.0, 2.0), "registration_sd": (0.0, 2.0)}
+
+
+def _names(value: Any) -> Any:
+    if not isinstance(value, str | list | tuple):
+        return value
+    names = [str(name).strip() for name in (value.split(",") if isinstance(value, str) else value)]
+    if not all(names) or len({name.lower() for name in names}) < len(names):
+        raise ValueError("name each camera once, such as Af,An,Aa")
+    return names
+
+
+def _block_range(value: Any) -> Any:
+    parts = value.split("-") if isinstance(value, str) else as_list(value)
+    if len(parts) not in (1, 2) or not all(re.fullmatch(r"\s*[0-9]{1,3}\s*", str(part)) for part in parts):
+        raise ValueError("give FIRST-LAST, such as 56-67, or one block")
+    first, last = int(parts[0]), int(parts[-1])
+    if not 1 <= first <= last <= 180:
+        raise ValueError("blocks run from 1 to 180, and FIRST must not be after LAST")
+    return first, last
+
+
+class ViewOptions(ValueOptions):
+    """Which part of multi-angle images is read."""
+
+    cameras: Annotated[tuple[str, ...] | None, BeforeValidator(_names), Flag("NAME,...")] = Field(
+        None, min_length=1, max_length=9, description="the cameras to use (default: chosen among those present)"
+    )
+    misr_blocks: Annotated[tuple[int, int] | None, BeforeValidator(_block_range), Flag("FIRST-LAST")] = Field(
+        None, description="the blocks of MISR granules to read (default: all that hold data)"
+    )
+
+
+class CloudHeightOptions(RunOptions, ViewOptions):
+    layers: Annotated[int, Flag("1|2")] = Field(1, ge=1, le=2, description="2 also seeks a thin sheet above the deck")
+    wind: bool = Field(False, description="fit the wind; otherwise it is taken to be zero")
+    method: CloudMethod = Field("warp", description="refine by warping, or by either form of the patch likelihood")
+    param: Assignments = Field({}, description=f"fix {', '.join(CLOUD_PARAMETERS)}; the others are fitted")
+    params_from: Annotated[Layer, Flag("OUT")] = Field(None, description="take the parameters from an earlier result")
+    seed: Annotated[int, Flag("N")] = Field(0, ge=0, lt=2**63, description="recorded only: nothing here is random")
+    tile: Annotated[int, Flag("PIXELS")] = Field(
+        512, ge=32, le=1024, description="the side of one task's block, and of the output's chunks"
+    )
+
+    @model_validator(mode="after")
+    def _check_parameters(self) -> Self:
+        check_limits(self.param, CLOUD_PARAMETERS, "cloud-height")
+        if "nugget" in self.param and self.method == "warp":
+            raise ValueError("--param nugget belongs to --method low-cloud and high-cloud; warping finds its own noise")
+        return self

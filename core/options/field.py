@@ -1,0 +1,212 @@
+"""The options of `interpolate`, and those that every retrieval of a Gaussian field shares."""
+
+from __future__ import annotations
+
+import math
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from upsweep.core.notation import parsed_holdout, parsed_step
+from upsweep.core.options.common import (
+    Assignments,
+    Flag,
+    Layer,
+    ReadOptions,
+    RunOptions,
+    as_list,
+    check_limits,
+    passing,
+)
+from upsweep.core.priors import FRACTAL_EXPONENTS, LEAST_TREND, PriorName, TrendName, settable
+
+MAX_ANISOTROPY = 100.0
+
+
+def _bounds(value: Any) -> Any:
+    try:
+        west, south, east, north = (float(part) for part in (value.split(",") if isinstance(value, str) else value))
+    except (TypeError, ValueError):
+        raise ValueError("give four numbers as W,S,E,N, such as -80,25,-40,50") from None
+    if not (math.isfinite(west + south + east + north) and south < north and west != east):
+        raise ValueError("S must be below N, and W must differ from E")
+    return west, south, east, north
+
+
+class FieldOptions(ReadOptions):
+    """What every retrieval of a Gaussian field shares."""
+
+    # Parameters that are not the prior's, and their limits.
+    OWN_PARAMETERS: ClassVar[dict[str, tuple[float, float]]] = {}
+    TAKES_FRACTAL: ClassVar[bool] = False
+
+    resolution: Annotated[float | None, Flag("SIZE")] = Field(
+        None, gt=0, allow_inf_nan=False, description="a pixel's side for points and swaths, in degrees on lat, lon"
+    )
+    bounds: Annotated[tuple[float, float, float, float] | None, BeforeValidator(_bounds), Flag("W,S,E,N")] = Field(
+        None, description="the outer edges of that grid (default: around the data)"
+    )
+    step: Annotated[str | None, passing(parsed_step), Flag("1D")] = Field(
+        None, description="one map for each UTC interval of this length"
+    )
+    at: Annotated[Layer, Flag("POINTS")] = Field(None, description="give estimates at a table's positions, not a map")
+    mean_over: Annotated[Layer, Flag("VAR|FILE:VAR")] = Field(
+        None, description="give the area-weighted mean, and its error, for each label in this map"
+    )
+    holdout: Annotated[str | None, passing(parsed_holdout), Flag("block:0.1|pass:0.2")] = Field(
+        None, description="also fit without this share of the data, and score the predictions of it"
+    )
+    prior: PriorName = Field("two-scale", description="the field's prior")
+    trend: TrendName = Field("constant", description="a level or a plane, whose uncertainty is part of _sd")
+    covariate: Annotated[list[Layer], BeforeValidator(as_list), Flag("VAR|FILE:VAR", repeats=True)] = Field(
+        [], description="a field that helps to explain this one; may be repeated"
+    )
+    mask: Annotated[Layer, Flag("VAR|FILE:VAR")] = Field(
+        None, description="where it is 0, data are dropped and the output is NaN"
+    )
+    barrier: Annotated[Layer, Flag("VAR|FILE:VAR")] = Field(
+        None, description="no correlation passes between neighbours whose labels differ: coasts, faults, cliffs"
+    )
+    param: Assignments = Field(
+        {}, description="fix sd, range, short_range, anisotropy, angle or noise_sd; the others are fitted"
+    )
+    params_from: Annotated[Layer, Flag("OUT")] = Field(
+        None, description="take the prior and its parameters from an earlier result"
+    )
+    local_amplitude: bool | None = Field(
+        None, description="let the field be rougher in some places (default: with the two-scale prior)"
+    )
+    calibrate: bool | None = Field(
+        None, description="correct the error bars on hidden data (default: with the two-scale and fractal priors)"
+    )
+    samples: Annotated[int, Flag("N")] = Field(0, ge=0, le=100_000, description="posterior samples to draw")
+    seed: Annotated[int, Flag("N")] = Field(0, ge=0, lt=2**63, description="of the samples")
+    tile: Annotated[int, Flag("PIXELS")] = Field(
+        256, ge=8, le=1024, description="the side of one task's subtree, and of the output's chunks"
+    )
+
+    @property
+    def own_parameters_in_use(self) -> set[str]:
+        return set()
+
+    @property
+    def wants_covariance(self) -> bool:
+        return False
+
+    @property
+    def wants_outliers(self) -> bool:
+        return False
+
+    @property
+    def prior_param(self) -> dict[str, float]:
+        return {name: value for name, value in self.param.items() if name not in self.OWN_PARAMETERS}
+
+    @property
+    def effective_trend(self) -> TrendName:
+        return max(self.trend, LEAST_TREND.get(self.prior, "none"), key=["none", "constant", "linear"].index)
+
+    @property
+    def wants_amplitude(self) -> bool:
+        return self.prior == "two-scale" if self.local_amplitude is None else self.local_amplitude
+
+    @property
+    def wants_calibration(self) -> bool:
+        return self.prior in ("two-scale", "fractal") if self.calibrate is None else self.calibrate
+
+    @model_validator(mode="after")
+    def _check_parameters(self) -> Self:
+        if self.prior == "fractal" and not self.TAKES_FRACTAL:
+            raise ValueError("the fractal prior is for interpolate only; give another --prior or --params-from")
+        check_limits({k: v for k, v in self.param.items() if k in self.OWN_PARAMETERS}, self.OWN_PARAMETERS, "")
+        for name, value in self.prior_param.items():
+            if name not in settable(self.prior):
+                known = ", ".join([*settable(self.prior), *self.OWN_PARAMETERS])
+                raise ValueError(f"--param {name}: the {self.prior} prior has only {known}")
+            allowed, rule = {
+                "angle": (True, "a number of degrees"),
+                "exponent": (
+                    FRACTAL_EXPONENTS[0] <= value <= FRACTAL_EXPONENTS[1],
+                    "from {:g} to {:g}".format(*FRACTAL_EXPONENTS),
+                ),
+                "noise_sd": (value >= 0, "finite, and zero or more"),
+                "tilt": (value == 0 or 1e-3 <= value <= 1e3, "0, or from 0.001 to 1000"),
+                "anisotropy": (1 <= value <= MAX_ANISOTROPY, f"from 1 to {MAX_ANISOTROPY:g}"),
+            }.get(name, (value > 0, "finite and positive"))
+            if not (allowed and math.isfinite(value)):
+                raise ValueError(f"--param {name}={value:g}: it must be {rule}")
+        if self.param.get("short_range", 0) > self.param.get("range", math.inf):
+            raise ValueError("--param short_range must not be longer than range")
+        return self
+
+
+class InterpolateOptions(RunOptions, FieldOptions):
+    covariance: bool = Field(False, description="with --at, also give the errors' covariance between the points")
+    robust: bool = Field(False, description="for points: down-weight outliers, and give each measurement's residual")
+    slope_sd: Annotated[float | None, Flag("SD")] = Field(
+        None, gt=0, allow_inf_nan=False, description="the error of slopes NAME_dx and NAME_dy (default: their own _sd)"
+    )
+    breaks: bool = Field(False, description="also map where the residuals suggest a discontinuity")
+    window: Annotated[int | None, Flag("PIXELS")] = Field(
+        None, ge=0, le=2048, description="solve in windows of this side; 0 for one tree (default: 512 above 2048²)"
+    )
+
+    @property
+    def wants_covariance(self) -> bool:
+        return self.covariance
+
+    @property
+    def wants_outliers(self) -> bool:
+        return self.robust
+
+    @model_validator(mode="after")
+    def _check_requests(self) -> Self:
+        if self.covariance and self.at is None:
+            raise ValueError("--covariance is between chosen points; give them with --at")
+        if self.holdout and parsed_holdout(self.holdout)[0] == "cloud":
+            raise ValueError("--holdout cloud is for assimilate; give block:SHARE or pass:SHARE")
+        return self
+
+
+class AnyPriorOptions(InterpolateOptions):
+    """Those of `interpolate` itself, which alone offers the fractal prior."""
+
+    TAKES_FRACTAL: ClassVar[bool] = True
+    # What the fractal prior honours besides the flags for reading and running. Any other is refused, a new one too.
+    FRACTAL_ONLY: ClassVar = ("shifts", "planes", "scales", "coarse")
+    FRACTAL_TOO: ClassVar = (
+        "prior", "resolution", "bounds", "mask", "param", "params_from", "local_amplitude", "calibrate", "samples",
+        "seed", "tile", "slope_sd",
+    )  # fmt: skip
+
+    shifts: Annotated[int, Flag("N")] = Field(13, ge=1, le=64, description="fractal: the shifted trees to average")
+    planes: bool | None = Field(
+        None, description="fractal: give each node slopes beside its level (default: if the input has slopes)"
+    )
+    scales: Annotated[int, Flag("N")] = Field(
+        0, ge=0, le=16, description="fractal: also give estimates and errors at so many coarser scales"
+    )
+    coarse: Annotated[Layer, Flag("FILE[:VAR]")] = Field(
+        None, description="fractal: more measurements, on pixels that are 2, 4, ... or 64 times as wide"
+    )
+
+    @model_validator(mode="after")
+    def _check_fractal(self) -> Self:
+        fields = type(self).model_fields
+        given = [
+            name
+            for name, field in fields.items()
+            if type(value := getattr(self, name)) is not type(field.default) or value != field.default
+        ]
+        if self.prior == "fractal":
+            honoured = {*self.FRACTAL_ONLY, *self.FRACTAL_TOO, *RunOptions.model_fields, *ReadOptions.model_fields}
+            for name in (name for name in given if name not in honoured):
+                flag = f"--trend {self.trend}" if name == "trend" else f"--{name.replace('_', '-')}"
+                raise ValueError(f"the fractal prior cannot honour {flag}; drop it, or give another --prior")
+            if self.planes is not None and self.planes != bool(tilt := self.param.get("tilt", self.planes)):
+                raise ValueError(
+                    f"tilt is {tilt:g}, against --{'no-' * bool(tilt)}planes; drop one, or give --param tilt"
+                )
+        elif self.params_from is None or "prior" in self.model_fields_set:
+            for name in (name for name in given if name in self.FRACTAL_ONLY):
+                raise ValueError(f"--{name} belongs to the fractal prior; drop it, or give --prior fractal")
+        return self

@@ -26,12 +26,23 @@ from upsweep.invocation import AT_COMMAND_LINE
 
 _INTERRUPTED = 130
 _SOME_FAILED = 3
+_EXAMPLES = {
+    "demo": "demo first-look",
+    "ingest": "ingest 'L2P/*.nc' -o swaths.zarr --min-quality 4",
+    "score": "score map.zarr --truth withheld.csv --json",
+    "report": "report map.zarr -o map.html",
+    "hurst": "hurst gauge.csv --var level",
+    "run": "run campaign.toml --cluster slurm.toml",
+    "status": "status campaign.toml",
+} | {name: f"{name} {retrieval.example}" for name, retrieval in RETRIEVALS.items()}
 
 
 class _Parser(argparse.ArgumentParser):
+    commands: Mapping[str, argparse.ArgumentParser]
+
     def __init__(self, **settings: Any) -> None:
         # An abbreviation that works today would break when another flag is added.
-        super().__init__(**settings, allow_abbrev=False)
+        super().__init__(**settings, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter)
         # So that --valid-range -2,35 is a value and not a flag.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
 
@@ -60,13 +71,17 @@ def _add_flags(parser: argparse.ArgumentParser, options: type[Options]) -> None:
         parser.add_argument(f"--{name.replace('_', '-')}", **settings)
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="upsweep", description=upsweep.__doc__)
+def build_parser() -> _Parser:
+    first_steps = "examples:\n  upsweep demo\n  upsweep interpolate --help"
+    parser = _Parser(prog="upsweep", description=upsweep.__doc__, epilog=first_steps)
     parser.add_argument("--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="show the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    parser.commands = commands.choices
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary)
+        return commands.add_parser(
+            name, help=summary, description=summary, epilog=f"example:\n  upsweep {_EXAMPLES[name]}"
+        )
 
     demo = command("demo", "run simulated granules through every retrieval; no download")
     demo.add_argument("folder", metavar="DIR", nargs="?", default="upsweep-demo", help="(default: %(default)s)")

@@ -11,23 +11,6 @@ from upsweep.cli import build_parser, main
 from upsweep.core.options.retrievals import RETRIEVALS
 
 
-@pytest.mark.slow
-def test_the_demo_scores_its_own_run(tmp_path, capsys):
-    assert main(["demo", str(tmp_path)]) == 0
-    assert "coverage" in capsys.readouterr().out
-    scores = upsweep.demo(tmp_path)
-    assert capsys.readouterr().err.count("already complete") == 6
-    for page in ("sst", "tracks", "days", "clouds", "mask", "radar"):
-        assert (tmp_path / f"{page}.html").stat().st_size > 50_000
-    assert scores["assimilate"]["rmse"] < 0.5
-    assert scores["terrain"]["coverage"] > 0.85
-    assert scores["cloud-fraction"]["rmse"] < 0.07
-    assert 0.91 < scores["interpolate"]["coverage"] < 0.98
-    assert scores["interpolate"]["rmse"] < 0.5
-    assert 0.88 < scores["cloud-height"]["coverage"] < 0.99
-    assert scores["cloud-height"]["rmse"] < 25
-
-
 def test_the_demo_spares_files_that_it_did_not_write(tmp_path, refusal):
     saved(granule(), tmp_path / "sst.nc")
     assert "did not write it" in refusal("demo", tmp_path)

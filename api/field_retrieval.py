@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from contextlib import ExitStack
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +14,7 @@ from upsweep.core.options.common import RunOptions
 from upsweep.core.options.field import FieldOptions, InterpolateOptions
 from upsweep.core.priors import AMOUNTS, LENGTHS, settable
 from upsweep.core.units import units_differ
+from upsweep.earlier_result import earlier_result
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.graphs.job import Job
 from upsweep.ingestion import tell_of_dropped, tell_of_survey
@@ -24,11 +24,11 @@ from upsweep.storage.field_variables import field_template
 from upsweep.storage.location import Location
 from upsweep.storage.measurements import Measurements
 from upsweep.storage.output import Output, output_kind
-from upsweep.storage.sources import open_one
 from upsweep.storage.template import MapVariable
 
 Chosen = TypeVar("Chosen", bound=FieldOptions)
 
+_OF_FIELDS = "interpolate", "altimetry", "assimilate"
 # These decide which values are read, and so are already part of the data's digest.
 _READING = {"var", "sd_var", "valid_range", "where", "min_quality", *RunOptions.FILES}
 
@@ -100,20 +100,15 @@ def _described(given: Any) -> Any:
     return given if isinstance(given, int | None) else "the given data"
 
 
-def with_inherited(chosen: Chosen, given: dict[str, Any], ours: FieldSource, files: ExitStack) -> Chosen:
+def with_inherited(chosen: Chosen, given: dict[str, Any], ours: FieldSource) -> Chosen:
     """With the prior and parameters of --params-from; any --param wins over them."""
     if chosen.params_from is None:
         return chosen
-    source = open_one(chosen.params_from, files)
-    try:
-        attrs = source.dataset.attrs
-        earlier, parameters, fit = (json.loads(attrs[f"upsweep_{key}"]) for key in ("options", "parameters", "fit"))
+    with earlier_result(chosen.params_from, *_OF_FIELDS) as (source, earlier, parameters, fit):
         prior, unit = earlier["prior"], fit["length_unit"]
         inherited = {name: float(parameters[name]) for name in settable(prior)}
         inherited |= {name: float(parameters[name]) for name in chosen.own_parameters_in_use & parameters.keys()}
-        theirs = source.dataset[attrs["upsweep_variable"]].attrs.get("units", "")
-    except (KeyError, TypeError, ValueError):
-        raise RefusedError(f"{source}: it holds no parameters; give --params-from a result of upsweep") from None
+        theirs = source.dataset[source.dataset.attrs["upsweep_variable"]].attrs.get("units", "")
     if "prior" in chosen.model_fields_set and chosen.prior != prior:
         raise RefusedError(f"{source}: its parameters are for the {prior} prior; drop --prior {chosen.prior}")
     if unit != ours.grid.length_unit and inherited.keys() & LENGTHS - chosen.param.keys():

@@ -94,7 +94,8 @@ def _roots() -> Iterator[Path]:
 @cache
 def _folder(package: Path) -> Path:
     """Named after all the package's kernels, since numba would not notice a change in one that another calls."""
-    sources = [text for path in sorted(package.glob("*.py")) if _MARKS.search(text := path.read_bytes())]
+    paths = [*sorted(package.glob("*.py")), Path(__file__).with_name("vector_code.py")]
+    sources = [text for path in paths if _MARKS.search(text := path.read_bytes())]
     name, read_only = f"{package.name}-{hashlib.sha256(b''.join(sources)).hexdigest()[:16]}", list[Path]()
     for folder in (root / name for root in _roots()):
         try:

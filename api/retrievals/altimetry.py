@@ -61,7 +61,7 @@ def altimetry(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
             source = _with_map(source, "geoid_sd", geoid.sd, geoid.sd)
         elif geoid and geoid.height:
             source = _with_map(source, "geoid_sd", Steepness(geoid.height), geoid.height)
-        chosen = with_inherited(chosen, options, source, files)
+        chosen = with_inherited(chosen, options, source)
         tell_of(source, chosen.quiet)
         job = replace(
             Interpolation.plan(source, chosen),

@@ -60,7 +60,7 @@ def assimilate(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
         tell_of(source, chosen.quiet)
         job = _with_whole_model(sequence, chosen, files)
         if not job:
-            chosen, scaling, windows = plan_fit(source, with_inherited(chosen, options, source, files))
+            chosen, scaling, windows = plan_fit(source, with_inherited(chosen, options, source))
             job = Assimilation(chosen, source, _memory(sequence, chosen, scaling), windows=windows)
         job = replace(job, holdout=plan_holdout(source, job.options))
         recipe, attrs = provenance("assimilate", source, job.options)

@@ -14,6 +14,7 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.mask_codes import BOX, UNSEEN, code_count
 from upsweep.core.messages import say, warn
 from upsweep.core.options.cloud_fraction import DATA_MODEL_PARAMETERS, CloudFractionOptions
+from upsweep.earlier_result import earlier_result
 from upsweep.graphs.cloud_fraction import CloudFraction
 from upsweep.ingestion import tell_of_dropped
 from upsweep.lifecycle import carry_out, destination
@@ -21,7 +22,6 @@ from upsweep.signature import takes
 from upsweep.storage.fraction_variables import fraction_template
 from upsweep.storage.masks import Mask
 from upsweep.storage.output import Output
-from upsweep.storage.sources import open_one
 
 
 @takes(CloudFractionOptions)
@@ -40,7 +40,7 @@ def cloud_fraction(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
         for name in set() if has_data_model else chosen.param.keys() & DATA_MODEL_PARAMETERS:
             raise RefusedError(f"{field.subject} needs the {mask.kind} likelihood, which has no {name}; drop it")
         if chosen.params_from is not None:
-            chosen = CloudFractionOptions.parse(options | _inherited(chosen, has_data_model, files))
+            chosen = CloudFractionOptions.parse(options | _inherited(chosen, has_data_model))
         job = CloudFraction(chosen, mask, _blocks(mask, chosen.block))
         seen = int((mask.codes != UNSEEN).sum())
         say(
@@ -88,18 +88,14 @@ def _blocks(mask: Mask, pixels: int) -> Blocks:
     return Blocks.of(mask.field.grid, pixels // cell)
 
 
-def _inherited(options: CloudFractionOptions, has_data_model: bool, files: ExitStack) -> dict[str, Any]:
+def _inherited(options: CloudFractionOptions, has_data_model: bool) -> dict[str, Any]:
     """The form of the logit and its parameters; any --param wins over them."""
-    source = open_one(options.params_from, files)
-    try:
-        earlier, parameters = (json.loads(source.dataset.attrs[f"upsweep_{key}"]) for key in ("options", "parameters"))
+    with earlier_result(options.params_from, "cloud-fraction") as (source, earlier, parameters, _):
         latent = earlier["latent"]
         # How clear a granule is belongs to that granule.
         names = options.model_copy(update={"latent": latent}).parameter_limits.keys() - {"clear_share"}
         names -= set() if has_data_model else DATA_MODEL_PARAMETERS.keys()
         inherited = {name: float(value) for name, value in parameters.items() if name in names}
-    except (KeyError, TypeError, ValueError, AttributeError):
-        raise RefusedError(f"{source}: give --params-from a result of cloud-fraction") from None
     if "latent" in options.model_fields_set and options.latent != latent:
         raise RefusedError(f"{source}: its parameters are for --latent {latent}; drop --latent {options.latent}")
     return {"latent": latent, "param": inherited | options.param}

@@ -13,13 +13,13 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
 from upsweep.core.options.cloud_height import RELIEF_PARAMETERS, CloudHeightOptions
+from upsweep.earlier_result import earlier_result
 from upsweep.graphs.cloud_height import CloudHeight
 from upsweep.ingestion import tell_of_images
 from upsweep.lifecycle import carry_out, destination
 from upsweep.signature import takes
 from upsweep.storage.cloud_variables import cloud_variables
 from upsweep.storage.output import Output
-from upsweep.storage.sources import open_one
 from upsweep.storage.view_staging import ImageSurvey
 from upsweep.storage.views import Views
 
@@ -39,7 +39,7 @@ def cloud_height(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
     chosen = CloudHeightOptions.parse(options)
     with ExitStack() as files, destination(out, chosen) as location:
         if chosen.params_from is not None:
-            chosen = CloudHeightOptions.parse(options | {"param": _inherited(chosen, files) | chosen.param})
+            chosen = CloudHeightOptions.parse(options | _inherited(chosen))
         views, surveys = _usable(Views.open(data, chosen, files), chosen)
         if "track_skew" in chosen.param and views.geometry.track_slope is None:
             raise RefusedError(f"{views.subject}: --param track_skew is for granules without a geometry file; drop it")
@@ -103,13 +103,8 @@ def _usable(present: Views, options: CloudHeightOptions) -> tuple[Views, list[Im
     return views, [surveys[name] for name in cameras.names]
 
 
-def _inherited(options: CloudHeightOptions, files: ExitStack) -> dict[str, float]:
-    source = open_one(options.params_from, files)
-    try:
-        parameters = json.loads(source.dataset.attrs["upsweep_parameters"])
-        # The skew belongs to a stretch of one orbit.
-        inherited = {name: float(parameters[name]) for name in RELIEF_PARAMETERS}
-        uses_nugget = options.method != "warp" and "nugget" in parameters
-        return inherited | ({"nugget": float(parameters["nugget"])} if uses_nugget else {})
-    except (KeyError, TypeError, ValueError):
-        raise RefusedError(f"{source}: it holds no cloud relief; give --params-from a result of cloud-height") from None
+def _inherited(options: CloudHeightOptions) -> dict[str, Any]:
+    """The relief and the nugget; any --param wins over them. The skew belongs to a stretch of one orbit."""
+    with earlier_result(options.params_from, "cloud-height") as earlier:
+        names = [*RELIEF_PARAMETERS, *["nugget"] * (options.method != "warp" and "nugget" in earlier.parameters)]
+        return {"param": {name: float(earlier.parameters[name]) for name in names} | options.param}

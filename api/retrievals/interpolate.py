@@ -27,7 +27,7 @@ def interpolate(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
     chosen = AnyPriorOptions.parse(options)
     with ExitStack() as files, destination(out, chosen) as location:
         source = FieldSource.open(data, chosen, files)
-        chosen = with_inherited(chosen, options, source, files)
+        chosen = with_inherited(chosen, options, source)
         tell_of(source, chosen.quiet)
         if chosen.prior == "fractal":
             # Importing it loads its compiled kernels, which the other priors need not wait for.

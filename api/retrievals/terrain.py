@@ -13,8 +13,10 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say
-from upsweep.core.options.terrain import TERRAIN_PARAMETERS, TerrainOptions
+from upsweep.core.options.common import RunOptions
+from upsweep.core.options.terrain import TERRAIN_PARAMETERS, RadarOptions, TerrainOptions
 from upsweep.core.region import Shape
+from upsweep.earlier_result import earlier_result
 from upsweep.graphs.terrain import MOST_PIXELS, Terrain
 from upsweep.ingestion import tell_of_dropped
 from upsweep.kernels.terrain.relief import VISIBILITY
@@ -25,7 +27,6 @@ from upsweep.storage.output import Output
 from upsweep.storage.radar import RadarImage
 from upsweep.storage.radar_staging import survey
 from upsweep.storage.reference import read_reference
-from upsweep.storage.sources import open_one
 from upsweep.storage.terrain_variables import terrain_template
 
 _FEWEST_VALUES, _FEWEST_A_SIDE, _FEWEST_LOOKS = 64, 4, 3
@@ -46,7 +47,7 @@ def terrain(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
     chosen = TerrainOptions.parse(options)
     with ExitStack() as files, destination(out, chosen) as location:
         if chosen.params_from is not None:
-            chosen = TerrainOptions.parse(options | _inherited(chosen, files))
+            chosen = TerrainOptions.parse(options | _inherited(chosen))
         image = RadarImage.open(data, chosen, files)
         field, geometry, factors = image.field, image.geometry, _multilook(image, chosen)
         known = read_reference(image, chosen, files)
@@ -68,21 +69,8 @@ def terrain(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
             [geometry.azimuth_spacing, geometry.mirrored],
             *(known or ()),
         ]
-        names = {
-            "law",
-            "prior",
-            "psf",
-            "sampler",
-            "chains",
-            "draws",
-            "samples",
-            "param",
-            "seed",
-            "window",
-            "tile",
-            "datum",
-        }
-        settings = chosen.model_dump(include=names) | {
+        names = set(TerrainOptions.model_fields) - {*RunOptions.model_fields, *RadarOptions.model_fields, "params_from"}
+        settings = chosen.model_dump(include=names | {"datum"}) | {
             "multilook": factors,
             "stated_looks": geometry.looks,
             "product": image.product,
@@ -145,13 +133,9 @@ def _settings(image: RadarImage, options: TerrainOptions) -> Settings:
     return Settings(options.prior, muhleman, options.param, image.geometry.looks, exponent, doubt * is_open)
 
 
-def _inherited(options: TerrainOptions, files: ExitStack) -> dict[str, Any]:
+def _inherited(options: TerrainOptions) -> dict[str, Any]:
     """The law, the prior and their parameters; any flag wins over them."""
-    source = open_one(options.params_from, files)
-    try:
-        earlier, fit, found = (
-            json.loads(source.dataset.attrs[f"upsweep_{key}"]) for key in ("options", "fit", "parameters")
-        )
+    with earlier_result(options.params_from, "terrain") as (_, earlier, found, fit):
         law, prior = fit["law"], options.prior if "prior" in options.model_fields_set else earlier["prior"]
         names = (
             TERRAIN_PARAMETERS.keys() - {"gain"} if prior == "two-scale" else {"sd", "stiffening", "looks", "exponent"}
@@ -159,6 +143,4 @@ def _inherited(options: TerrainOptions, files: ExitStack) -> dict[str, Any]:
         names -= set() if prior == earlier["prior"] else {"sd", "range", "short_range", "stiffening"}
         names -= set() if options.law in (None, law) else {"exponent"}
         inherited = {name: float(np.clip(found[name], *TERRAIN_PARAMETERS[name])) for name in sorted(names)}
-    except (KeyError, TypeError, ValueError):
-        raise RefusedError(f"{source}: give --params-from a result of terrain") from None
     return {"law": options.law or law, "prior": prior, "param": inherited | options.param}

@@ -1,30 +1,18 @@
-"""Vector instructions for the inner loops that are too short for LLVM to vectorise. Nothing is checked here."""
+"""The innermost loops of the search and the kriging, in vector instructions. Nothing is checked here."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from upsweep.kernels.vector_code import FLOAT, INDEX, Vectors
+
 # The block of `subtract_rows`. Its sums and operands fill the 16 registers of AVX2.
 ROWS, COLUMNS = 4, 12
 _LANES = 4
-_INDEX, _WORD = ir.IntType(64), ir.IntType(32)
-
-
-def _sum_of_lanes(builder: Any, vector: Any) -> Any:
-    while (half := vector.type.count // 2) >= 1:
-        orders = (ir.VectorType(_WORD, half)(list(range(first, first + half))) for first in (0, half))
-        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, order) for order in orders))
-    return builder.extract_element(vector, _WORD(0))
-
-
-def _in_every_lane(builder: Any, value: Any, lanes: int) -> Any:
-    first = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, _WORD(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_WORD, lanes)(None))
 
 
 @intrinsic
@@ -35,18 +23,13 @@ def weighted_patch(_context: Any, values: Any, _corner: Any, _width: Any, taps: 
         data, table = (
             context.make_array(kind)(context, builder, arguments[i]).data for kind, i in ((values, 0), (taps, 3))
         )
-        corner, width, vector = arguments[1], arguments[2], ir.VectorType(ir.FloatType(), 8)
-        down, across = (builder.gep(table, [builder.mul(row, _INDEX(8))]) for row in arguments[4:])
-
-        def load(place: Any) -> Any:
-            return builder.load(builder.bitcast(place, vector.as_pointer()), align=4)
-
-        total = vector(None)
-        for row in map(_INDEX, range(6)):
-            line = load(builder.gep(data, [builder.add(corner, builder.mul(width, row))]))
-            tap = _in_every_lane(builder, builder.load(builder.gep(down, [row])), 8)
-            total = builder.fadd(total, builder.fmul(line, tap, flags=["contract"]), flags=["contract"])
-        return _sum_of_lanes(builder, builder.fmul(total, load(across)))
+        corner, width, simd = arguments[1], arguments[2], Vectors(builder, 8, element=FLOAT)
+        down, across = (builder.gep(table, [builder.mul(row, INDEX(8))]) for row in arguments[4:])
+        total = simd.kind(None)
+        for row in map(INDEX, range(6)):
+            line = simd.load(data, builder.add(corner, builder.mul(width, row)))
+            total = simd.fused(line, simd.spread(builder.load(builder.gep(down, [row]))), total)
+        return simd.total(builder.fmul(total, simd.load(across, 0)))
 
     return types.float32(values, types.int64, types.int64, taps, types.int64, types.int64), generate
 
@@ -57,14 +40,13 @@ def patch_product(_context: Any, values: Any, _first: Any, _second: Any, _width:
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         array, first, second, width = arguments
-        data, vector = context.make_array(values)(context, builder, array).data, ir.VectorType(ir.FloatType(), _LANES)
+        data, simd = context.make_array(values)(context, builder, array).data, Vectors(builder, _LANES, element=FLOAT)
 
         def line(corner: Any, row: int) -> Any:
-            place = builder.gep(data, [builder.add(corner, builder.mul(width, _INDEX(row)))])
-            return builder.load(builder.bitcast(place, vector.as_pointer()), align=4)
+            return simd.load(data, builder.add(corner, builder.mul(width, INDEX(row))))
 
         a, b, c, d = (builder.fmul(line(first, row), line(second, row)) for row in range(4))
-        return _sum_of_lanes(builder, builder.fadd(builder.fadd(a, b), builder.fadd(c, d)))
+        return simd.total(builder.fadd(builder.fadd(a, b), builder.fadd(c, d)))
 
     return types.float32(values, types.int64, types.int64, types.int64), generate
 
@@ -75,25 +57,21 @@ def subtract_rows(_context: Any, matrix: Any, _width: Any, _first: Any, _top: An
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         array, width, first, top, left = arguments
-        data, vector = context.make_array(matrix)(context, builder, array).data, ir.VectorType(ir.DoubleType(), _LANES)
+        data, simd = context.make_array(matrix)(context, builder, array).data, Vectors(builder, _LANES)
 
-        def place(row: Any, column: Any, further: int) -> Any:
-            return builder.gep(data, [builder.add(builder.add(builder.mul(row, width), column), _INDEX(further))])
+        def place(row: Any, column: Any) -> Any:
+            return builder.gep(data, [builder.add(builder.mul(row, width), column)])
 
-        def parts(row: Any) -> list[Any]:
-            return [builder.bitcast(place(row, left, j), vector.as_pointer()) for j in range(0, COLUMNS, _LANES)]
-
-        block = [parts(builder.add(top, _INDEX(i))) for i in range(ROWS)]
-        sums = [[cgutils.alloca_once_value(builder, builder.load(part, align=8)) for part in row] for row in block]
+        block, parts = [place(builder.add(top, INDEX(i)), left) for i in range(ROWS)], range(0, COLUMNS, _LANES)
+        sums = [[cgutils.alloca_once_value(builder, simd.load(row, j)) for j in parts] for row in block]
         with cgutils.for_range(builder, top, first) as loop:
-            above = [builder.load(part, align=8) for part in parts(loop.index)]
+            above = [simd.load(place(loop.index, left), j) for j in parts]
             for i, totals in enumerate(sums):
-                factor = _in_every_lane(builder, builder.load(place(loop.index, top, i)), _LANES)
+                factor = simd.spread(builder.fneg(builder.load(place(loop.index, builder.add(top, INDEX(i))))))
                 for part, total in zip(above, totals, strict=True):
-                    product = builder.fmul(factor, part, flags=["contract"])
-                    builder.store(builder.fsub(builder.load(total), product, flags=["contract"]), total)
+                    builder.store(simd.fused(factor, part, builder.load(total)), total)
         for row, totals in zip(block, sums, strict=True):
-            for part, total in zip(row, totals, strict=True):
-                builder.store(builder.load(total), part, align=8)
+            for j, total in zip(parts, totals, strict=True):
+                simd.store(builder.load(total), row, j)
 
     return types.void(matrix, *[types.int64] * 4), generate

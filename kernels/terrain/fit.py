@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from upsweep.kernels.field.taps import Taps
 from upsweep.kernels.terrain.law import LawFit, fit_law
 from upsweep.kernels.terrain.posterior import Linearised, Model, Posterior
 from upsweep.kernels.terrain.prior import Ground, Prior, coefficients
-from upsweep.kernels.terrain.scene import Scene, bilinear
+from upsweep.kernels.terrain.scene import Scene
 from upsweep.kernels.terrain.settings import Settings
 from upsweep.kernels.terrain.spectrum import Spectrum
 from upsweep.kernels.tree.cholesky import Cholesky
@@ -117,7 +118,9 @@ def _footprint_offsets(scene: Scene, nodes: np.ndarray) -> np.ndarray:
     known, flat = scene.known, nodes.reshape(len(nodes), -1).T
     counts = np.clip(np.ceil(np.divide(known.footprint, scene.pixel) - 0.01), 1, 8).astype(int)
     rows, columns = (((np.arange(n) + 0.5) / n - 0.5) * side for n, side in zip(counts, known.footprint, strict=True))
-    total = sum(bilinear(scene.mesh, known.rows + dy, known.columns + dx) @ flat for dy in rows for dx in columns)
+    total = sum(
+        Taps.bilinear(scene.mesh, known.rows + dy, known.columns + dx).matrix @ flat for dy in rows for dx in columns
+    )
     return np.asarray((total / counts.prod() - scene.taps @ flat).T * scene.is_measured)
 
 

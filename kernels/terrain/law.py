@@ -14,7 +14,6 @@ from upsweep.kernels.terrain.posterior import Linearised, Posterior
 from upsweep.kernels.terrain.scene import Scene
 from upsweep.kernels.terrain.settings import Settings
 from upsweep.kernels.tree.cholesky import Cholesky
-from upsweep.kernels.tree.stencil import offsets
 
 _LONGEST_STEP, _EXPONENTS = 0.4, (0.25, 8.0)
 # The claim that the error bars are right counts as so many known heights.
@@ -63,7 +62,7 @@ def fit_law(
 
     measured, left_out, scores = scene.is_measured, np.zeros(0), np.zeros(0)
     if measured.any():
-        precision = np.maximum(1 - _variance_at(scene, factor.inverse()) / variances, 1e-12) / variances
+        precision = np.maximum(1 - scene.at_known.variances(factor.inverse()) / variances, 1e-12) / variances
         left_out, scores = (surprise / precision)[measured], (surprise / np.sqrt(precision))[measured]
     spare = max(len(scores) - int(free.sum()), 0)
     # Most of the error is what the prior leaves open, so stiffening it must be undone.
@@ -92,14 +91,3 @@ def fit_law(
     by_heights = (scene.taps.T @ (at_known / variances[:, None])).T.reshape(3, *shape) / inflation
     by_heights = -np.tensordot(covariance, by_heights + np.tensordot(weighted, functionals, 1), 1)
     return LawFit(step, covariance, modes, inflation, left_out, scores, by_heights)
-
-
-def _variance_at(scene: Scene, covariances: np.ndarray) -> np.ndarray:
-    """At each known height's place, from the stencil of the nodes' covariances."""
-    nodes, weights = scene.taps.indices.reshape(-1, 4).T, scene.taps.data.reshape(-1, 4).T
-    total, flat = np.zeros(nodes.shape[1]), covariances.reshape(len(covariances), -1)
-    for first in range(4):
-        for second in range(first, 4):
-            plane = offsets(2).index((second // 2 - first // 2, second % 2 - first % 2))
-            total += (2 - (first == second)) * weights[first] * weights[second] * flat[plane, nodes[first]]
-    return total

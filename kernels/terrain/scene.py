@@ -16,6 +16,7 @@ from scipy import sparse
 from upsweep.core.mesh import MARGIN, Mesh
 from upsweep.core.radar_geometry import KnownHeights
 from upsweep.core.region import Shape, block_sums
+from upsweep.kernels.field.taps import Taps
 
 # Across less incidence than this, in radians, and fewer metres, the gain is one number.
 _NARROW_SWATH, _NARROW_METRES = 0.015, 30e3
@@ -135,21 +136,17 @@ class Scene:
         return np.asarray((self.on_pixels(covariances[0]) + beside) / 2)
 
     @cached_property
+    def at_known(self) -> Taps:
+        return Taps.bilinear(self.mesh, self.known.rows, self.known.columns)
+
+    @property
     def taps(self) -> sparse.csr_array:
         """From flattened nodes to the places of the known heights."""
-        return bilinear(self.mesh, self.known.rows, self.known.columns)
+        return self.at_known.matrix
 
     def resampled(self, mesh: Mesh, nodes: np.ndarray) -> np.ndarray:
         """Values on another mesh, at these nodes."""
         return np.asarray(interpolation(mesh.y, self.mesh.y) @ nodes @ interpolation(mesh.x, self.mesh.x).T)
-
-
-def bilinear(mesh: Mesh, y: np.ndarray, x: np.ndarray) -> sparse.csr_array:
-    rows, columns = interpolation(mesh.y, y), interpolation(mesh.x, x)
-    nodes = rows.indices.reshape(-1, 2, 1) * len(mesh.x) + columns.indices.reshape(-1, 1, 2)
-    weights = rows.data.reshape(-1, 2, 1) * columns.data.reshape(-1, 1, 2)
-    shape = len(y), len(mesh.y) * len(mesh.x)
-    return sparse.csr_array((weights.ravel(), nodes.ravel(), 4 * np.arange(len(y) + 1)), shape)
 
 
 def coarser_edges(edges: np.ndarray, factor: int) -> np.ndarray:

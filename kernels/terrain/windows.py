@@ -9,8 +9,9 @@ import numpy as np
 from upsweep.core.mesh import Mesh
 from upsweep.core.radar_geometry import KnownHeights
 from upsweep.core.region import Region, Shape
+from upsweep.kernels.field.taps import Taps
 from upsweep.kernels.terrain.fit import unresolved_variance
-from upsweep.kernels.terrain.scene import Scene, bilinear
+from upsweep.kernels.terrain.scene import Scene
 from upsweep.kernels.terrain.summary import Estimate, Loan
 
 HALO = 32
@@ -29,7 +30,7 @@ def with_rim(scene: Scene, window: Region, shape: Shape, lines: Mesh, overview: 
         np.column_stack(np.broadcast_arrays(*side)) for side, is_inner in zip(sides, inner, strict=True) if is_inner
     ]
     rows, columns = np.unique(np.concatenate(places), axis=0).T
-    taps = bilinear(lines, rows, columns)
+    taps = Taps.bilinear(lines, rows, columns).matrix
     sd = np.sqrt(4 * unresolved_variance(overview.mean + (overview.own[:8] + overview.shared[:8])))
     lent = [taps @ (own + shared).ravel() for own, shared in zip(overview.own, overview.shared, strict=True)]
     rim = rows, columns, taps @ overview.mean.ravel(), np.full(len(rows), sd)

@@ -1,24 +1,24 @@
-"""Pointers and vector instructions for compiled code. Nothing is checked here.
+"""Pointers, and the innermost loops of the tree in vector instructions. Nothing is checked here.
 
 LLVM lowers these to whatever the processor has. Each sum runs in the same order for any number of lanes.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
-import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
-LANES = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
+from upsweep.kernels.vector_code import DOUBLE, INDEX, WORD, Vectors, loop
+
+LANES = 8 if "+avx512f" in get_host_cpu_features() else 4
 # Three vectors by four columns of sums, with their operands, fill the 16 registers of AVX2.
 COLUMNS, MOST_VECTORS = 4, 3
 
 POINTER = types.CPointer(types.float64)
-_DOUBLE, _INDEX, _WORD = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
 
 @intrinsic
@@ -41,7 +41,7 @@ def on_stack(count: int) -> Any:
     def room(_context: Any) -> Any:
         def generate(_context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
             with builder.goto_entry_block():
-                slot = builder.alloca(_DOUBLE, count)
+                slot = builder.alloca(DOUBLE, count)
             slot.align = 64
             return slot
 
@@ -56,61 +56,6 @@ def never_inline(_context: Any) -> Any:
     return types.void(), lambda _context, builder, *_: builder.function.attributes.add("noinline")
 
 
-@contextmanager
-def _loop(builder: Any, count: Any) -> Iterator[Any]:
-    """One that LLVM does not unroll, since its body is long enough already."""
-    with cgutils.for_range(builder, count) as loop:
-        yield loop.index
-        last = builder.block
-    hint = builder.module.add_metadata(["llvm.loop.unroll.disable"])
-    # A loop's note must name itself first.
-    note = ir.MDValue(builder.module, [], str(len(builder.module.metadata)))
-    note.operands = note, hint
-    last.terminator.set_metadata("llvm.loop", note)
-
-
-class _Vectors:
-    """Builds the instructions. With a `count`, loads and stores touch only so many lanes."""
-
-    def __init__(self, builder: Any, lanes: int, count: Any = None) -> None:
-        self.builder, self.kind, self._lanes = builder, ir.VectorType(_DOUBLE, lanes), lanes
-        self._mask = count and builder.icmp_signed(
-            "<", ir.VectorType(_INDEX, lanes)(list(range(lanes))), self.spread(count)
-        )
-
-    def spread(self, value: Any) -> Any:
-        first = self.builder.insert_element(ir.VectorType(value.type, self._lanes)(None), value, _WORD(0))
-        return self.shuffled(first, first, [0] * self._lanes)
-
-    def shuffled(self, first: Any, second: Any, places: list[int]) -> Any:
-        return self.builder.shuffle_vector(first, second, ir.VectorType(_WORD, len(places))(places))
-
-    def load(self, start: Any, offset: Any) -> Any:
-        address = self._address(start, offset)
-        if self._mask is None:
-            return self.builder.load(address, align=8)
-        return self._call("masked.load", self.kind, address, _WORD(8), self._mask, self.kind(None))
-
-    def store(self, value: Any, start: Any, offset: Any) -> None:
-        address = self._address(start, offset)
-        if self._mask is None:
-            self.builder.store(value, address, align=8)
-        else:
-            self._call("masked.store", ir.VoidType(), value, address, _WORD(8), self._mask)
-
-    def fused(self, first: Any, second: Any, addend: Any) -> Any:
-        return self._call("fmuladd", self.kind, first, second, addend)
-
-    def _address(self, start: Any, offset: Any) -> Any:
-        place = self.builder.gep(start, [_INDEX(offset) if isinstance(offset, int) else offset])
-        return self.builder.bitcast(place, self.kind.as_pointer())
-
-    def _call(self, name: str, result: Any, *arguments: Any) -> Any:
-        name = f"llvm.{name}.v{self._lanes}f64{'.p0' * name.startswith('masked')}"
-        signature = ir.FunctionType(result, [argument.type for argument in arguments])
-        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
-
-
 def _block_product(vectors: int, ragged: bool = False) -> Any:
     @intrinsic
     def product(
@@ -121,14 +66,14 @@ def _block_product(vectors: int, ragged: bool = False) -> Any:
 
         def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             rows, columns, depth, sign, a, lda, b, across, down, adds, c, ldc = arguments
-            simd, present = _Vectors(builder, LANES, rows if ragged else None), [_INDEX(j) for j in range(COLUMNS)]
+            simd, present = Vectors(builder, LANES, rows if ragged else None), [INDEX(j) for j in range(COLUMNS)]
             exists = [builder.icmp_signed("<", j, columns) for j in present]
             starts = [
-                builder.gep(b, [builder.mul(builder.select(e, j, _INDEX(0)), across)])
+                builder.gep(b, [builder.mul(builder.select(e, j, INDEX(0)), across)])
                 for e, j in zip(exists, present, strict=True)
             ]
             sums = [[cgutils.alloca_once_value(builder, simd.kind(None)) for _ in range(vectors)] for _ in present]
-            with _loop(builder, depth) as k:
+            with loop(builder, depth) as k:
                 column, row = builder.gep(a, [builder.mul(k, lda)]), builder.mul(k, down)
                 left = [simd.load(column, LANES * i) for i in range(vectors)]
                 for start, totals in zip(starts, sums, strict=True):
@@ -156,22 +101,22 @@ product_of_three, product_of_two, product_of_one = (_block_product(vectors) for 
 product_of_part = _block_product(1, ragged=True)
 
 
-def _along(builder: Any, count: Any, step: Callable[[_Vectors, Any], None]) -> None:
+def _along(builder: Any, count: Any, step: Callable[[Vectors, Any], None]) -> None:
     """Runs are short, so the tests and unrolling of a loop that LLVM vectorises would cost more than they save."""
-    with _loop(builder, builder.ashr(count, _INDEX(3))) as index:
-        step(_Vectors(builder, 8), builder.mul(index, _INDEX(8)))
+    with loop(builder, builder.ashr(count, INDEX(3))) as index:
+        step(Vectors(builder, 8), builder.mul(index, INDEX(8)))
     for lanes in (4, 2, 1):
-        with builder.if_then(builder.icmp_signed("!=", builder.and_(count, _INDEX(lanes)), _INDEX(0))):
-            step(_Vectors(builder, lanes), builder.and_(count, _INDEX(-2 * lanes)))
+        with builder.if_then(builder.icmp_signed("!=", builder.and_(count, INDEX(lanes)), INDEX(0))):
+            step(Vectors(builder, lanes), builder.and_(count, INDEX(-2 * lanes)))
 
 
-def _run(combined: Callable[[_Vectors, Any, Any, Any], Any]) -> Any:
+def _run(combined: Callable[[Vectors, Any, Any, Any], Any]) -> Any:
     @intrinsic
     def move(_context: Any, source: Any, target: Any, count: Any, scale: Any) -> Any:
         def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             source, target, count, scale = arguments
 
-            def step(simd: _Vectors, offset: Any) -> None:
+            def step(simd: Vectors, offset: Any) -> None:
                 simd.store(combined(simd, simd.load(source, offset), simd.load(target, offset), scale), target, offset)
 
             _along(builder, count, step)
@@ -189,20 +134,18 @@ copy_run = _run(lambda simd, new, old, scale: simd.builder.fmul(new, simd.spread
 @intrinsic
 def dot_run(_context: Any, first: Any, second: Any, count: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        sums = {
-            lanes: cgutils.alloca_once_value(builder, ir.VectorType(_DOUBLE, lanes)(None)) for lanes in (8, 4, 2, 1)
-        }
+        sums = {lanes: cgutils.alloca_once_value(builder, ir.VectorType(DOUBLE, lanes)(None)) for lanes in (8, 4, 2, 1)}
 
-        def step(simd: _Vectors, offset: Any) -> None:
+        def step(simd: Vectors, offset: Any) -> None:
             one, other, total = simd.load(arguments[0], offset), simd.load(arguments[1], offset), sums[simd.kind.count]
             builder.store(simd.fused(one, other, builder.load(total)), total)
 
         _along(builder, arguments[2], step)
-        total, simd = builder.load(sums[8]), _Vectors(builder, 8)
+        total, simd = builder.load(sums[8]), Vectors(builder, 8)
         for lanes in (4, 2, 1):
             halves = (simd.shuffled(total, total, list(range(start, start + lanes))) for start in (0, lanes))
             total = builder.fadd(builder.fadd(*halves), builder.load(sums[lanes]))
-        return builder.extract_element(total, _WORD(0))
+        return builder.extract_element(total, WORD(0))
 
     return types.float64(POINTER, POINTER, types.int64), generate
 
@@ -212,12 +155,12 @@ def transpose_four(_context: Any, source: Any, source_ld: Any, target: Any, targ
     """Copies a block of 4 by 4, transposed."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        (source, source_ld, target, target_ld), simd = arguments, _Vectors(builder, 4)
-        lines = [simd.load(source, builder.mul(source_ld, _INDEX(i))) for i in range(4)]
+        (source, source_ld, target, target_ld), simd = arguments, Vectors(builder, 4)
+        lines = [simd.load(source, builder.mul(source_ld, INDEX(i))) for i in range(4)]
         pairs = [simd.shuffled(lines[i], lines[i + 1], list(range(8))) for i in (0, 2)]
         for i in range(4):
             simd.store(
-                simd.shuffled(pairs[0], pairs[1], [i, i + 4, i + 8, i + 12]), target, builder.mul(target_ld, _INDEX(i))
+                simd.shuffled(pairs[0], pairs[1], [i, i + 4, i + 8, i + 12]), target, builder.mul(target_ld, INDEX(i))
             )
 
     return types.void(POINTER, types.int64, POINTER, types.int64), generate

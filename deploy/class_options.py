@@ -54,7 +54,8 @@ def extra(file: ClusterFile, module: str) -> ModuleType:
         return import_module(module)
     except ImportError:
         package = module.partition(".")[0].replace("_", "-")
-        raise file.refusal("kind", f"{file.kind} needs {package}; install upsweep[{file.kind}]") from None
+        commands = f'`pip install {package}`, or `pip install ".[{file.kind}]"` in a clone of upsweep'
+        raise file.refusal("kind", f"{file.kind} needs {package}; run {commands}") from None
     finally:
         # Importing dask-jobqueue makes Ctrl-C a silent exit with status 0.
         if on_interrupt is not None and signal.getsignal(signal.SIGINT) != on_interrupt:

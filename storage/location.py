@@ -7,6 +7,7 @@ import fnmatch
 import glob
 import io
 import os
+import re
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -111,6 +112,7 @@ class Location:
     def zarr_store(self, read_only: bool = False) -> Any:
         if self.is_local:
             return zarr.storage.LocalStore(self.url, read_only=read_only)
+        self._require_driver()
         return zarr.storage.FsspecStore.from_url(self.url, self._options(), read_only=read_only)
 
     def exists(self) -> bool:
@@ -292,5 +294,20 @@ class Location:
     def _resolved(self) -> tuple[Any, str]:
         if self.is_local:
             return fsspec.filesystem("file"), Path(self.url).as_posix()
+        self._require_driver()
         fs, path = fsspec.core.url_to_fs(self.url, **self._options())
         return fs, path
+
+    def _require_driver(self) -> None:
+        protocol = self.url.partition("://")[0].rpartition("::")[2]
+        try:
+            fsspec.get_filesystem_class(protocol)
+        except ValueError:
+            raise RefusedError(
+                f"{self}: fsspec knows no {protocol}://; check the address, or `pip install` the library that adds it"
+            ) from None
+        except ImportError as error:
+            # A module's name is a package's too only where fsspec's own advice confirms it.
+            module = str(getattr(error.__cause__, "name", None)).partition(".")[0]
+            advice = f"run `pip install {module}`" if module in re.split(r"\W", str(error)) else first_line(error)
+            raise RefusedError(f"{self}: the library for {protocol}:// is missing; {advice}") from None

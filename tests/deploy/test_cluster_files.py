@@ -136,7 +136,7 @@ def test_a_faulty_file_is_refused_by_key(options, text, words):
 @pytest.mark.parametrize(("kind", "module"), [("pbs", "dask_jobqueue"), ("kubernetes", "dask_kubernetes.operator")])
 def test_a_missing_extra_is_named(options, monkeypatch, kind, module):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(RefusedError, match=rf"install upsweep\[{kind}\]"):
+    with pytest.raises(RefusedError, match=rf"pip install ..\[{kind}\]"):
         cluster.check(options(f'kind = "{kind}"'))
 
 

@@ -12,6 +12,7 @@ from upsweep.core.messages import warn
 from upsweep.core.region import Region, Slab
 from upsweep.storage.filter_memory import MEMORY, MODEL_FILES, address
 from upsweep.storage.output import Output
+from upsweep.storage.store import listed_variables
 
 # The inputs of an append that has not finished.
 _BEGUN = "appending.json"
@@ -61,7 +62,8 @@ class GrowingOutput(FilterOutput):
             self._note_inputs()
             changed = {key: self._attrs[key] for key in ("upsweep_status", "upsweep_fingerprint", "upsweep_dropped")}
             self.store.reopen(changed)
-            for name in self.template.names:
+            # A new granule may bring a grid mapping that the store never had.
+            for name in listed_variables(self.store.attrs() or {}).intersection(self.template.names):
                 if "time" in (dims := self._dims(name)):
                     array = self._array(name)
                     steps = self.template.layout.steps

@@ -33,7 +33,8 @@ def fraction_template(mask: Mask, blocks: Blocks, threshold: float, chunk: int) 
     for axis, fine in ((grid.y, mask.field.grid.y), (grid.x, mask.field.grid.x)):
         if axis.labelled:
             attrs = dict(cells.coordinates[fine.dim].attrs) if fine.dim in cells.coordinates.variables else {}
-            kept = {key: attrs[key] for key in ("standard_name", "units") if key in attrs}
+            kept = {key: attrs[key] for key in ("standard_name", "units", "axis") if key in attrs}
+            kept["long_name"] = f"{fine.dim} of the block's centre"
             coordinates[axis.dim] = xr.Variable(axis.dim, axis.positions[:: -1 if axis.descending else 1], kept)
     shared = {key: value for key, value in cells.variables["clear_state"].attrs.items() if key == "grid_mapping"}
     if positions := mask.positions():

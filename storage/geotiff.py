@@ -25,8 +25,11 @@ from upsweep.core.grid import Grid
 from upsweep.core.messages import warn
 from upsweep.core.region import chunks
 from upsweep.core.units import METRES, plain_unit
+from upsweep.storage.control_points import control_points, position_names
 from upsweep.storage.location import Location
 from upsweep.storage.projection import crs_of
+from upsweep.storage.sources import referenced
+from upsweep.storage.template import Template
 
 MAX_BANDS = 65_535
 _BAND_TAGS = ("long_name", "standard_name", "units", "noise_sd")
@@ -105,8 +108,26 @@ def _placement(dataset: xr.Dataset, name: str, grid: Grid) -> dict[str, Any]:
     elif crs and crs.is_projected and unit not in ("", crs.cs_to_cf()[0].get("units")):
         warn(f"the GeoTIFF gets no CRS, since its coordinates are in {unit!r}; .nc and .zarr keep the grid mapping")
         crs = None
+    elif (crs and crs.is_geographic and crs.is_derived) or (not crs and referenced(dataset, name, "grid_mapping")):
+        warn("the GeoTIFF gets no CRS, since it cannot hold this grid mapping; .nc and .zarr keep it")
+        crs = None
     transform = rasterio.Affine(*(scale * term for term in (dx, 0, west, 0, -dy, north)))
     return {"transform": transform, "crs": crs and crs.to_wkt()}
+
+
+def _georeference(dataset: xr.Dataset, template: Template) -> dict[str, Any]:
+    """A TIFF has a transform or control points, never both. Coordinates that only count pixels give way."""
+    grid = template.layout.grid
+    placed = _placement(dataset, template.maps[0], grid) if grid.labelled else {}
+    if placed.get("crs"):
+        return placed
+    counted = all(
+        not axis.descending and np.array_equal(axis.positions, range(len(axis.positions))) for axis in (grid.y, grid.x)
+    )
+    points = control_points(dataset, template) if counted or not placed else {}
+    if not points and position_names(template):
+        warn("the GeoTIFF is not placed by each pixel's lat and lon; .nc and .zarr keep them")
+    return points or placed
 
 
 def _bands(dataset: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
@@ -122,16 +143,16 @@ def _bands(dataset: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
     return bands
 
 
-def write_geotiff(dataset: xr.Dataset, names: list[str], grid: Grid, tags: Mapping[str, Any], path: Path) -> None:
+def write_geotiff(dataset: xr.Dataset, template: Template, tags: Mapping[str, Any], path: Path) -> None:
     """North up if the grid has coordinates, as GIS programs expect; otherwise in the input's order."""
-    bands = _bands(dataset, names)
+    bands, grid = _bands(dataset, template.maps), template.layout.grid
     height, width = grid.shape
     profile = {
         "driver": "GTiff", "height": height, "width": width, "count": len(bands), "dtype": "float64",
         "nodata": np.nan, "tiled": True, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer",
     }  # fmt: skip
-    if grid.labelled:
-        profile |= _placement(dataset, names[0], grid)
+    profile |= _georeference(dataset, template)
+    north_up = "transform" in profile
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with rasterio.open(path, "w", **profile) as raster:
@@ -141,7 +162,7 @@ def write_geotiff(dataset: xr.Dataset, names: list[str], grid: Grid, tags: Mappi
                 raster.set_band_unit(index, str(array.attrs.get("units", "")))
                 raster.update_tags(index, **{key: array.attrs[key] for key in _BAND_TAGS if key in array.attrs})
                 for part in chunks(grid.shape, 1024):
-                    ours = part._replace(y0=height - part.y1, y1=height - part.y0) if grid.labelled else part
+                    ours = part._replace(y0=height - part.y1, y1=height - part.y0) if north_up else part
                     values = array.isel(grid.in_file(ours)).transpose(..., *grid.dims).values.reshape(part.shape)
-                    values = grid.flipped(values)[:: -1 if grid.labelled else 1]
+                    values = grid.flipped(values)[:: -1 if north_up else 1]
                     raster.write(values, index, window=Window.from_slices(*part.slices))

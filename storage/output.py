@@ -18,7 +18,6 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import OtherResultError, RefusedError
-from upsweep.core.messages import warn
 from upsweep.core.region import Region
 from upsweep.storage.fields import Field
 from upsweep.storage.lease import Lease
@@ -81,6 +80,8 @@ class Output:
         self._attrs = {
             "Conventions": "CF-1.11",
             "source": f"upsweep {version('upsweep')}",
+            # Without the time, so that the same run gives the same bytes.
+            "history": f"made by upsweep {self.retrieval}",
             **attrs,
             "upsweep_format": FORMAT,
             "upsweep_retrieval": self.retrieval,
@@ -215,8 +216,6 @@ class Output:
             raise RefusedError(
                 f"{self.location}: GeoTIFF holds only maps, and {first!r} is not one; write .nc or .zarr"
             )
-        if not grid.spherical and {"lat", "lon"} <= set(self.template.coordinates.variables):
-            warn(f"{self.location}: a GeoTIFF cannot hold each pixel's lat and lon; .nc and .zarr keep them")
         if not (grid.y.is_regular and grid.x.is_regular):
             raise RefusedError(f"{self.location}: GeoTIFF needs evenly spaced coordinates; write .nc or .zarr")
         if self.template.bytes // (8 * grid.shape[0] * grid.shape[1]) > MAX_BANDS:
@@ -261,7 +260,7 @@ class Output:
             for name, variable in self.template.variables.items():
                 if variable.x_dim:
                     dataset[name] = self.template.layout.dims, dataset[name].values, dataset[name].attrs
-            write_geotiff(dataset, names, self.template.layout.grid, attrs, path)
+            write_geotiff(dataset, self.template, attrs, path)
             return
         dataset = xr.open_zarr(store, consolidated=False, decode_times=False, decode_timedelta=False)
         dataset = dataset.drop_encoding()

@@ -24,7 +24,7 @@ from upsweep.storage.measurements import require_storable
 from upsweep.storage.point_tables import open_frames, open_table
 from upsweep.storage.points import ROW, Points, Spool
 from upsweep.storage.products import open_product
-from upsweep.storage.projection import crs_of
+from upsweep.storage.projection import crs_of, mapping_of
 from upsweep.storage.screening import Product, Screen, tell_of_caveats
 from upsweep.storage.sources import Source, each_input, open_one
 from upsweep.storage.survey import USUAL_FILLS, described, refuse_undeclared_fill, widened
@@ -152,6 +152,7 @@ class PointReader:
             attrs = {"long_name": name} | {key: str(stated[key]) for key in _COPIED if key in stated}
             spherical, unit = table.roles.spherical, _planar_unit(table)
             self._points = Points(name, attrs, self._spool, spherical, [located], self._dropped, unit, on_tracks)
+            self._points = replace(self._points, mapping=mapping_of(source.dataset, name) if crs else None)
             self.var, self._crs = self.var or name, crs
             return
         first = points.sources[0]

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import numpy as np
+import xarray as xr
 
 from upsweep.core.seeds import mixed
 from upsweep.storage.sources import Source
@@ -62,6 +63,8 @@ class Points:
     planar_unit: str = ""
     # Along-track altimetry, whose errors are shared along each pass.
     on_tracks: bool = False
+    # The CF grid mapping of planar positions.
+    mapping: xr.DataArray | None = None
 
     @property
     def subject(self) -> str:

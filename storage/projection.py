@@ -10,15 +10,24 @@ from upsweep.core.grid import Grid
 from upsweep.storage.sources import referenced
 
 
+def mapping_of(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
+    """A copy that outlasts the file. Only its name and attributes mean anything."""
+    mapping = referenced(dataset, name, "grid_mapping")
+    return None if mapping is None else xr.DataArray(0, name=mapping, attrs=dataset.variables[mapping].attrs)
+
+
 def crs_of(dataset: xr.Dataset, name: str) -> Any:
     """A pyproj CRS, or None."""
-    mapping = referenced(dataset, name, "grid_mapping")
+    return crs_in(mapping_of(dataset, name))
+
+
+def crs_in(mapping: xr.DataArray | None) -> Any:
     if mapping is None:
         return None
     import pyproj
 
     try:
-        return pyproj.CRS.from_cf(dataset.variables[mapping].attrs)
+        return pyproj.CRS.from_cf(mapping.attrs)
     except (pyproj.exceptions.CRSError, KeyError):
         return None
 

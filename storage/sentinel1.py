@@ -15,9 +15,9 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.terrain import RadarOptions
+from upsweep.storage.conventions import CF_AXES
 from upsweep.storage.location import Location
 from upsweep.storage.sources import DAMAGED, Source, open_dataset
-from upsweep.storage.template import CF_AXES
 from upsweep.storage.tie_points import TiePoints
 from upsweep.storage.values import computed
 

@@ -6,6 +6,7 @@ import hashlib
 import itertools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,19 +17,17 @@ import zarr
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
 from upsweep.core.region import Region, Slab
+from upsweep.storage.conventions import CF_TIME, axis_attrs, described
 from upsweep.storage.fields import Field
 from upsweep.storage.location import Location
+from upsweep.storage.projection import crs_of
 from upsweep.storage.sources import DAMAGED, referenced
 
 STACK_CHUNK = 16
 TABLE_CHUNK = 2**19
-_COPIED = ("long_name", "standard_name", "units")
+_COPIED = ("long_name", "standard_name", "units", "units_metadata")
 _PACKING = ("valid_min", "valid_max", "valid_range", "actual_range", "_FillValue", "missing_value")
 _NO_FILL = {"_FillValue": None}
-CF_AXES = (
-    {"standard_name": "latitude", "units": "degrees_north"},
-    {"standard_name": "longitude", "units": "degrees_east"},
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +102,10 @@ class MapVariable:
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """`coarse` holds any maps on blocks of `coarse_side` pixels, which are written whole, after all tiles."""
+    """`coarse` holds any maps on blocks of `coarse_side` pixels, which are written whole, after all tiles.
+
+    `lon_lat` places rows and columns of the ascending grid, where the input knows that better than its coordinates.
+    """
 
     layout: MapLayout
     coordinates: xr.Dataset
@@ -111,16 +113,14 @@ class Template:
     coarse: Template | None = None
     coarse_side: int = 1
     tables: dict[str, Table] = field(default_factory=dict)
+    lon_lat: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
     @classmethod
-    def on_grid(cls, grid: Grid, variables: dict[str, MapVariable], chunk: int) -> Template:
+    def on_grid(cls, grid: Grid, variables: dict[str, MapVariable], chunk: int, crs: Any = None) -> Template:
         """For a grid that upsweep chose."""
-        units = {"units": grid.planar_unit} if grid.planar_unit else {}
         axes = {
-            axis.dim: xr.Variable(
-                axis.dim, axis.positions, (cf if grid.spherical else units) | {"axis": letter}, _NO_FILL
-            )
-            for axis, cf, letter in zip((grid.y, grid.x), CF_AXES, "YX", strict=True)
+            axis.dim: xr.Variable(axis.dim, axis.positions, attrs, _NO_FILL)
+            for axis, attrs in zip((grid.y, grid.x), axis_attrs(grid, crs), strict=True)
         }
         return cls(MapLayout(grid, grid.dims, chunk), xr.Dataset(axes), variables)
 
@@ -130,13 +130,24 @@ class Template:
         grid = Grid(Axis("y", np.zeros(1)), Axis("x", np.zeros(1)))
         return cls(MapLayout(grid, grid.dims, 1), xr.Dataset(), {}, tables=tables)
 
+    def projected(self, mapping: xr.DataArray) -> Template:
+        """With this grid mapping on all that has a place."""
+        name = str(mapping.name)
+        copy = xr.Variable((), np.int32(0), {k: v for k, v in mapping.attrs.items() if k not in _PACKING}, _NO_FILL)
+        copy.attrs, named = described(name, copy), {"grid_mapping": name}
+        return replace(
+            self,
+            coordinates=self.coordinates.assign({name: copy}),
+            variables={key: replace(v, attrs=v.attrs | named) for key, v in self.variables.items()},
+            tables={
+                k: replace(t, attrs=t.attrs | named) if "coordinates" in t.attrs else t for k, t in self.tables.items()
+            },
+        )
+
     def over_time(self, edges: np.ndarray) -> Template:
         """A map for each interval between these days since 1970."""
-        seconds, attrs = (
-            np.round(edges * 86400),
-            {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"},
-        )
-        attrs |= {"standard_name": "time", "axis": "T", "bounds": "time_bounds"}
+        seconds = np.round(edges * 86400)
+        attrs = CF_TIME | {"units": "seconds since 1970-01-01", "axis": "T", "bounds": "time_bounds"}
         times = {
             "time": xr.Variable("time", (seconds[1:] + seconds[:-1]) / 2, attrs, _NO_FILL),
             "time_bounds": xr.Variable(("time", "bound"), np.column_stack([seconds[:-1], seconds[1:]]), {}, _NO_FILL),
@@ -170,15 +181,19 @@ class Template:
         auxiliary = " ".join(str(name) for name in names if name not in dims and " " not in str(name))
         mapping = referenced(dataset, main.name, "grid_mapping")
         bounds = {name: referenced(dataset, name, "bounds") for name in names}
-        copies = {}
+        copies, axes = {}, dict(zip(grid.dims, axis_attrs(grid, crs_of(dataset, main.name)), strict=True))
         with main.source.location.refusing("be read", DAMAGED):
             for name in filter(None, dict.fromkeys([*names, *bounds.values(), mapping])):
                 variable = dataset.variables[name]
                 attrs = {key: value for key, value in variable.attrs.items() if key not in (*_PACKING, "bounds")}
                 attrs |= {"bounds": bounds[name]} if bounds.get(name) else {}
-                if grid.spherical and name in grid.dims:
-                    attrs |= CF_AXES[grid.dims.index(str(name))]
+                # Axes of another kind, such as a radar's azimuth and range, are no projection's y and x.
+                if name in axes and (grid.spherical or mapping or str(name).lower() in ("y", "x")):
+                    ours = {key: value for key, value in axes[str(name)].items() if key != "long_name"}
+                    attrs = attrs | ours if grid.spherical else ours | attrs
                 copies[name] = xr.Variable(variable.dims, variable.values, attrs, _NO_FILL)
+                if name not in bounds.values():
+                    copies[name].attrs = described(str(name), copies[name])
         shared = {key: value for key, value in (("coordinates", auxiliary), ("grid_mapping", mapping)) if value}
         variables = {name: replace(v, attrs=shared | v.attrs) for name, v in variables.items()}
         return cls(MapLayout(grid, dims, chunk), xr.Dataset(copies), variables)

@@ -42,6 +42,9 @@ def terrain_template(image: RadarImage, ground: np.ndarray, flags: Sequence[str]
     template = Template.like(image.field, variables, chunk, merged=False)
     if is_map(image):
         return template
+    if ties := image.tie_points:
+        top, left = image.window.y0, image.window.x0
+        template = replace(template, lon_lat=lambda rows, columns: ties.lon_lat(top + rows, left + columns))
     name = GROUND_RANGE + "_" * (GROUND_RANGE in template.coordinates.variables or GROUND_RANGE in grid.dims)
     moved = {key: replace(variables[key], x_dim=name) for key in ("ground_height", "ground_height_sd", "shaded_relief")}
     attrs = {"long_name": "distance on the ground from the image's near edge"} | metres

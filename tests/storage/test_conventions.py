@@ -1,0 +1,157 @@
+"""Results as other programs see them: the IOOS CF checker, and GDAL."""
+
+import misr_replicas
+import modis_replicas
+import netCDF4
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import radar_replicas
+import rasterio
+import xarray as xr
+from compliance_checker.cf.cf_1_11 import CF1_11Check
+from compliance_checker.suite import CheckSuite
+from rasterio.transform import GCPTransformer
+from scenes import FIXED, granule
+from tiny import FIXED_FOR, inputs
+
+import upsweep
+from upsweep.invocation import IN_ONE_TASK
+from upsweep.storage import sentinel1
+
+UTM = pyproj.CRS("EPSG:32633")
+SHAPE = 12, 14
+LINES, SAMPLES = np.indices(SHAPE)
+
+
+@pytest.fixture(autouse=True)
+def _without_the_cluster():
+    token = IN_ONE_TASK.set(True)
+    yield
+    IN_ONE_TASK.reset(token)
+
+
+def complaints(path):
+    """Errors and warnings, by the checker's bundled table of standard names."""
+    suite = CheckSuite()
+    suite.checkers = {"cf": CF1_11Check}
+    with netCDF4.Dataset(path) as dataset:
+        results, crashes = suite.run_all(dataset, ["cf"], skip_checks=[])["cf"]
+    assert results
+    assert not crashes
+    return [message for result in results if result.value[0] < result.value[1] for message in result.msgs]
+
+
+def mapped(crs=UTM):
+    data = granule(SHAPE).assign(crs=((), 0, crs.to_cf()))
+    data.t.attrs["grid_mapping"] = "crs"
+    return data
+
+
+def swath(lon, lat):
+    return granule(SHAPE).drop_vars(["x", "y"]).assign(lon=(("y", "x"), lon), lat=(("y", "x"), lat))
+
+
+def given(name):
+    return inputs()[name][0]
+
+
+SPOTS = pd.DataFrame({"x": [1.0, 2.0], "y": [105.0, 106.0]})
+CASES = {
+    "means": ("interpolate", lambda _: mapped().assign(side=lambda d: (d.x > 0) & (d.y > 0)), {"mean_over": "side"}),
+    "at": ("interpolate", lambda _: mapped(), {"at": SPOTS, "covariance": True, "samples": 2}),
+    "bare": ("interpolate", lambda _: xr.Dataset({"t": (("y", "x"), granule(SHAPE).t.values)}), {}),
+    "swath": ("interpolate", lambda _: swath(10 + 0.1 * SAMPLES, 40 + 0.1 * LINES), {"samples": 2}),
+    "planar points": ("interpolate", lambda _: given("altimetry").rename(lon="x", lat="y"), {"resolution": 1}),
+    "steps": ("altimetry", lambda _: given("altimetry"), {"step": "1D", "currents": True}),
+    "frames": ("assimilate", lambda _: given("assimilate"), {"samples": 2}),
+    "views": ("cloud_height", lambda _: given("cloud_height"), {}),
+    "MODIS": ("cloud_fraction", lambda folder: modis_replicas.write_mod35(folder, np.indices((20, 20))[0] % 4), {}),
+    "Sentinel-1": ("terrain", lambda at: radar_replicas.write_sentinel1(at, given("terrain").intensity.values / 9), {}),
+}
+
+
+@pytest.mark.parametrize(("retrieval", "make", "options"), CASES.values(), ids=CASES)
+def test_the_cf_checker_finds_nothing(tmp_path, retrieval, make, options):
+    getattr(upsweep, retrieval)(make(tmp_path), tmp_path / "o.nc", **FIXED_FOR[retrieval] | options)
+    assert complaints(tmp_path / "o.nc") == []
+
+
+def test_no_unit_is_invented():
+    result = upsweep.interpolate(granule(SHAPE).drop_attrs(), **FIXED)
+    assert not [name for name, variable in result.variables.items() if "units" in variable.attrs]
+
+
+def test_errors_of_a_temperature_are_differences():
+    data = granule(SHAPE)
+    data.t.attrs["units_metadata"] = "temperature: on_scale"
+    result = upsweep.interpolate(data, **FIXED)
+    assert (result.t.units_metadata, result.t_sd.units_metadata) == ("temperature: on_scale", "temperature: difference")
+
+
+@pytest.mark.parametrize("options", [{}, {"at": SPOTS}, {"resolution": 4}], ids=["grid", "at", "another grid"])
+def test_the_crs_is_kept(tmp_path, options):
+    upsweep.interpolate(mapped(), tmp_path / "o.zarr", **FIXED, **options)
+    result = xr.open_zarr(tmp_path / "o.zarr")
+    assert pyproj.CRS.from_cf(result[result.t_sd.grid_mapping].attrs) == UTM
+
+
+@pytest.mark.parametrize("name", ["o.tif", "o.nc"])
+def test_gdal_finds_a_pixel_at_its_coordinates(tmp_path, name):
+    data = mapped().isel(x=slice(None, None, -1)) if name == "o.tif" else mapped()
+    upsweep.interpolate(data, tmp_path / name, **FIXED)
+    with rasterio.open(tmp_path / name if name == "o.tif" else f"netcdf:{tmp_path / name}:t") as raster:
+        assert raster.crs.to_epsg() == 32633
+        found = raster.read(1)[raster.index(3.9, 104.1)]
+    assert found == pytest.approx(upsweep.interpolate(data, **FIXED).t.sel(x=3, y=104).item())
+
+
+def test_a_grid_mapping_that_geotiff_cannot_hold_is_warned_of(tmp_path, capsys):
+    pole = {"grid_north_pole_latitude": 40, "grid_north_pole_longitude": -170}
+    data = mapped(pyproj.CRS.from_cf({"grid_mapping_name": "rotated_latitude_longitude"} | pole))
+    upsweep.interpolate(data, tmp_path / "o.tif", **FIXED)
+    assert "gets no CRS" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["o.tif"]
+
+
+def metres_off(path, row, column, lon, lat):
+    """Between where GDAL puts the middle of a pixel, and where it should be."""
+    with rasterio.open(path) as raster:
+        points, crs = raster.gcps
+    with GCPTransformer(points) as transformer:
+        found = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True).transform(*transformer.xy(row, column))
+    return pyproj.Geod(ellps="WGS84").inv(*found, lon, lat)[2]
+
+
+@pytest.mark.parametrize("centre", [(10, 40), (180, -20), (0, 90)], ids=["plain", "date line", "pole"])
+def test_a_swath_is_placed_by_control_points(tmp_path, capsys, centre):
+    plane = pyproj.Proj(proj="aeqd", lon_0=centre[0], lat_0=centre[1], datum="WGS84")
+    lon, lat = plane(1000 * (SAMPLES - 6.2) + 200 * LINES, 200 * SAMPLES - 1000 * (LINES - 5.3), inverse=True)
+    data = swath(lon, np.where(LINES == 0, np.nan, lat)).transpose()
+    for _ in range(2):
+        result = upsweep.interpolate(data, tmp_path / "o.tif", **FIXED)
+    assert "already complete" in capsys.readouterr().err
+    assert metres_off(tmp_path / "o.tif", 3, 9, lon[3, 9], lat[3, 9]) < 20
+    assert result.t[3, 9] == upsweep.interpolate(data, **FIXED).t.isel(y=3, x=9)
+
+
+def test_a_swath_with_axes_of_its_own_keeps_them_and_warns(tmp_path, capsys):
+    data = swath(10 + 0.1 * SAMPLES, 40 + 0.1 * LINES).assign_coords(granule(SHAPE).coords)
+    np.testing.assert_array_equal(upsweep.interpolate(data, tmp_path / "o.tif", **FIXED).x, data.x)
+    assert "not placed by each pixel's lat and lon" in capsys.readouterr().err
+
+
+def test_a_sentinel1_crop_is_placed_though_too_large_for_lat_and_lon(tmp_path, monkeypatch):
+    monkeypatch.setattr(sentinel1, "_MOST_POSITIONS", 0)
+    power = np.random.default_rng(0).gamma(16, 0.1 / 16, (30, 40))
+    safe = radar_replicas.write_sentinel1(tmp_path, power)
+    upsweep.terrain(safe, tmp_path / "o.tif", crop="10:26,20:36", **FIXED_FOR["terrain"])
+    assert metres_off(tmp_path / "o.tif", 3, 9, *radar_replicas.sentinel1_place(power.shape, 13, 29, 0)) < 1
+
+
+def test_misr_clouds_are_placed(tmp_path):
+    for image in given("cloud_height").reflectance:
+        misr_replicas.write_granule(tmp_path, image.camera.item(), 300 * image.values, block_shape=(24, 16))
+    result = upsweep.cloud_height(str(tmp_path / "*.hdf"), tmp_path / "o.tif", **FIXED_FOR["cloud_height"])
+    assert metres_off(tmp_path / "o.tif", 3, 9, result.lon[3, 9].item(), result.lat[3, 9].item()) < 20

@@ -30,7 +30,7 @@ Chosen = TypeVar("Chosen", bound=FieldOptions)
 
 _OF_FIELDS = "interpolate", "altimetry", "assimilate"
 # These decide which values are read, and so are already part of the data's digest.
-_READING = {"var", "sd_var", "valid_range", "where", "min_quality", *RunOptions.FILES}
+_READING = {"var", "sd_var", "valid_range", "where", "min_quality", "date_order", "decimal", *RunOptions.FILES}
 
 
 def tell_of(source: FieldSource, quiet: bool) -> None:

@@ -2,48 +2,82 @@
 
 from __future__ import annotations
 
-import codecs
 import difflib
+import re
 import tomllib
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from upsweep.core.errors import RefusedError
 
 Model = TypeVar("Model", bound=BaseModel)
-_MOST_BYTES = 2**26
+_LARGEST_TOML, _DEEPEST = 2**20, 16
+# The parser's time and memory grow as the square of a dotted key's parts.
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){64}""")
+_CURLY_QUOTES = re.compile("[\u2018\u2019\u201c\u201d\u201e]")
 
 
-def read_text(path: str) -> str:
-    """As Windows saves it too: with a byte-order mark, in UTF-16, or in its own code page."""
+def read_text(path: str, most_bytes: int) -> str:
+    """UTF-8, with or without a byte-order mark, and with any line ends."""
     try:
         with Path(path).expanduser().open("rb") as file:
-            content = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise RefusedError(f"{path}: cannot be read ({error.strerror}); check the path") from None
-    if len(content) > _MOST_BYTES:
-        raise RefusedError(f"{path}: it is larger than {_MOST_BYTES >> 20} MiB; check the path")
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+            content = file.read(most_bytes + 1)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise RefusedError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}); check the path") from None
+    if len(content) > most_bytes:
+        raise RefusedError(f"{path}: it is larger than {most_bytes >> 20} MiB; check the path, or split a long list")
+    if b"\0" in content:
+        raise RefusedError(f"{path}: it is not UTF-8 text; check the path, or save it as UTF-8")
+    return content.decode("utf-8-sig", errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _parsed(path: str) -> dict[str, Any]:
+    text = read_text(path, _LARGEST_TOML)
+    too_deep = RefusedError(f"{path}: its tables or lists are nested more than {_DEEPEST} deep; flatten them")
+    if _LONG_KEY.search(text):
+        raise too_deep
     try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        content = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise RefusedError(f"{path}: it is not valid TOML ({error}); {_advice(text, str(error))}") from None
+    level: list[Any] = [content]
+    for _ in range(_DEEPEST):
+        inside = (item for each in level for item in (each.values() if isinstance(each, dict) else each))
+        level = [item for item in inside if isinstance(item, dict | list)]
+    if level:
+        raise too_deep
+    return content
+
+
+def _advice(text: str, error: str) -> str:
+    found = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(found[1]) - 1 if found else -1]
+    if _CURLY_QUOTES.search(line):
+        return 'use straight quotes, "like these"'
+    if "\N{NO-BREAK SPACE}" in line:
+        return "type its spaces again, as one is a no-break space"
+    if "\\" in line:
+        return "write paths with /, or between 'single quotes'"
+    if re.search(r"= *[+-]?\d+,\d+\s*(#|$)", line):
+        return "write decimals with a point, and put a pair of numbers in quotes"
+    if "Invalid value" in error:
+        return "put text in quotes, and write true and false in lower case"
+    return "mend that line"
 
 
 def read_toml(path: str, model: type[Model]) -> Model:
     try:
-        return model.model_validate(tomllib.loads(read_text(path)))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise RefusedError(f"{path}: it is not valid TOML ({error}); mend that line") from None
+        return model.model_validate(_parsed(path))
     except ValidationError as error:
         # A misspelt key also shows as a missing one, and is the better thing to tell.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         key = str(fault["loc"][0]) if fault["loc"] else ""
         if fault["type"] == "extra_forbidden" and len(fault["loc"]) == 1:
-            close = difflib.get_close_matches(key, model.model_fields, 1)
+            close = difflib.get_close_matches(key.lower(), model.model_fields, 1)
             hint = f"did you mean {close[0]!r}?" if close else f"there are {', '.join(model.model_fields)}"
             raise RefusedError(f"{path}: no key is called {key!r}; {hint}") from None
         if fault["type"] in ("missing", "extra_forbidden"):

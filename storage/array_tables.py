@@ -20,8 +20,9 @@ from upsweep.storage.axes import coordinate_of, role_of
 from upsweep.storage.fields import PIXEL_TIME, Field
 from upsweep.storage.sources import DAMAGED, Source
 from upsweep.storage.tables import Roles
-from upsweep.storage.times import days_of_dates, days_of_numbers, days_of_text, is_dated
+from upsweep.storage.times import days_of_dates, days_of_numbers, is_dated
 from upsweep.storage.values import as_floats, drop_invalid
+from upsweep.storage.written_dates import days_of_text
 
 _PIECE, _LARGEST_PIECE = 2**19, 2**23
 _OUTLINE = 4
@@ -173,7 +174,8 @@ class ArrayPiece:
         values = self._read(variable)
         if values.dtype.kind == "M":
             return days_of_dates(values.ravel()).reshape(values.shape)
-        return days_of_text(pd.Series(values.ravel().astype(str)).str.strip(), subject, self.row).reshape(values.shape)
+        text = pd.Series(values.ravel().astype(str)).str.strip()
+        return days_of_text(text, self.source.date_order, subject, self.row).reshape(values.shape)
 
     def labels(self, name: str) -> np.ndarray:
         is_numeric = self.source.dataset[name].dtype.kind in "biuf"

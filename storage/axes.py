@@ -41,6 +41,18 @@ def coordinate_of(dataset: xr.Dataset, dim: str) -> xr.DataArray:
     return dataset[dim]
 
 
+def joined_at_seams(dataset: xr.Dataset) -> xr.Dataset:
+    """Sorted longitudes split a region that spans 0 or 180 in two. Its western part is put first."""
+    lats = {name for name in dataset.indexes if role_of(dataset[name]) == "lat"}
+    for name in [name for name in dataset.indexes if lats and role_of(dataset[name]) == "lon"]:
+        steps = np.diff(dataset[name].values.astype(float)) if dataset[name].dtype.kind in "iuf" else np.zeros(0)
+        if len(steps) > 1 and ((steps > 0).all() or (steps < 0).all()) and abs(steps.sum()) < 360:
+            widest, next_widest = np.sort(np.abs(steps))[:-3:-1]
+            if widest > 2 * next_widest and 360 - abs(steps.sum()) < 1.5 * next_widest:
+                dataset = dataset.isel({name: np.roll(np.arange(len(steps) + 1), -np.abs(steps).argmax() - 1)})
+    return dataset
+
+
 def _axis(dataset: xr.Dataset, dim: str, source: str) -> Axis:
     coordinate = coordinate_of(dataset, dim)
     if coordinate.dtype.kind not in "iuf" or coordinate.ndim != 1:

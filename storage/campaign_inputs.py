@@ -15,6 +15,7 @@ from upsweep.core.toml_files import read_text
 from upsweep.storage.location import Location
 
 _STAMPS = ("size", "mtime", "ETag", "etag", "generation")
+_LARGEST_LIST = 2**26
 
 
 class Group(NamedTuple):
@@ -52,7 +53,8 @@ def _listed(pattern: str, home: str, options: dict[str, Any], path: str) -> Iter
     """A granule that is named but missing is kept, so that it fails and is reported."""
     if pattern.startswith("@"):
         listing = os.path.join(home, os.path.expanduser(pattern[1:]))
-        lines = [line.strip() for line in read_text(listing).splitlines()]
+        # Spreadsheets, and Windows' "Copy as path", put quotes around a path.
+        lines = [line.strip().strip('"') for line in read_text(listing, _LARGEST_LIST).splitlines()]
         named = [placed(line, os.path.dirname(listing), options) for line in lines if line and line[0] != "#"]
         if not named:
             raise RefusedError(f"{path}: inputs: {listing} names no granule")

@@ -196,7 +196,7 @@ class _Wanted:
 
 
 def open_at(options: FieldOptions, files: ExitStack) -> Points | None:
-    return None if options.at is None else open_positions(options.at, files)
+    return None if options.at is None else open_positions(options.at, options, files)
 
 
 def require_same_surface(at: Points | None, spherical: bool) -> None:

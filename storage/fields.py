@@ -103,6 +103,23 @@ class Field:
             if (len(y.positions), len(x.positions)) == target.shape:
                 grid = replace(target, y=replace(target.y, dim=y.dim), x=replace(target.x, dim=x.dim))
         elif grid.spherical and target.spherical:
+            # Two global grids may start at different meridians.
+            offsets = (grid.x.positions - target.x.positions[0] + 180) % 360 - 180
+            if grid.wraps and target.wraps and np.abs(offsets[0]) > np.abs(offsets).min() + 1e-6:
+                return self._rolled(int(np.abs(offsets).argmin()))._aligned(other)
+        return replace(self, grid=grid)._aligned(other)
+
+    def _rolled(self, first: int) -> Field:
+        """With that column first."""
+        x = self.grid.x
+        order = np.roll(np.arange(len(x.positions)), first if x.descending else -first)
+        source = replace(self.source, dataset=self.source.dataset.isel({x.dim: order}))
+        positions = np.r_[x.positions[first:], x.positions[:first] + 360]
+        return Field(source, self.name, replace(self.grid, x=replace(x, positions=positions)))
+
+    def _aligned(self, other: Field) -> Field:
+        grid, target = self.grid, other.grid
+        if grid.spherical and target.spherical:
             turns = np.round((target.x.positions[0] - grid.x.positions[0]) / 360)
             grid = replace(grid, x=replace(grid.x, positions=grid.x.positions + 360 * turns))
         if not grid.matches(target):

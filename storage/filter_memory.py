@@ -47,7 +47,7 @@ class Memory:
             "axes": [[axis.dim, axis.descending, axis.labelled, axis.lone_step] for axis in (grid.y, grid.x)],
             "surface": [grid.spherical, grid.planar_unit],
             "scaling": [scaling.offset, scaling.scale, scaling.names],
-            "dated": timeline.dated,
+            "calendar": timeline.calendar,
         }
         arrays = {"y": grid.y.positions, "x": grid.x.positions, "last_rows": self.last_rows}
         arrays |= {key: getattr(scaling, key) for key in ("columns", "centres", "spreads")}
@@ -77,7 +77,7 @@ class Memory:
                 scaling=Scaling(Grid(y, x, *text["surface"]), offset, scale, tuple(names), *regressors),
                 maps=groups.pop("maps"),
                 at=arrays.get("at"),
-                timeline=Timeline(arrays["times"], arrays["edges"], text["dated"], arrays["pieces"]),
+                timeline=Timeline(arrays["times"], arrays["edges"], text["calendar"], arrays["pieces"]),
                 last_rows=arrays["last_rows"],
                 states=groups,
             )  # type: ignore[misc]

@@ -14,19 +14,21 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
+from upsweep.core.options.common import DateOrder, TableOptions
 from upsweep.storage.fields import listed
 from upsweep.storage.location import Location
-from upsweep.storage.numerals import cleaned, decimal_marks, is_numeral, numbers_of_text
+from upsweep.storage.numerals import cleaned, decimal_marks, is_grouped, is_numeral, numbers_of_text, stated_mark
 from upsweep.storage.points import PIECE_ROWS
 from upsweep.storage.sources import DAMAGED, Source
 from upsweep.storage.tables import NEEDS_POSITIONS, Roles
-from upsweep.storage.times import days_of_dates, days_of_numbers, days_of_text
+from upsweep.storage.times import days_of_dates, days_of_numbers
 from upsweep.storage.values import as_floats
+from upsweep.storage.written_dates import days_of_text, needs_order, order_shown
 
 PARQUET = b"PAR1"
 SAMPLE_ROWS = 2000
 # Spreadsheets count days from 1900. These are 1970 to 2040.
-_SERIALS = (25569, 51136)
+_SERIALS, _SERIAL_UNITS = (25569, 51136), "days since 1899-12-30"
 
 # Frames whose index is the number by which a user finds each row.
 Frames = Callable[[], Iterable[pd.DataFrame]]
@@ -43,11 +45,12 @@ class FrameTable:
         source: Source,
         sample: pd.DataFrame,
         frames: Frames,
+        options: TableOptions,
         units: Mapping[str, str] | None = None,
         row_word: str = "row",
     ) -> None:
         self.source, self.names, self.row_word = source, list(sample.columns), row_word
-        self._sample, self._frames, self._units = sample, frames, units or {}
+        self._sample, self._frames, self._units = sample, frames, dict(units or {})
         roles = Roles.of(self.names)
         if roles is None:
             raise RefusedError(f"{source}: its columns are {listed(self.names) or 'none'}; {NEEDS_POSITIONS}")
@@ -56,8 +59,15 @@ class FrameTable:
             if count > 1:
                 raise RefusedError(f"{source}: {count} columns are called {name!r}; rename or remove all but one")
         self.roles: Roles = roles
-        self.marks = decimal_marks([cleaned(sample[name]) for name in self.names if _is_text(sample[name])])
+        text = _joined(sample, self.names)
+        # No latitude or longitude reaches a thousand.
+        degrees = _joined(sample, [roles.y, roles.x] if roles.spherical else [])
+        self.marks = decimal_marks(text) | decimal_marks(degrees, may_be_large=False)
+        self.stated_mark = stated_mark(options.decimal, self.marks, text)
+        self._stated_order, self._orders = options.date_order, dict[str, DateOrder | None]()
         self.used: set[str] = set()
+        if options.date_order == "serial" and len(roles.time) == 1 and not self.is_dated(roles.time[0]):
+            self._units[roles.time[0]] = _SERIAL_UNITS
         self._doubt_serials()
 
     def attrs(self, name: str) -> Mapping[Any, Any]:
@@ -69,12 +79,18 @@ class FrameTable:
             return values.dtype.kind in "biuf"
         text = cleaned(values)
         # A stray word must not hide the column, or another would be taken in its place.
-        return bool(is_numeral(text).any() or (text == "").all())
+        return bool(is_numeral(text).any() or is_grouped(text).any() or (text == "").all())
 
     def is_dated(self, name: str) -> bool:
         values = self._sample[name]
         is_plain = _are_plain_days(cleaned(values)) if _is_text(values) else values.dtype.kind != "M"
         return not is_plain or " since " in self._units.get(name, "")
+
+    def date_order(self, name: str, text: pd.Series) -> DateOrder | None:
+        """For this piece of a column. Any row may show it, and it holds for all."""
+        if not self._stated_order and name not in self._orders and needs_order(text):
+            self._orders[name] = order_shown(cleaned(frame[name]) for frame in self._frames())
+        return self._stated_order or self._orders.get(name)
 
     def pieces(self) -> Iterator[FramePiece]:
         return (FramePiece(self, frame) for frame in self._frames() if len(frame))
@@ -84,7 +100,7 @@ class FrameTable:
             days = pd.to_numeric(self._sample[name].str.replace(",", "."), errors="coerce").dropna()
             if len(days) and days.between(*_SERIALS).all() and not self.attrs(name):
                 self.caveat = (
-                    f"{name!r} is read as days since 1970; if these are a spreadsheet's dates, save them as 2003-05-01"
+                    f"{name!r} is read as days since 1970; if these are a spreadsheet's dates, give --date-order serial"
                 )
 
 
@@ -99,7 +115,8 @@ class FramePiece:
             values = self.frame[name]
             self.table.used.add(name)
             if _is_text(values):
-                self._read[name] = numbers_of_text(cleaned(values), self.table.marks, self._subject(name), self.row)
+                marks = self.table.marks, self.table.stated_mark
+                self._read[name] = numbers_of_text(cleaned(values), *marks, self._subject(name), self.row)
             elif values.dtype.kind in "biuf":
                 self._read[name] = as_floats(values.to_numpy(np.float64, na_value=np.nan))
             else:
@@ -114,15 +131,15 @@ class FramePiece:
             return np.asarray(values / pd.Timedelta(days=1), float)
         if values.dtype.kind in "iuf" and not values.dropna().between(1e7, 3e7).all():
             return days_of_numbers(self.numbers(name), self.table.attrs(name), self._subject(name))
-        text = cleaned(values)
+        text, dated = cleaned(values), name
         if len(names) > 1 and text.str.fullmatch(r"|\d\d?:\d\d.*").all():
             date = cleaned(self.frame[names[0]])
-            text = (date + " " + text).str.strip().where(date != "", "")
+            text, dated = (date + " " + text).str.strip().where(date != "", ""), names[0]
         elif _are_plain_days(text) or " since " in self.table.attrs(name).get("units", ""):
             if len(names) > 1:
                 raise RefusedError(f"{self._subject(name)} is a number beside {names[0]!r}; write it as 12:30:00")
             return days_of_numbers(self.numbers(name), self.table.attrs(name), self._subject(name))
-        return days_of_text(text, self._subject(name), self.row)
+        return days_of_text(text, self.table.date_order(dated, text), self._subject(name), self.row)
 
     def labels(self, name: str) -> np.ndarray:
         text = cleaned(self.frame[name]) if _is_text(self.frame[name]) else None
@@ -140,10 +157,22 @@ def _is_text(values: pd.Series) -> bool:
     return bool(values.dtype.kind in "OSUT")
 
 
+def _joined(frame: pd.DataFrame, names: list[str]) -> pd.Series:
+    """The text of these columns, as one."""
+    return cleaned(
+        pd.concat(
+            [pd.Series([""]), *(frame[name].astype("string") for name in names if _is_text(frame[name]))],
+            ignore_index=True,
+        )
+    )
+
+
 def _are_plain_days(text: pd.Series) -> bool:
-    """Eight digits are a date."""
+    """Eight digits are a date, and twelve or fourteen a date and a time."""
     text = text[text != ""]
-    return bool(is_numeral(text).all() and not (len(text) and text.str.fullmatch(r"[12]\d{7}").all()))
+    return bool(
+        is_numeral(text).all() and not (len(text) and text.str.fullmatch(r"[12]\d{7}|(19|20)\d{10}(\d\d)?").all())
+    )
 
 
 def numbered(frame: pd.DataFrame, first: int) -> pd.DataFrame:
@@ -154,14 +183,14 @@ def numbered(frame: pd.DataFrame, first: int) -> pd.DataFrame:
     return frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(first + 1, first + 1 + len(frame)))
 
 
-def frame_table(frame: pd.DataFrame) -> FrameTable:
+def frame_table(frame: pd.DataFrame, options: TableOptions) -> FrameTable:
     def frames() -> Iterator[pd.DataFrame]:
         return (numbered(frame.iloc[at : at + PIECE_ROWS], at) for at in range(0, len(frame), PIECE_ROWS))
 
-    return FrameTable(Source(xr.Dataset()), numbered(frame.iloc[:SAMPLE_ROWS], 0), frames)
+    return FrameTable(Source(xr.Dataset()), numbered(frame.iloc[:SAMPLE_ROWS], 0), frames, options)
 
 
-def parquet_table(location: Location, files: ExitStack) -> FrameTable:
+def parquet_table(location: Location, options: TableOptions, files: ExitStack) -> FrameTable:
     import pyarrow.parquet
 
     with location.refusing("be read", DAMAGED):
@@ -175,4 +204,4 @@ def parquet_table(location: Location, files: ExitStack) -> FrameTable:
                 yield numbered(frame.drop(columns=frame.filter(regex=r"^__index_level_").columns), first)
                 first += len(frame)
 
-    return FrameTable(Source(xr.Dataset(), location), next(frames(SAMPLE_ROWS)), frames)
+    return FrameTable(Source(xr.Dataset(), location), next(frames(SAMPLE_ROWS)), frames, options)

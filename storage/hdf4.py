@@ -68,7 +68,7 @@ class Hdf4File:
     def inventory(self, *names: str) -> dict[str, str]:
         """Those of the named single values, such as ORBITNUMBER, that the EOS core metadata hold."""
         text = str(self.attribute("CoreMetadata.0") or self.attribute("CoreMetadata") or "")
-        pattern = r'\bOBJECT\s*=\s*{}\s(?:(?!END_OBJECT).)*?\bVALUE\s*=\s*"?([^"\n]*)'
+        pattern = r'\bOBJECT\s*=\s*{}\s(?:(?!END_OBJECT|\bOBJECT\s*=).)*?\bVALUE\s*=\s*"?([^"\n]*)'
         found = {name: re.search(pattern.format(name), text, re.DOTALL) for name in names}
         return {name: match[1].strip() for name, match in found.items() if match}
 

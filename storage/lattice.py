@@ -49,7 +49,7 @@ def read_lattice(data: Any, options: HurstOptions) -> Lattice:
     if others:
         raise RefusedError(f"{len(others) + 1} inputs were given, and hurst takes one series or image; name just one")
     with ExitStack() as files:
-        columns = open_columns(item, options.along, MAX_CELLS, files)
+        columns = open_columns(item, options, MAX_CELLS, files)
         product = Product(columns, options.var) if columns else open_product(item, options.var, files)
         source, name = product.source, product.variable
         if name is None:

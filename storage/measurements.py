@@ -61,7 +61,7 @@ class Measurements:
         covariates: tuple[Any, ...] = (),
         besides: tuple[Any, ...] = (),
     ) -> Measurements:
-        products = [open_product(item, options.var, files) for item in each_input(data)]
+        products = [open_product(item, options.var, files).with_dates(options.date_order) for item in each_input(data)]
         main = Field.chosen(
             products[0].source, products[0].variable, besides=(options.sd_var, mask, *covariates, *besides)
         )
@@ -72,6 +72,7 @@ class Measurements:
             field = Field.named(source, main.name)
             require_same_swath(field, main)
             field = field.on(main)
+            source = field.source
             screens.append(Screen.of(product, ArrayTable.of(field), main.name, options))
             sd_name = options.sd_var or product.sd or f"{main.name}_sd"
             has_sd = options.sd_var or sd_name in source.dataset.variables

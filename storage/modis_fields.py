@@ -167,6 +167,6 @@ def _swath_positions(file: Hdf4File, shape: Shape) -> tuple[np.ndarray, np.ndarr
 def _tile_corners(file: Hdf4File) -> list[float]:
     """West, north, east and south, in metres."""
     text = str(file.attribute("StructMetadata.0") or "")
-    number = r"\s*(-?\d+\.?\d*)\s*"
+    number = r"\s*(-?\d{1,9}(?:\.\d*)?)\s*"
     found = re.search(rf"UpperLeftPointMtrs=\({number},{number}\)\s*LowerRightMtrs=\({number},{number}\)", text)
     return list(map(float, found.groups())) if found and "GCTP_SNSOID" in text else []

@@ -10,13 +10,13 @@ from upsweep.core.errors import RefusedError
 from upsweep.storage.location import Location
 from upsweep.storage.sources import DAMAGED
 
-_LONGEST = 2**16
-_START = re.compile(rb"(\xef\xbb\xbf)?\s*(/\*.*\s*)*(CCSD3Z|NJPL1I|PDS_VERSION_ID)")
+_LONGEST, _LONGEST_POINTER = 2**16, 300
+_START = re.compile(rb"(\xef\xbb\xbf)?\s*+(?>/\*[^\r\n]*?(?:\*/|[\r\n])\s*)*+(CCSD3Z|NJPL1I|PDS_VERSION_ID)")
 _QUOTED = r""""[^"]*"|'[^'\r\n]*'"""
 # Early labels let a comment run to the end of its line.
-_COMMENT = re.compile(rf"({_QUOTED})|/\*[^\r\n]*?(?:\*/|(?=[\r\n]))")
+_COMMENT = re.compile(rf"({_QUOTED})|/\*[^\r\n]*?(?:\*/|(?=[\r\n])|\Z)")
 _STATEMENT = re.compile(rf"(\^?\w+)(?:[ \t]*=\s*({_QUOTED}|\([^()]*\)|\{{[^{{}}]*\}}|[^\r\n]*))?")
-_QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(?:<([^<>]*)>)?", re.ASCII)
+_QUANTITY = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?)\s*(?:<([^<>]*)>)?", re.ASCII)
 
 
 def is_pds(head: bytes) -> bool:
@@ -50,13 +50,13 @@ class Label:
             elif found[2] is not None:
                 for holder in (label, *inside[-1:]):
                     holder.values.setdefault(key, value)
-        raise RefusedError(f"{location}: its label has no END; {DAMAGED}")
+        raise RefusedError(f"{location}: its label has no END in its first {_LONGEST >> 10} KiB; {DAMAGED}")
 
     @classmethod
     def of_vicar(cls, location: Location) -> Label:
         text = _start_of(location)
         size = re.match(r"LBLSIZE= *([0-9]{1,9})", text)
-        pairs = re.findall(r"(\w+) *= *('[^']*'|[^\s\0]+)", text[: int(size[1]) if size else 0])
+        pairs = re.findall(r"\b(\w++) *+= *+('[^']*'|[^\s\0]+)", text[: int(size[1]) if size else 0])
         return cls(location, {key: value.strip("'") for key, value in reversed(pairs)})
 
     def part(self, kind: str) -> Label:
@@ -88,7 +88,8 @@ class Label:
 
     def pointer(self, key: str) -> tuple[Location, int]:
         """The file that holds an object, and the byte at which it starts."""
-        text = self.values.get(f"^{key}", "")
+        text = re.sub(r"\s\s+", " ", self.values.get(f"^{key}", ""))
+        text = text if len(text) <= _LONGEST_POINTER else ""
         found = re.fullmatch(r"""\(?\s*(?:["']?([^"',]*\.[^"',]*)["']?)?[\s,]*(?:([0-9]+)\s*(<BYTES>)?)?\s*\)?""", text)
         if not (text and found and int(found[2] or 1)):
             raise RefusedError(f"{self.location}: its label does not say where the {key} is; {DAMAGED}")

@@ -13,7 +13,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
-from upsweep.core.options.common import ReadOptions
+from upsweep.core.options.common import ReadOptions, TableOptions
 from upsweep.core.units import units_differ
 from upsweep.storage.array_tables import ArrayPiece, ArrayTable, scattered
 from upsweep.storage.fields import Field, gridded_names
@@ -43,7 +43,7 @@ def is_table(data: Any, var: str | None) -> bool:
     """Whether the first input is scattered points, and not a grid or a swath."""
     item = each_input(data)[0]
     with ExitStack() as files:
-        if open_frames(item, files):
+        if open_frames(item, TableOptions.parse({}), files):
             return True
         if isinstance(item, Location) and is_hdf4(item):
             return False
@@ -66,16 +66,18 @@ def open_points(data: Any, options: ReadOptions, files: ExitStack, mask: str | N
     reader = PointReader(options, mask, Spool(files))
     for item in each_input(data):
         with ExitStack() as file:
-            reader.add(*open_table(item, reader.var, (options.sd_var, mask), file))
+            reader.add(*open_table(item, reader.var, (options.sd_var, mask), options, file))
     return reader.finish()
 
 
-def open_positions(data: Any, files: ExitStack) -> Points:
+def open_positions(data: Any, options: TableOptions, files: ExitStack) -> Points:
     """Every row of a table, in order, with NaN for its value."""
     spool, tables = Spool(files), list[Table]()
     for item in each_input(data):
         with ExitStack() as file:
-            table = open_frames(item, file) or _positions_table(open_one(item, file))
+            table = open_frames(item, options, file) or _positions_table(
+                replace(open_one(item, file), date_order=options.date_order)
+            )
             tables.append(table)
             _require_same_surface(table, tables[0].roles.spherical, tables[0].source)
             for piece in table.pieces():

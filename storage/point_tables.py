@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.options.common import TableOptions
 from upsweep.storage.array_tables import ArrayTable, scattered
 from upsweep.storage.csv_tables import csv_table
 from upsweep.storage.fields import QUALITY, Field, listed
@@ -22,32 +23,34 @@ from upsweep.storage.tables import Table, find_column
 _NUMBERINGS = ("id", "index", "point", "obs", "station", "station_id")
 
 
-def open_frames(item: Any, files: ExitStack) -> FrameTable | None:
+def open_frames(item: Any, options: TableOptions, files: ExitStack) -> FrameTable | None:
     """None if the input holds arrays."""
     if isinstance(item, pd.DataFrame):
-        return frame_table(item)
+        return frame_table(item, options)
     head = head_of(item) if isinstance(item, Location) else b""
     if not head or holds_arrays(head):
         return None
-    return parquet_table(item, files) if head.startswith(PARQUET) else csv_table(item, head)
+    return parquet_table(item, options, files) if head.startswith(PARQUET) else csv_table(item, head, options)
 
 
 def variable_names(item: Any, var: str | None) -> set[str]:
     """All that one input holds, whatever its kind."""
     with ExitStack() as files:
-        if frames := open_frames(item, files):
+        if frames := open_frames(item, TableOptions.parse({}), files):
             return set(frames.names)
         if isinstance(item, Location) and is_hdf4(item):
             return set(Hdf4File(item, files).shapes())
         return set(map(str, open_product(item, var, files).source.dataset.variables))
 
 
-def open_table(item: Any, var: str | None, besides: tuple[Any, ...], files: ExitStack) -> tuple[Product, Table, str]:
+def open_table(
+    item: Any, var: str | None, besides: tuple[Any, ...], options: TableOptions, files: ExitStack
+) -> tuple[Product, Table, str]:
     """With the name of the variable. Those `besides` have other jobs."""
-    if frames := open_frames(item, files):
+    if frames := open_frames(item, options, files):
         numeric = [name for name in frames.names if frames.is_numeric(name)]
         return Product(frames.source, var, caveat=frames.caveat), frames, _chosen(frames, numeric, var, besides)
-    product = open_product(item, var, files)
+    product = open_product(item, var, files).with_dates(options.date_order)
     source, dataset = product.source, product.source.dataset
     roles = scattered(dataset, product.variable)
     if roles is None:

@@ -53,7 +53,7 @@ def read_reference(image: RadarImage, options: RadarOptions, files: ExitStack) -
     place, dropped = Placement.of(image, options.datum), Counter[str]()
     item, name = _named(options.reference, image)
     if is_table(item, name):
-        found = _of_table(item, name, place, dropped, files)
+        found = _of_table(item, name, options, place, dropped, files)
     else:
         found = _of_grid(open_one(item, files), name, place, options.reference_sd is None, dropped)
     if dropped:
@@ -85,9 +85,11 @@ def _named(given: Any, image: RadarImage) -> tuple[Any, str | None]:
     return item, name
 
 
-def _of_table(item: Any, name: str | None, place: Placement, dropped: Counter[str], files: ExitStack) -> _Found:
+def _of_table(
+    item: Any, name: str | None, options: RadarOptions, place: Placement, dropped: Counter[str], files: ExitStack
+) -> _Found:
     try:
-        product, table, name = open_table(item, name, (), files)
+        product, table, name = open_table(item, name, (), options, files)
     except RefusedError as error:
         raise RefusedError(str(error).replace(", and any errors with --sd-var", "").replace("--var", _FLAG)) from None
     sd = find_column(table, f"{name}_sd")

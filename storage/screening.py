@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
-from upsweep.core.options.common import ValueOptions
+from upsweep.core.options.common import DateOrder, ValueOptions
 from upsweep.core.region import Region
 from upsweep.core.where import Where
 from upsweep.storage.array_tables import ArrayPiece, ArrayTable
@@ -47,6 +47,9 @@ class Product:
     # Of along-track sea level: what, with cycle and pass, names a pass.
     mission: str | None = None
     caveat: str = ""
+
+    def with_dates(self, order: DateOrder | None) -> Product:
+        return replace(self, source=replace(self.source, date_order=order)) if order else self
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,7 +94,7 @@ class Sequence:
     def template(self, options: AssimilateOptions) -> Template:
         template = field_template(self.source, options, {}, residuals=False)
         template = replace(template, tables={name: replace(t, by_step=True) for name, t in template.tables.items()})
-        return template if options.step else template.at_times(self.timeline.times, self.timeline.dated)
+        return template if options.step else template.at_times(self.timeline.times, self.timeline.calendar)
 
     def maps(self) -> dict[str, np.ndarray]:
         """For the memory."""

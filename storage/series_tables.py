@@ -12,23 +12,24 @@ import pandas as pd
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
-from upsweep.storage.csv_tables import COMMENT, UNIT_IN_HEADER, cells_of, opened_text
+from upsweep.core.options.hurst import HurstOptions
+from upsweep.storage.csv_tables import COMMENT, UNIT_IN_HEADER, cells_of, opened_lines, require_few_columns
 from upsweep.storage.frames import PARQUET, FramePiece, FrameTable, numbered
 from upsweep.storage.location import Location
 from upsweep.storage.numerals import cleaned, is_numeral
-from upsweep.storage.sources import DAMAGED, FORMATS, Source, head_of, holds_arrays
+from upsweep.storage.sources import DAMAGED, Source, head_of, holds_arrays
 from upsweep.storage.tables import times_of
 from upsweep.storage.times import DAYS
 
 ROWS = "_row"
-_GROUPED = "[+-]?\\d{1,3}([,.' \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}]\\d{3})+([.,]\\d+)?"
 _DATE = r"\d+[-/.]\w+[-/.]\d+.*"
 _MOST_TITLES = 20
 
 
-def open_columns(item: Any, along: str | None, most_rows: int, files: ExitStack) -> Source | None:
+def open_columns(item: Any, options: HurstOptions, most_rows: int, files: ExitStack) -> Source | None:
     """None if the input holds arrays. A column that cannot be read is NaN, and its attribute `fault` says why."""
     source, units, word = Source(xr.Dataset()), dict[str, str](), "row"
+    along = options.along
     if isinstance(item, pd.Series):
         item = item.to_frame("value" if item.name is None else item.name)
     if isinstance(item, pd.DataFrame):
@@ -45,7 +46,7 @@ def open_columns(item: Any, along: str | None, most_rows: int, files: ExitStack)
             frame = file.read().to_pandas(date_as_object=False)
     else:
         source, word = Source(xr.Dataset(), item), "line"
-        frame, units = _csv(item, head, most_rows)
+        frame, units = _csv(item, head, most_rows, options.decimal)
     _require_few(source, len(frame), most_rows)
     if word == "row":
         frame = _with_index(frame)
@@ -55,7 +56,7 @@ def open_columns(item: Any, along: str | None, most_rows: int, files: ExitStack)
     taken = {name.lower() for name in frame.columns}
     wanted = {"y", "x", "day"} if {"year", "month"} <= taken else {"y", "x"}
     padded = frame.assign(**dict.fromkeys(wanted - taken, 1))
-    table = FrameTable(source, padded, lambda: [padded], units, word)
+    table = FrameTable(source, padded, lambda: [padded], options, units, word)
     piece, variables = FramePiece(table, padded), dict[str, Any]()
     times = table.roles.time if along is None or along in table.roles.time else ()
     if along in frame.columns and not (times or table.is_numeric(str(along))):
@@ -66,7 +67,7 @@ def open_columns(item: Any, along: str | None, most_rows: int, files: ExitStack)
     for name in [name for name in frame.columns if name not in variables]:
         # Neither numbers nor dates may be passed over for their spelling: another column, or the rows, would stand in.
         first = cleaned(frame[name].iloc[:1])
-        is_numeric = table.is_numeric(name) or first.str.fullmatch(_GROUPED).all()
+        is_numeric = table.is_numeric(name)
         attrs = table.attrs(name) if is_numeric else {"units": DAYS}
         if is_numeric or (name not in times and first.str.match(r"\d").all()):
             try:
@@ -93,18 +94,21 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
     return numbered(frame, 0)
 
 
-def _csv(location: Location, head: bytes, most_rows: int) -> tuple[pd.DataFrame, dict[str, str]]:
+def _csv(location: Location, head: bytes, most_rows: int, decimal: str | None) -> tuple[pd.DataFrame, dict[str, str]]:
     """Text, indexed by line, and the columns' units. An empty row is kept, since it may be a gap."""
-    with opened_text(location, head) as text:
+    with opened_lines(location, head) as text:
         numbered = ((at, line) for at, line in enumerate(text, 1) if not COMMENT.match(line))
         first = next((pair for pair in numbered if pair[1].strip()), (0, ""))
         lines = list(chain([first], islice(numbered, most_rows + 1)))
-    if any("\0" in line for _, line in lines[:3]):
-        raise RefusedError(f"{location}: this file has an unknown format; {FORMATS}")
     try:
         lines = lines[_titles([line for _, line in lines[: _MOST_TITLES + 2]]) :]
         second = next((line for _, line in lines[1:] if line.strip()), "")
-        separator = next((one for one in "\t;|, " if one in lines[0][1] and one in second.rstrip("\r\n")), "\0")
+        is_one_column = decimal == "comma" and is_numeral(pd.Series([lines[0][1].strip()])).all()
+        separator = next(
+            (one for one in ("" if is_one_column else "\t;|, ") if one in lines[0][1] and one in second.rstrip("\r\n")),
+            "\0",
+        )
+        require_few_columns(location, len(cells_of(lines[0][1], separator)))
         rows = [cells_of(line, separator) for _, line in lines]
     except csv.Error as error:
         raise RefusedError(f"{location}: it is not CSV ({error}); check the quotes") from None

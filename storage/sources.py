@@ -12,6 +12,9 @@ from typing import Any
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.options.common import DateOrder
+from upsweep.storage.axes import joined_at_seams
+from upsweep.storage.calendars import with_numbered_times
 from upsweep.storage.location import Location
 
 FORMATS = "upsweep reads grids from NetCDF, Zarr and GeoTIFF, and points from CSV and Parquet too"
@@ -27,6 +30,8 @@ _IN_MEMORY = Location("memory://the given data")
 class Source:
     dataset: xr.Dataset
     location: Location = _IN_MEMORY
+    # Of any dates that it holds as text.
+    date_order: DateOrder | None = None
 
     def __str__(self) -> str:
         return "the given data" if self.location is _IN_MEMORY else str(self.location)
@@ -45,10 +50,14 @@ def open_sources(data: Any, files: ExitStack) -> list[Source]:
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="field" if data.name is None else str(data.name))
     if isinstance(data, xr.Dataset):
-        return [Source(xr.decode_cf(data, decode_times=False, decode_timedelta=False))]
+        return [
+            Source(joined_at_seams(xr.decode_cf(with_numbered_times(data), decode_times=False, decode_timedelta=False)))
+        ]
     if not isinstance(data, str | os.PathLike | Location):
         raise RefusedError(f"cannot read a {type(data).__name__}; give a path or an xarray object")
-    sources = [Source(open_dataset(location, files), location) for location in _expanded(Location.of(data))]
+    sources = [
+        Source(joined_at_seams(open_dataset(location, files)), location) for location in _expanded(Location.of(data))
+    ]
     for source in sources:
         if source.dataset.attrs.get("upsweep_status", "complete") != "complete":
             raise RefusedError(f"{source}: it is not complete; run the command that makes it again, to finish it")

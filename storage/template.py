@@ -155,10 +155,11 @@ class Template:
         layout = replace(self.layout, dims=("time", *self.layout.dims), steps=len(edges) - 1)
         return replace(self, layout=layout, coordinates=self.coordinates.assign(times))
 
-    def at_times(self, days: np.ndarray, dated: bool) -> Template:
-        """The steps as instants: days since 1970, or plain numbers."""
+    def at_times(self, days: np.ndarray, calendar: str) -> Template:
+        """The steps as instants: days since 1970 in a calendar, or plain numbers."""
         attrs = {key: value for key, value in self.coordinates["time"].attrs.items() if key != "bounds"}
-        values, attrs = (np.round(days * 86400, 3), attrs) if dated else (days, {"long_name": "time in days"})
+        attrs["calendar"] = calendar
+        values, attrs = (np.round(days * 86400, 3), attrs) if calendar else (days, {"long_name": "time in days"})
         coordinates = self.coordinates.drop_vars(["time", "time_bounds"])
         return replace(self, coordinates=coordinates.assign(time=xr.Variable("time", values, attrs, _NO_FILL)))
 

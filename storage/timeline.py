@@ -16,6 +16,7 @@ from upsweep.core.options.field import FieldOptions
 from upsweep.core.time_steps import step_edges, steps_of
 from upsweep.storage.array_tables import ArrayPiece, ArrayTable
 from upsweep.storage.axes import role_of
+from upsweep.storage.calendars import STANDARD, own_calendar, standard_days
 from upsweep.storage.field_source import column_mask
 from upsweep.storage.fields import Field
 from upsweep.storage.measurements import require_same_swath
@@ -25,23 +26,25 @@ from upsweep.storage.points import ROW, Points, Spool, row_digests
 from upsweep.storage.products import open_product
 from upsweep.storage.sources import each_input
 from upsweep.storage.tables import Roles
-from upsweep.storage.times import day_of_stamp, is_dated
+from upsweep.storage.times import day_of_stamp, is_dated, own_days
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Frames are at `times`, and hold what lies between their `edges`. Both are days; since 1970, if `dated`.
+    """Frames are at `times`, and hold what lies between their `edges`. Both are days; since 1970 in any `calendar`.
 
     `pieces` has a digest for what each granule gave to each frame.
     """
 
     times: np.ndarray
     edges: np.ndarray
-    dated: bool
+    calendar: str
     pieces: np.ndarray
 
     def spelt(self, day: float) -> str:
-        return str(np.datetime64(round(day * 86400), "s")) if self.dated else f"time {day:g}"
+        if not self.calendar:
+            return f"time {day:g}"
+        return str(np.datetime64(round(float(standard_days(np.array(day), self.calendar)) * 86400), "s"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,7 @@ class Granules:
     like: Field | None
     ends: list[int]
     layers: np.ndarray
-    dated: bool
+    calendar: str
 
     @classmethod
     def open(
@@ -76,24 +79,25 @@ class Granules:
         elif earlier:
             raise RefusedError(f"{_named(items[0])}: it is not on the grid of {earlier.source}; start another result")
         spool, mask = Spool(files), None if like else column_mask(options)
-        reader, ends, layers, kinds = PointReader(options, mask, spool), [], [np.zeros(0)], set[bool]()
+        reader, ends, layers, kinds = PointReader(options, mask, spool), [], [np.zeros(0)], set[str]()
         for item in items:
             with ExitStack() as file:
-                product, table, name = open_table(item, reader.var, (options.sd_var, mask), file)
+                product, table, name = open_table(item, reader.var, (options.sd_var, mask), options, file)
                 times = None
                 if like:
                     field = Field.named(product.source, name)
                     require_same_swath(field, earlier or like)
-                    table = _Pixels(product.source, name, (field := field.on(earlier or like)).grid)
-                    times, dated = _layer_times(field, alone=len(items) == 1 and not appending)
+                    field = field.on(earlier or like)
+                    table = _Pixels(field.source, name, field.grid)
+                    times, calendar = _layer_times(field, len(items) == 1 and not appending, own=not options.step)
                     layers.append(times)
-                    kinds.add(dated)
+                    kinds.add(calendar)
                 reader.add(product, table, name, times)
             ends.append(spool.count)
         points = reader.finish(may_be_empty=appending)
         if len(kinds) > 1:
-            raise RefusedError(f"{points.subject} has dates in some granules and plain numbers in others; use one kind")
-        return cls(points, like and like.on(earlier or like), ends, np.concatenate(layers), False not in kinds)
+            raise RefusedError(f"{points.subject} has {_kinds(kinds)} in different granules; use one kind")
+        return cls(points, like and like.on(earlier or like), ends, np.concatenate(layers), next(iter(kinds), STANDARD))
 
     @property
     def are_distinct(self) -> bool:
@@ -105,12 +109,13 @@ class Granules:
     ) -> tuple[Timeline, Points]:
         """The whole timeline, and the rows that are new to it."""
         times, edges = self._frames(step, past)
-        timeline, known = Timeline(times, edges, self.dated or bool(step), np.zeros(0)), set[int]()
+        timeline, known = Timeline(times, edges, STANDARD if step else self.calendar, np.zeros(0)), set[int]()
         if past:
             known = set(past.pieces.tolist())
-            if past.dated != timeline.dated:
+            if past.calendar != timeline.calendar:
+                kinds = _kinds({past.calendar, timeline.calendar})
                 raise RefusedError(
-                    f"{self.points.subject} and the result differ in whether times are dates; convert them"
+                    f"{self.points.subject} and the result differ in their times ({kinds}); convert them"
                 )
         kept, pieces, old = Spool(files), list[int](), row_digests(last_rows)
         for source, (start, end) in zip(self.points.sources, pairwise([0, *self.ends]), strict=True):
@@ -161,6 +166,11 @@ def rows_in_last_frame(points: Points, timeline: Timeline) -> np.ndarray:
     return np.concatenate([np.zeros(0, ROW), *(r[steps_of(timeline.edges, r["time"]) == last] for r in points.rows)])
 
 
+def _kinds(calendars: set[str]) -> str:
+    words = {"": "plain numbers", STANDARD: "dates"}
+    return " and ".join(words.get(name, f"{name} dates") for name in sorted(calendars))
+
+
 def _named(item: Any) -> str:
     return str(item) if hasattr(item, "url") else "the given data"
 
@@ -172,8 +182,11 @@ def _too_late(subject: Any, day: float, past: Timeline) -> RefusedError:
     )
 
 
-def _layer_times(field: Field, alone: bool) -> tuple[np.ndarray, bool]:
-    """In days, and whether they are dates. Maps that come `alone` may do without."""
+def _layer_times(field: Field, alone: bool, own: bool) -> tuple[np.ndarray, str]:
+    """In days, with their calendar if they are dates: the file's `own`, or the standard one.
+
+    Maps that come `alone` may do without.
+    """
     dataset, dims = field.source.dataset, field.layer_dims
     if len(dims) > 1:
         raise RefusedError(f"{field.subject} has maps along {' and '.join(dims)}; select all but the time")
@@ -182,14 +195,17 @@ def _layer_times(field: Field, alone: bool) -> tuple[np.ndarray, bool]:
     timed = [name for name in names if role_of(dataset[name]) == "time" or name.lower() in ("t", "day", "days")]
     if timed:
         name = min(timed, key=lambda name: name.lower() != "time")
-        days = ArrayPiece(field.source, name, {}, np.ravel).days(name)
+        piece, attrs = ArrayPiece(field.source, name, {}, np.ravel), dataset[name].attrs
+        is_counted = dataset[name].dtype.kind in "iuf"
+        calendar = own_calendar(attrs) if own and is_counted else STANDARD
+        days = piece.days(name) if calendar == STANDARD else own_days(piece.numbers(name), attrs, field.subject)
         if np.isnan(days).any():
             raise RefusedError(f"{field.source}: {name!r} has a missing value; fill it in, or drop that map")
-        return days, dataset[name].dtype.kind not in "iufm" or is_dated(dataset[name].dtype, dataset[name].attrs)
+        return days, calendar if dataset[name].dtype.kind not in "iufm" or is_dated(dataset[name].dtype, attrs) else ""
     if not dims and np.isfinite(day := day_of_stamp(dataset.attrs.get("time_coverage_start"))):
-        return np.array([day]), True
+        return np.array([day]), STANDARD
     if not alone or set(dims) & set(names):
         raise RefusedError(f"{field.subject} has no time; give it a coordinate that is called time")
     if dims:
         warn(f"{field.subject} has no times, so its maps are taken to be a day apart")
-    return np.arange(field.layers, dtype=float), False
+    return np.arange(field.layers, dtype=float), ""

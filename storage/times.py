@@ -12,16 +12,15 @@ import numpy as np
 import pandas as pd
 
 from upsweep.core.errors import RefusedError
+from upsweep.storage.calendars import KNOWN, calendar_of, standard_days
 
 DAYS = "days since 1970-01-01"
 _IN_A_DAY = {"d": 1, "day": 1, "h": 24, "hr": 24, "hour": 24, "min": 1440, "minute": 1440}
 _IN_A_DAY |= {"s": 86400, "sec": 86400, "second": 86400, "millisecond": 86400 * 10**3}
 _IN_A_DAY |= {"microsecond": 86400 * 10**6, "nanosecond": 86400 * 10**9}
-_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 # Julian days stay below this; seconds since 1970 and dates such as 20030501 do not.
 _MOST_DAYS = 1e7
-_AS_ISO = "write dates as 2003-05-01 or 2003-05-01T12:30:00"
-_YEAR_LAST = r"^(\d{1,2})([/.-])(\d{1,2})[/.-](\d{4})\b"
+AS_ISO = "write dates as 2003-05-01 or 2003-05-01T12:30:00"
 # The days on which TAI's lead over UTC grew, since MODIS's epoch.
 _LEAPS = np.array(
     ["1993-07", "1994-07", "1996-01", "1997-07", "1999-01", "2006-01", "2009-01", "2012-07", "2015-07", "2017-01"],
@@ -41,39 +40,23 @@ def days_of_dates(dates: Any) -> np.ndarray:
 
 
 def days_of_numbers(values: np.ndarray, attrs: Mapping[Any, Any], subject: str) -> np.ndarray:
-    """CF's `UNIT since DATE`. Plain numbers are days."""
+    """CF's `UNIT since DATE`, in any of its calendars. Plain numbers are days."""
+    days = own_days(values, attrs, subject)
+    return standard_days(days, calendar_of(attrs)) if is_dated(values.dtype, attrs) else days
+
+
+def own_days(values: np.ndarray, attrs: Mapping[Any, Any], subject: str) -> np.ndarray:
+    """Counted in the calendar of the `attrs`."""
     units = str(attrs.get("units", "")).strip()
     unit, _, origin = units.partition(" since ")
     unit = unit.strip().lower()
     in_a_day = _IN_A_DAY.get(unit) or _IN_A_DAY.get(unit.removesuffix("s")) or (None if unit else 1)
     if in_a_day is None:
         raise RefusedError(f"{subject} is in {units!r}; give it units such as {DAYS!r}")
-    if origin:
-        return values / in_a_day + _origin(origin, str(attrs.get("calendar", "standard")).lower(), subject)
-    if (np.abs(values) / in_a_day > _MOST_DAYS).any():
-        raise RefusedError(f"{subject} reaches {np.nanmax(np.abs(values)):.0f}, and plain numbers are days; {_AS_ISO}")
-    return values / in_a_day
-
-
-def days_of_text(text: pd.Series, subject: str, row: Callable[[int], str]) -> np.ndarray:
-    """ISO dates, and others that can mean only one day. Empty text is missing."""
-    spelt = text.str.replace(r"\s*(UTC|GMT)$", "", regex=True)
-    days = _parsed(spelt.where(spelt.str.match(r"\d{4}([-/.]\d|\d{4})"), ""), "ISO8601")
-    rest = np.isnan(days) & (text != "").to_numpy()
-    if rest.any():
-        parts = spelt[rest].str.extract(_YEAR_LAST)
-        first, second = (pd.to_numeric(parts[place]) for place in (0, 2))
-        day_first, month_first = (first > 12).any() or (parts[1] == ".").any(), (second > 12).any()
-        if day_first == month_first and (unclear := (first != second) & first.notna()).any():
-            at = int(np.flatnonzero(rest)[unclear.to_numpy().argmax()])
-            raise RefusedError(f"{subject} is {text.iloc[at]!r} in {row(at)}: day first, or month first? {_AS_ISO}")
-        ordered = spelt[rest].str.replace(_YEAR_LAST, r"\4-\3-\1" if day_first else r"\4-\1-\3", regex=True)
-        # A lenient parser would fill in a missing year or day from today's.
-        is_whole = ordered.str.match(r"\d{4}[-/]\d\d?[-/]\d|\d\d?[ -][A-Za-z]{3,}[ -]\d{4}|[A-Za-z]{3,} \d\d?,? \d{4}")
-        is_whole &= ~ordered.str.match(r"\d{4}[-/](1[3-9]|[2-9]\d)")
-        days[rest] = _parsed(ordered.where(is_whole, ""), "mixed")
-    for at in np.flatnonzero(np.isnan(days) & rest)[:1].tolist():
-        raise RefusedError(f"{subject} is {text.iloc[at][:40]!r} in {row(at)}, which is not a date; {_AS_ISO}")
+    days = values / in_a_day + (_origin(origin, calendar_of(attrs), subject) if origin else 0)
+    for far in np.asarray(values)[np.abs(days) > _MOST_DAYS][:1]:
+        cause = f"too far from {origin} for a date; correct it" if origin else f"and plain numbers are days; {AS_ISO}"
+        raise RefusedError(f"{subject} reaches {far:.12g}, {cause}")
     return days
 
 
@@ -87,6 +70,9 @@ def days_of_parts(parts: Mapping[str, np.ndarray], subject: str, row: Callable[[
     for at in np.flatnonzero(known & np.isnan(days))[:1].tolist():
         spelt = "year {:g}, month {:g}, day {:g}".format(*date.iloc[at])
         raise RefusedError(f"{subject}: {row(at)} has {spelt}, which is not a date; correct it")
+    for name in ("hour", "minute", "second"):
+        for at in np.flatnonzero(np.abs(parts.get(name, 0.0)) > _IN_A_DAY[name])[:1].tolist():
+            raise RefusedError(f"{subject}: {row(at)} has {name} {parts[name][at]:g}, which is over a day; correct it")
     return days + sum(parts[name] / _IN_A_DAY[name] for name in ("hour", "minute", "second") if name in parts)
 
 
@@ -97,10 +83,10 @@ def days_of_tai93(seconds: np.ndarray) -> np.ndarray:
 
 def day_of_stamp(text: Any) -> float:
     """Of an attribute; NaN if it is no ISO date."""
-    return float(_parsed(pd.Series([str(text)]), "ISO8601")[0])
+    return float(days_of_stamps(pd.Series([str(text)]), "ISO8601")[0])
 
 
-def _parsed(text: pd.Series, form: str) -> np.ndarray:
+def days_of_stamps(text: pd.Series, form: str) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return days_of_dates(pd.to_datetime(text, format=form, utc=True, errors="coerce"))
@@ -109,7 +95,7 @@ def _parsed(text: pd.Series, form: str) -> np.ndarray:
 def _origin(origin: str, calendar: str, subject: str) -> float:
     from netCDF4 import date2num
 
-    if calendar not in _CALENDARS:
+    if calendar not in KNOWN:
         raise RefusedError(f"{subject} has the calendar {calendar!r}; convert it to the standard one")
     try:
         with warnings.catch_warnings():

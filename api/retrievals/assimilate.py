@@ -30,6 +30,7 @@ from upsweep.storage.sequence_source import Sequence
 from upsweep.storage.store import Store
 
 _UNREMEMBERED = {*RunOptions.model_fields, *RunOptions.FILES, "append", "param"}
+_OF_A_FILE = "var", "date_order", "decimal"
 # A whole model suits only a run that agrees in these.
 _OF_THE_MODEL = "prior", "trend", "pattern", "local_amplitude", "calibrate", "smooth", "update", "members"
 
@@ -129,7 +130,9 @@ def _appended(
         )
     said = json.loads(json.dumps(chosen.model_dump(include=chosen.model_fields_set - _UNREMEMBERED)))
     other = _other_parameter(chosen, attrs)
-    changed = [name.replace("_", "-") for name, value in said.items() if value != past.options[name] and name != "var"]
+    changed = [
+        name.replace("_", "-") for name, value in said.items() if name not in _OF_A_FILE and value != past.options[name]
+    ]
     for flag in changed + [f"param {other}"] * bool(other):
         raise RefusedError(f"{location}: it was begun with another --{flag}; leave that out, or start another result")
     chosen = AssimilateOptions.parse(past.options | {k: v for k, v in given.items() if v is not None})

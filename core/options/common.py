@@ -6,7 +6,7 @@ import difflib
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -66,6 +66,7 @@ def _assignments(value: Any) -> Any:
     return pairs
 
 
+DateOrder = Literal["dmy", "mdy", "ymd", "serial"]
 Text = Annotated[str | None, BeforeValidator(_path_as_text)]
 # A variable's name, FILE:VAR, a file with one variable, or (in Python) a DataArray.
 Layer = Annotated[Any, BeforeValidator(_path_as_text)]
@@ -131,7 +132,18 @@ class ValueOptions(Options):
     )
 
 
-class ReadOptions(ValueOptions):
+class TableOptions(Options):
+    """What a table's text may leave open."""
+
+    date_order: DateOrder | None = Field(
+        None, description="of dates such as 03/04/2003; serial for a spreadsheet's count of days"
+    )
+    decimal: Literal["point", "comma"] | None = Field(
+        None, description="the decimal mark; the other then separates thousands (default: as the table shows)"
+    )
+
+
+class ReadOptions(TableOptions, ValueOptions):
     sd_var: Annotated[str | None, Flag("NAME")] = Field(
         None, description="each measurement's standard error (default: NAME_sd, if present)"
     )

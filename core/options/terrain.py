@@ -8,7 +8,16 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from upsweep.core.options.common import Assignments, Flag, Layer, RunOptions, ValueOptions, as_list, check_limits
+from upsweep.core.options.common import (
+    Assignments,
+    Flag,
+    Layer,
+    RunOptions,
+    TableOptions,
+    ValueOptions,
+    as_list,
+    check_limits,
+)
 
 TERRAIN_PARAMETERS = {
     "sd": (1e-3, 1e6),
@@ -48,7 +57,7 @@ def _crop(value: Any) -> Any:
     return top, bottom, left, right
 
 
-class RadarOptions(ValueOptions):
+class RadarOptions(TableOptions, ValueOptions):
     """How a radar image and its reference are read. Each of these wins over what a file says."""
 
     incidence: Annotated[float | None, Flag("DEG")] = Field(

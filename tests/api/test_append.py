@@ -188,7 +188,7 @@ def begun(tmp_path_factory):
         (lambda d: d.isel(time=[2]), {}, "for 2021-03-03T10:30.*already reached 2021-03-04T10:30"),
         (lambda d: d.isel(time=[1]) + 1, {}, "new data for 2021-03-02T10:30"),
         (lambda d: d.isel(time=[4], x=slice(1, None)), {}, "not on the grid"),
-        (lambda d: d.isel(time=[4]).assign_coords(time=[9e4]), {}, "whether times are dates"),
+        (lambda d: d.isel(time=[4]).assign_coords(time=[9e4]), {}, "differ in their times"),
         (lambda d: d.isel(time=4).drop_vars("time"), {}, "has no time"),
         (lambda d: d.t[[4]].assign_attrs(units="m"), {}, "units"),
         (lambda d: d.isel(time=[4]), {"mask": "side"}, "another --mask"),

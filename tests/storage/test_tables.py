@@ -8,6 +8,7 @@ import xarray as xr
 from product_replicas import day, read_points
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.options.common import TableOptions
 from upsweep.storage import array_tables, csv_tables
 from upsweep.storage.point_sources import is_table, open_positions
 
@@ -34,7 +35,6 @@ FORMS = {
     "tabs": CLEAN.replace(",", "\t"),
     "spaces": CLEAN.replace(",", "   "),
     "windows": "\ufeff" + CLEAN.replace("\n", "\r\n"),
-    "unicode text": CLEAN.replace(",", "\t").encode("utf-16"),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "title": "Buoys, lon, lat\n\n# by lon and lat\n" + CLEAN + "# the end\n",
     "commented header": "# " + CLEAN,
@@ -70,6 +70,7 @@ FAULTS = {
     "degrees east": "lon (deg W),lat,v\n1,2,3\n",
     "2 columns are called 'lat'": "lon,lat,LAT,v\n1,2,3,4\n",
     "needs columns lon and lat": "1,2,3\n4,5,6\n",
+    "save text as UTF-8": CLEAN.encode("utf-16"),
     "check the quotes": 'lon,lat,v\n1,2,"3\n4,5,6\n',
     "truncated": gzip.compress(CLEAN.encode(), mtime=0)[:-12],
     "it is empty": "lon,lat,v\n",
@@ -93,7 +94,8 @@ def test_a_last_number_that_may_be_cut_is_told_of(saved, capsys):
 
 def test_a_spreadsheets_serial_dates_are_told_of(saved, capsys):
     read_points(saved(_dated("37754", "37742")))
-    assert "days since 1970" in capsys.readouterr().err
+    assert "--date-order serial" in capsys.readouterr().err
+    assert read_points(saved(_dated("37754", "37742")), date_order="serial")[1].tolist() == ROWS
 
 
 def test_a_swath_with_its_ground_track_is_no_table():
@@ -154,7 +156,7 @@ def test_positions_keep_every_row(saved):
     with ExitStack() as files:
         frame = pd.DataFrame({"name": ["a", "b", "a"], "lon": [350, 0, 350], "lat": [1, 2, 1]})
         for data in (frame, frame.to_xarray(), saved(frame.to_csv())):
-            (rows,) = open_positions(data, files).rows
+            (rows,) = open_positions(data, TableOptions(), files).rows
             assert rows[["y", "x"]].tolist() == [(1, -10), (2, 0), (1, -10)]
         with pytest.raises(RefusedError, match="line 3 has no position"):
-            open_positions(saved("lon,lat\n1,2\n3,\n"), files)
+            open_positions(saved("lon,lat\n1,2\n3,\n"), TableOptions(), files)

@@ -1,0 +1,53 @@
+"""The calendars of models, whose years are all alike. Times are days since the calendar's own 1970."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+STANDARD = "proleptic_gregorian"
+_COMMON = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+_MONTHS = dict.fromkeys(("noleap", "365_day"), _COMMON) | {"360_day": np.full(12, 30)}
+_MONTHS |= dict.fromkeys(("all_leap", "366_day"), _COMMON + (np.arange(12) == 1))
+_JULIAN_LAG = 13
+KNOWN = ("standard", "gregorian", STANDARD, "julian", *_MONTHS)
+
+
+def calendar_of(attrs: Mapping[Any, Any]) -> str:
+    return str(attrs.get("calendar", "standard")).strip().lower()
+
+
+def own_calendar(attrs: Mapping[Any, Any]) -> str:
+    """One name for each way of counting days since 1970."""
+    name = calendar_of(attrs)
+    name = {"365_day": "noleap", "366_day": "all_leap"}.get(name, name)
+    return name if name in ("julian", *_MONTHS) else STANDARD
+
+
+def standard_days(days: np.ndarray, calendar: str) -> np.ndarray:
+    """The dates of the same name. Where a February is too long, its days from the 28th share what there is."""
+    if calendar not in _MONTHS:
+        return days + _JULIAN_LAG if calendar == "julian" else days
+    lengths, known = _MONTHS[calendar], np.abs(days) < 1e9
+    # Rounding must not put a month's first instant in the month before.
+    years, within = np.divmod(np.where(known, days, 0).round(9), lengths.sum())
+    month = np.searchsorted(lengths.cumsum(), within, "right")
+    day = within - (lengths.cumsum() - lengths)[month]
+    start, end = ((12 * years.astype(int) + month + n).astype("M8[M]").astype("M8[D]").astype(float) for n in (0, 1))
+    pace = np.minimum((end - start - 27) / (lengths[month] - 27), 1)
+    return np.where(known, start + np.where(day > 27, 27 + (day - 27) * pace, day), np.nan)
+
+
+def with_numbered_times(dataset: xr.Dataset) -> xr.Dataset:
+    """As a file holds them, where xarray has made cftime's objects of them."""
+    numbered, units = {}, "seconds since 1970-01-01"
+    for name, one in dataset.variables.items():
+        if one.dtype.kind == "O" and one.size and (calendar := getattr(one.values.flat[0], "calendar", None)):
+            from netCDF4 import date2num
+
+            seconds = np.asarray(date2num(one.values, units, calendar), float)
+            numbered[name] = one.dims, seconds, one.attrs | {"units": units, "calendar": calendar}
+    return dataset.assign(numbered) if numbered else dataset

@@ -15,7 +15,7 @@ from upsweep.core.errors import RefusedError
 Model = TypeVar("Model", bound=BaseModel)
 _LARGEST_TOML, _DEEPEST = 2**20, 16
 # The parser's time and memory grow as the square of a dotted key's parts.
-_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){64}""")
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){24}""")
 _CURLY_QUOTES = re.compile("[\u2018\u2019\u201c\u201d\u201e]")
 
 

@@ -167,7 +167,7 @@ def companion(given: Any, main: Field, flag: str, files: ExitStack) -> Field:
 
 
 def listed(names: list[str]) -> str:
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    return ", ".join(name[:80] for name in names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
 def _extent(grid: Grid) -> str:

@@ -60,6 +60,10 @@ class FrameTable:
                 raise RefusedError(f"{source}: {count} columns are called {name!r}; rename or remove all but one")
         self.roles: Roles = roles
         text = _joined(sample, self.names)
+        texts = [name for name in self.names if _is_text(sample[name])]
+        cells = np.array([is_numeral(text) | is_grouped(text), text != ""], bool).reshape(2, len(texts), len(sample))
+        # A stray word must not hide a column, or another would be taken in its place.
+        self._numeric = dict(zip(texts, (cells[0].any(axis=1) | ~cells[1].any(axis=1)).tolist(), strict=True))
         # No latitude or longitude reaches a thousand.
         degrees = _joined(sample, [roles.y, roles.x] if roles.spherical else [])
         self.marks = decimal_marks(text) | decimal_marks(degrees, may_be_large=False)
@@ -74,12 +78,7 @@ class FrameTable:
         return {"units": self._units[name]} if self._units.get(name) else {}
 
     def is_numeric(self, name: str) -> bool:
-        values = self._sample[name]
-        if not _is_text(values):
-            return values.dtype.kind in "biuf"
-        text = cleaned(values)
-        # A stray word must not hide the column, or another would be taken in its place.
-        return bool(is_numeral(text).any() or is_grouped(text).any() or (text == "").all())
+        return self._numeric.get(name, self._sample[name].dtype.kind in "biuf")
 
     def is_dated(self, name: str) -> bool:
         values = self._sample[name]
@@ -159,12 +158,8 @@ def _is_text(values: pd.Series) -> bool:
 
 def _joined(frame: pd.DataFrame, names: list[str]) -> pd.Series:
     """The text of these columns, as one."""
-    return cleaned(
-        pd.concat(
-            [pd.Series([""]), *(frame[name].astype("string") for name in names if _is_text(frame[name]))],
-            ignore_index=True,
-        )
-    )
+    columns = [frame[name].astype("string") for name in names if _is_text(frame[name])]
+    return cleaned(pd.concat(columns, ignore_index=True) if columns else pd.Series([], dtype=str))
 
 
 def _are_plain_days(text: pd.Series) -> bool:

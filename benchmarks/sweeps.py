@@ -8,6 +8,7 @@ import numpy as np
 from upsweep.core.mesh import Mesh
 from upsweep.core.region import Shape
 from upsweep.core.tree_plan import elimination_flops, plan_tree
+from upsweep.deploy.own_process import tune_memory
 from upsweep.kernels.field.parameters import Parameters
 from upsweep.kernels.field.prior import Prior
 from upsweep.kernels.simulate import clouds, matern_field
@@ -56,5 +57,6 @@ class System(NamedTuple):
 
 
 def warm_up() -> None:
-    """Loads the kernels, so that no time counts the compiler's."""
+    """Sets up the process as the command does its own, and loads the kernels, so that no time counts the compiler's."""
+    tune_memory()
     System.cloudy((300, 300)).solved()

@@ -44,7 +44,7 @@ def control_points(dataset: xr.Dataset, template: Template) -> dict[str, Any]:
 def position_names(template: Template) -> list[str]:
     """Of each pixel's longitude and latitude, if the result has both."""
     dims = set(template.layout.grid.dims)
-    maps = {name: one for name, one in template.coordinates.variables.items() if dims <= set(one.dims)}
+    maps: dict[Any, Any] = {name: one for name, one in template.coordinates.variables.items() if dims <= set(one.dims)}
     names = {one.attrs.get("standard_name"): str(name) for name, one in {**maps, **template.variables}.items()}
     return [names["longitude"], names["latitude"]] if {"longitude", "latitude"} <= names.keys() else []
 

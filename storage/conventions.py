@@ -16,7 +16,8 @@ CF_AXES = (
     {"standard_name": "longitude", "units": "degrees_east"},
 )
 CF_TIME = {"standard_name": "time", "calendar": "proleptic_gregorian", "units_metadata": "leap_seconds: none"}
-_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "julian")
+# Only these have leap seconds to speak of.
+REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "julian")
 
 
 def position_attrs(grid: Grid, crs: Any = None) -> list[dict[str, str]]:
@@ -48,7 +49,7 @@ def described(name: str, variable: xr.Variable) -> dict[str, Any]:
         attrs = CF_AXES[role == "lon"] | attrs | {"units": CF_AXES[role == "lon"]["units"]}
     elif role == "time" and (variable.dtype.kind == "M" or " since " in units):
         attrs |= {"standard_name": "time"} if name == "time" and "standard_name" not in attrs else {}
-        if attrs.get("calendar", "standard") in _REAL_CALENDARS:
+        if attrs.get("calendar", "standard") in REAL_CALENDARS:
             attrs.setdefault("units_metadata", "leap_seconds: unknown")
     return attrs if "standard_name" in attrs else {"long_name": name} | attrs
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
+import re
 import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -165,4 +166,8 @@ def referenced(dataset: xr.Dataset, name: Any, key: str) -> str | None:
     """The variable that an attribute such as `bounds` or `grid_mapping` names, if it is there."""
     variable = dataset.variables[name]
     target = variable.attrs.get(key, variable.encoding.get(key))
+    if isinstance(target, str) and target not in dataset.variables:
+        # CF's long form, "osgb: x y wgs84: lat lon", has a mapping for each pair of coordinates.
+        pairs = re.findall(r"(\w+):\s*(\w+)\s+(\w+)", target)
+        target = next((mapping for mapping, *axes in pairs if set(axes) <= set(variable.dims)), None)
     return target if isinstance(target, str) and target in dataset.variables else None

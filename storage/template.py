@@ -17,7 +17,7 @@ import zarr
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
 from upsweep.core.region import Region, Slab
-from upsweep.storage.conventions import CF_TIME, axis_attrs, described
+from upsweep.storage.conventions import CF_TIME, REAL_CALENDARS, axis_attrs, described
 from upsweep.storage.fields import Field
 from upsweep.storage.location import Location
 from upsweep.storage.projection import crs_of
@@ -159,6 +159,8 @@ class Template:
         """The steps as instants: days since 1970 in a calendar, or plain numbers."""
         attrs = {key: value for key, value in self.coordinates["time"].attrs.items() if key != "bounds"}
         attrs["calendar"] = calendar
+        if calendar not in REAL_CALENDARS:
+            del attrs["units_metadata"]
         values, attrs = (np.round(days * 86400, 3), attrs) if calendar else (days, {"long_name": "time in days"})
         coordinates = self.coordinates.drop_vars(["time", "time_bounds"])
         return replace(self, coordinates=coordinates.assign(time=xr.Variable("time", values, attrs, _NO_FILL)))

@@ -72,6 +72,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("retrieval", "make", "options"), CASES.values(), ids=CASES)
 def test_the_cf_checker_finds_nothing(tmp_path, retrieval, make, options):
     getattr(upsweep, retrieval)(make(tmp_path), tmp_path / "o.nc", **FIXED_FOR[retrieval] | options)
@@ -95,6 +96,13 @@ def test_the_crs_is_kept(tmp_path, options):
     upsweep.interpolate(mapped(), tmp_path / "o.zarr", **FIXED, **options)
     result = xr.open_zarr(tmp_path / "o.zarr")
     assert pyproj.CRS.from_cf(result[result.t_sd.grid_mapping].attrs) == UTM
+
+
+def test_of_two_grid_mappings_that_of_the_axes_is_kept():
+    data = mapped().assign(degrees=((), 0, pyproj.CRS("EPSG:4326").to_cf()))
+    data.t.attrs["grid_mapping"] = "degrees: lat lon crs: x y"
+    result = upsweep.interpolate(data, **FIXED)
+    assert pyproj.CRS.from_cf(result[result.t.grid_mapping].attrs) == UTM
 
 
 @pytest.mark.parametrize("name", ["o.tif", "o.nc"])

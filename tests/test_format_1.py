@@ -1,0 +1,94 @@
+"""Stores that the first release wrote. If a test here fails, mend the code: users hold such stores."""
+
+import json
+import tarfile
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from campaigns import counts
+from make_stores import INPUTS, offered, summary
+from scenes import contents
+
+import upsweep
+
+RETRIEVALS = "interpolate", "altimetry", "assimilate", "cloud_height", "cloud_fraction", "terrain"
+# What is not a parameter, and so is not inherited.
+SETTINGS = {"altimetry": {"resolution": 0.5}, "terrain": {"sampler": "laplace"}}
+
+
+@pytest.fixture
+def folder(name, tmp_path):
+    with tarfile.open(Path(__file__).with_name("format_1") / f"{name}.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def known(folder, key):
+    return json.loads((folder / "known.json").read_text())[key]
+
+
+def assert_holds(dataset, expected, tolerance=1e-12):
+    found = summary(dataset)
+    for name, (dims, count, size) in expected.items():
+        assert found[name] == [tuple(dims), count, pytest.approx(size, rel=tolerance)], name
+
+
+@pytest.mark.parametrize("name", RETRIEVALS)
+def test_it_opens_and_is_scored(folder):
+    store = folder / "result.zarr"
+    assert xr.open_zarr(store).upsweep_format == 1
+    assert_holds(xr.open_zarr(store, chunks=None), known(folder, "arrays"))
+    assert counts(upsweep.status(store)) == (1, 1, 0, 0)
+    scores, expected = upsweep.score(store, folder / "truth.nc"), known(folder, "scores")
+    assert {key: scores[key] for key in expected} == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RETRIEVALS)
+def test_it_gets_a_report(folder):
+    upsweep.report(folder / "result.zarr", folder / "page.html")
+    page = (folder / "page.html").read_text()
+    assert "data:image/" in page
+    parameters = json.loads(xr.open_zarr(folder / "result.zarr").upsweep_parameters)
+    assert all(name.removesuffix("_se") in page for name in parameters)
+
+
+@pytest.mark.parametrize("name", RETRIEVALS)
+def test_it_lends_its_parameters(folder, name):
+    store = folder / "result.zarr"
+    result = getattr(upsweep, name)(folder / "input.nc", params_from=store, **SETTINGS.get(name, {}))
+    old, new = (json.loads(each.upsweep_parameters) for each in (xr.open_zarr(store), result))
+    shared = list(old) if name == "cloud_height" else ["sd", "range"]
+    assert [new[key] for key in shared] == pytest.approx([old[key] for key in shared], rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["assimilate"])
+def test_its_filter_is_carried_on(folder):
+    store = folder / "result.zarr"
+    before = contents(store)
+    upsweep.assimilate(folder / "input.nc", store, append=True)
+    assert contents(store) == before
+    upsweep.assimilate(folder / "later.nc", store, append=True)
+    assert_holds(xr.open_zarr(store).isel(time=slice(-1)), known(folder, "arrays"))
+    assert_holds(xr.open_zarr(store), known(folder, "appended"), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["interpolate", "altimetry", "cloud_height"])
+def test_an_ingested_store_reads_as_its_granule(folder, name):
+    options = {"params_from": folder / "result.zarr", **SETTINGS.get(name, {})}
+    stored, direct = (getattr(upsweep, name)(folder / each, **options) for each in ("ingested.zarr", "input.nc"))
+    xr.testing.assert_allclose(stored, direct)
+
+
+@pytest.mark.parametrize("name", ["campaign"])
+def test_a_finished_campaign_is_not_done_again(folder):
+    for granule in folder.glob("*.nc"):
+        offered(granule)
+    before = contents(folder / "results" / "whole.zarr")
+    for target in ("results", "campaign.toml"):
+        status = upsweep.status(folder / target)
+        assert counts(status) == (2, 1, 0, 1)
+        assert status["failed"][0]["input"] == f"{INPUTS}/broken.nc"
+    assert counts(upsweep.run(folder / "campaign.toml")) == (2, 1, 0, 1)
+    assert contents(folder / "results" / "whole.zarr") == before

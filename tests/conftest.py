@@ -6,6 +6,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from upsweep.cli import main
+from upsweep.invocation import IN_ONE_TASK
 
 LOOPBACK = "127.0.0.1"
 
@@ -44,6 +45,13 @@ def client():
         Client(cluster) as client,
     ):
         yield client
+
+
+@pytest.fixture
+def without_the_cluster():
+    token = IN_ONE_TASK.set(True)
+    yield
+    IN_ONE_TASK.reset(token)
 
 
 @pytest.fixture(scope="session")

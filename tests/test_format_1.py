@@ -9,6 +9,7 @@ import xarray as xr
 from campaigns import counts
 from make_stores import INPUTS, offered, summary
 from scenes import contents
+from tiny import FIXED_FOR
 
 import upsweep
 
@@ -46,15 +47,18 @@ def test_it_opens_and_is_scored(folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RETRIEVALS)
-def test_it_gets_a_report(folder):
-    upsweep.report(folder / "result.zarr", folder / "page.html")
+def test_it_gets_a_report(folder, name):
+    upsweep.report(
+        folder / "result.zarr", folder / "page.html", frame=1 if name in ("altimetry", "assimilate") else None
+    )
     page = (folder / "page.html").read_text()
     assert "data:image/" in page
     parameters = json.loads(xr.open_zarr(folder / "result.zarr").upsweep_parameters)
-    assert all(name.removesuffix("_se") in page for name in parameters)
+    assert all(key.removesuffix("_se") in page for key in parameters)
 
 
 @pytest.mark.parametrize("name", RETRIEVALS)
+@pytest.mark.usefixtures("without_the_cluster")
 def test_it_lends_its_parameters(folder, name):
     store = folder / "result.zarr"
     result = getattr(upsweep, name)(folder / "input.nc", params_from=store, **SETTINGS.get(name, {}))
@@ -75,8 +79,9 @@ def test_its_filter_is_carried_on(folder):
 
 
 @pytest.mark.parametrize("name", ["interpolate", "altimetry", "cloud_height"])
+@pytest.mark.usefixtures("without_the_cluster")
 def test_an_ingested_store_reads_as_its_granule(folder, name):
-    options = {"params_from": folder / "result.zarr", **SETTINGS.get(name, {})}
+    options = FIXED_FOR[name]
     stored, direct = (getattr(upsweep, name)(folder / each, **options) for each in ("ingested.zarr", "input.nc"))
     xr.testing.assert_allclose(stored, direct)
 

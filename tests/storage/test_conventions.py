@@ -17,19 +17,12 @@ from scenes import FIXED, granule
 from tiny import FIXED_FOR, inputs
 
 import upsweep
-from upsweep.invocation import IN_ONE_TASK
 from upsweep.storage import sentinel1
 
+pytestmark = pytest.mark.usefixtures("without_the_cluster")
 UTM = pyproj.CRS("EPSG:32633")
 SHAPE = 12, 14
 LINES, SAMPLES = np.indices(SHAPE)
-
-
-@pytest.fixture(autouse=True)
-def _without_the_cluster():
-    token = IN_ONE_TASK.set(True)
-    yield
-    IN_ONE_TASK.reset(token)
 
 
 def complaints(path):

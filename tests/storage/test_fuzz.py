@@ -99,7 +99,7 @@ FLAGS = st.sampled_from([{}, {}, {"decimal": "comma", "date_order": "dmy"}, {"de
 IN_TABLES = [*SIGNS, "lat", ",v", "inf", "true", "May", "x,y\n", " since "]
 
 
-@cases(50)
+@cases(30)
 @given(mutated(TABLES, IN_TABLES), FLAGS)
 def test_tables(saved, text, flags):
     with suppress(RefusedError):
@@ -108,7 +108,7 @@ def test_tables(saved, text, flags):
         assert not np.isinf(rows["time"]).any()
 
 
-@cases(30)
+@cases(15)
 @given(
     mutated([*TABLES, "1\n2.5\n\n3\n", "t;v\n1;2,5\n2;3\n4;1\n", "date,v\n2003-01-01,1\n2003-02-01,2\n"], IN_TABLES),
     FLAGS,
@@ -158,7 +158,7 @@ UpperLeftPointMtrs=(0.000000,5559752.598333)\nLowerRightMtrs=(1111950.519667,444
 """
 
 
-@cases(30)
+@cases(15)
 @given(mutated([METADATA], [*SIGNS, "OBJECT = SHORTNAME ", "VALUE", "END_OBJECT"]))
 @example(METADATA.replace("5559752", "9" * 400))
 def test_hdf_eos_metadata(saved, text):

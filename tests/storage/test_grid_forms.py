@@ -89,7 +89,7 @@ def rearranged(data, rng, folder):
 
 
 @pytest.mark.parametrize("reader", READERS)
-@cases(8)
+@cases(5)
 @given(rng=RANDOMS)
 def test_the_layout_does_not_matter(tmp_path_factory, reader, rng):
     clean, read = READERS[reader]

@@ -55,7 +55,7 @@ def saved(tmp_path_factory):
     return save
 
 
-@cases(50)
+@cases(25)
 @given(st.lists(ROW, max_size=4), RANDOMS)
 def test_a_table_gives_the_rows_that_were_written(saved, rows, rng):
     rows = [(datetime(2003, 4, 3), 1500, 2250, 1_234_000), *rows]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import difflib
 import re
 import tomllib
@@ -19,8 +20,13 @@ _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+
 _CURLY_QUOTES = re.compile("[\u2018\u2019\u201c\u201d\u201e]")
 
 
+def encoding_of(head: bytes) -> str:
+    """A spreadsheet's "Unicode text" and PowerShell's output are UTF-16, and say so by their byte-order mark."""
+    return "utf-16" if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+
+
 def read_text(path: str, most_bytes: int) -> str:
-    """UTF-8, with or without a byte-order mark, and with any line ends."""
+    """With any line ends."""
     try:
         with Path(path).expanduser().open("rb") as file:
             content = file.read(most_bytes + 1)
@@ -28,9 +34,9 @@ def read_text(path: str, most_bytes: int) -> str:
         raise RefusedError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}); check the path") from None
     if len(content) > most_bytes:
         raise RefusedError(f"{path}: it is larger than {most_bytes >> 20} MiB; check the path, or split a long list")
-    if b"\0" in content:
+    if "\0" in (text := content.decode(encoding_of(content), errors="replace")):
         raise RefusedError(f"{path}: it is not UTF-8 text; check the path, or save it as UTF-8")
-    return content.decode("utf-8-sig", errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _parsed(path: str) -> dict[str, Any]:
@@ -50,6 +56,9 @@ def _parsed(path: str) -> dict[str, Any]:
         level = [item for item in inside if isinstance(item, dict | list)]
     if level:
         raise too_deep
+    # In a comment such a letter does no harm; in a path it would name another file.
+    if "\N{REPLACEMENT CHARACTER}" in repr(content):
+        raise RefusedError(f"{path}: a value has a letter that is not UTF-8; save the file as UTF-8")
     return content
 
 

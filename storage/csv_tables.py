@@ -18,6 +18,7 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
 from upsweep.core.options.common import TableOptions
+from upsweep.core.toml_files import encoding_of
 from upsweep.storage.frames import SAMPLE_ROWS, FrameTable
 from upsweep.storage.location import Location
 from upsweep.storage.sources import DAMAGED, FORMATS, Source
@@ -100,7 +101,7 @@ def opened_lines(location: Location, head: bytes) -> Iterator[Iterator[str]]:
         file = files.enter_context(location.fs.open(location.path, "rb"))
         file = files.enter_context(gzip.open(file)) if head.startswith(_GZIP) else file
         # Windows' code pages differ from UTF-8 only in what is not a number.
-        yield lines(io.TextIOWrapper(file, "utf-8", errors="replace"))
+        yield lines(io.TextIOWrapper(file, encoding_of(head), errors="replace"))
 
 
 def cells_of(line: str, separator: str) -> list[str]:

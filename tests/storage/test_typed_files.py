@@ -10,7 +10,7 @@ from upsweep.deploy.cluster_file import ClusterFile
 CAMPAIGN = '# Données\nretrieval = "interpolate"\ninputs = "@my list.txt"\noutput = "out put/{group}.zarr"\n'
 
 
-@pytest.mark.parametrize(("encoding", "end"), [("utf-8-sig", "\r\n"), ("cp1252", "\r\n"), ("utf-8", "\r")])
+@pytest.mark.parametrize(("encoding", "end"), [("utf-8-sig", "\r\n"), ("cp1252", "\r\n"), ("utf-16", "\r")])
 def test_a_campaign_as_windows_saves_it(tmp_path, encoding, end):
     (tmp_path / "c.toml").write_text(CAMPAIGN, encoding, newline=end)
     (tmp_path / "my list.txt").write_text('"in put/a 1.nc"\n\n# not yet\n  b.nc \n', encoding, newline=end)
@@ -24,7 +24,8 @@ TYPED = {
     "decimals with a point": "a = 0,5",
     "no-break space": "a =\xa01",
     "in lower case": "a = True",
-    "save it as UTF-8": "a = 1".encode("utf-16").decode("latin-1"),
+    "save it as UTF-8": "a = 1".encode("utf-16-le").decode("latin-1"),
+    "a letter that is not UTF-8": 'a = "donn\ufffdes"',
     "larger than 1 MiB": "#" * 2**20,
     "lists are nested": "a = " + "[" * 15 + "]" * 15,
     "are nested more": "a = " + "[" * 9000,

@@ -74,7 +74,7 @@ def provenance(retrieval: str, source: FieldSource, chosen: FieldOptions) -> tup
         "title": f"{source.name}, interpolated",
         "upsweep_variable": source.name,
         "upsweep_seed": chosen.seed,
-        "upsweep_options": json.dumps(settings | reading | {"var": source.name}),
+        "upsweep_options": json.dumps(settings | reading | {"var": source.name, "input_var": chosen.var}),
         "upsweep_dropped": json.dumps(source.survey.dropped),
     }
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from upsweep.core.units import plain_unit
 from upsweep.reports.result import Picture
 
 _ABOUT_ZERO = ("sla", "u", "v", "residual", "geoid_error", "wind_along", "wind_across")
 _IMAGES = ("reflectance", "intensity", "modelled_intensity", "shaded_relief")
-_TEMPERATURES = ("k", "kelvin", "degc", "celsius", "degree_celsius", "degrees_celsius", "degrees_c", "degree_c", "°c")
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,6 @@ class Colours:
         if name.startswith(("clear_", "cloud_fraction")) and -1 <= low < high <= 2:
             # Cloud is white, and clear sky blue.
             return cls("Blues" if name.startswith("clear_") else "Blues_r", 0, 1)
-        if str(attrs.get("units", "")).lower() in _TEMPERATURES or "temperature" in name.lower():
+        if plain_unit(attrs.get("units")) in ("K", "degC") or "temperature" in name.lower():
             return cls("RdYlBu_r", low, high)
         return cls("cividis" if name.endswith("height") else "viridis", low, high)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import posixpath
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -13,46 +14,56 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.mask_codes import tallies
 from upsweep.core.options.cloud_fraction import CloudFractionOptions
 from upsweep.core.options.cloud_height import ViewOptions
-from upsweep.core.options.common import Options, ReadOptions
+from upsweep.core.options.common import Options, ReadOptions, RunOptions
 from upsweep.core.options.terrain import RadarOptions
 from upsweep.core.region import Region
 from upsweep.reports.result import MOST_POINTS, Picture, Result, stride_of
-from upsweep.storage.estimates import steps_of
+from upsweep.storage.array_tables import ArrayPiece
+from upsweep.storage.estimates import intervals_of, steps_of
 from upsweep.storage.fields import Field
 from upsweep.storage.location import Location
 from upsweep.storage.masks import Mask
 from upsweep.storage.measurements import Measurements
 from upsweep.storage.point_sources import is_table, open_points
+from upsweep.storage.point_tables import variable_names
+from upsweep.storage.points import Points
 from upsweep.storage.radar import RadarImage
+from upsweep.storage.sources import each_input
 from upsweep.storage.views import Views
 
 Chosen = TypeVar("Chosen", bound=Options)
 Pictures = dict[int, Picture]
+_IN_MEMORY, _SECOND = "the given data", 1 / 86400
 
 
 def recorded_inputs(result: Result) -> list[Location]:
     """A result may be anyone's, so no address in it is followed to another server. A folder that moved is searched."""
     home, found = result.source.location, []
     names = result.decoded("inputs")
-    for name in names if isinstance(names, list) and names else ["the given data"]:
+    for name in names if isinstance(names, list) and names else [_IN_MEMORY]:
         place = Location.of(str(name))
         is_near = place.is_local or str(place).split("/")[:3] == str(home).split("/")[:3]
         candidates = [replace(place, options={} if place.is_local else home.options)] * is_near
         candidates += [home.parent / place.name] * (home.is_local and place.name != home.name)
-        if there := next((each for each in candidates if each.exists()), None):
+        there, jobs = next((each for each in candidates if each.exists()), None), _other_jobs(result, place)
+        if there is None and not jobs:
+            absence = "they were in memory" if name == _IN_MEMORY else f"{name} is not at hand"
+            raise RefusedError(f"{absence}; give --data, or in Python data=")
+        # A granule may lend its mask to the others.
+        if there and (not jobs or (not {"", result.name} & jobs and result.name in variable_names(there, None))):
             found.append(there)
-        elif not _is_companion(result, place):
-            raise RefusedError(f"{name} is not at hand")
-    return [place for place in found if not _is_companion(result, place)] or found
+    return found
 
 
-def _is_companion(result: Result, place: Location) -> bool:
-    """A mask, covariate or the like is among the inputs too."""
-    given = [result.notes("options").get(name) for name in CloudFractionOptions.FILES]
-    texts = [str(text) for each in given for text in (each if isinstance(each, list) else [each]) if text]
-    return any(
-        place.name in (Location.of(text).name, Location.of(text.rpartition(":")[0] or text).name) for text in texts
-    )
+def _other_jobs(result: Result, place: Location) -> set[str]:
+    """The variables that options such as --mask take from this file; an empty name stands for all of it."""
+    given, jobs = [result.notes("options").get(name) for name in RunOptions.FILES], set()
+    for text in (str(text) for each in given for text in (each if isinstance(each, list) else [each]) if text):
+        path, _, name = text.rpartition(":")
+        for file, variable in ((text, ""), (path, name)):
+            if file and f"/{place}".endswith("/" + posixpath.normpath(file).lstrip("./~").replace(":/", "://")):
+                jobs.add(variable)
+    return jobs
 
 
 def measured(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pictures:
@@ -62,13 +73,20 @@ def measured(result: Result, data: Any, steps: list[int], files: ExitStack) -> P
         "cloud-fraction": _mask,
         "terrain": _radar_image,
     }.get(result.retrieval, _field)
-    return read(result, data, steps, files)
+    options = result.notes("options")
+    if result.retrieval not in ("cloud-height", "terrain"):
+        # A product's variable takes another name in the result, so the one that was typed comes first.
+        try:
+            return read(replace(result, var=options.get("input_var")), data, steps, files)
+        except RefusedError:
+            if options.get("input_var") or options.get("var") not in variable_names(each_input(data)[0], None):
+                raise
+    return read(replace(result, var=options.get("var")), data, steps, files)
 
 
 def _options(result: Result, kind: type[Chosen], names: Any = None) -> Chosen:
-    return kind.parse(
-        {key: value for key, value in result.notes("options").items() if key in (names or kind.model_fields)}
-    )
+    recorded = result.notes("options") | {"var": result.var}
+    return kind.parse({key: value for key, value in recorded.items() if key in (names or kind.model_fields)})
 
 
 def _nadir_image(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pictures:
@@ -94,10 +112,8 @@ def _radar_image(result: Result, data: Any, steps: list[int], files: ExitStack) 
 
 def _field(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pictures:
     options, like, given = _options(result, ReadOptions), result.picture(result.name, 0), result.notes("options")
-    if is_table(data, None) and given.get("var") == "sla" and result.retrieval == "altimetry":
-        # Native products have a name of their own for it.
-        options = _options(result, ReadOptions, set(ReadOptions.model_fields) - {"var"})
-    on_own_grid = not any(given.get(name) for name in ("resolution", "bounds", "step")) and result.step_count == 1
+    is_timed = result.retrieval == "assimilate" or given.get("step")
+    on_own_grid = not (given.get("resolution") or given.get("bounds") or is_timed)
     if like.grid and on_own_grid and not is_table(data, options.var):
         read = Measurements.open(data, options, files).on(Field.named(result.source, result.name))
 
@@ -106,13 +122,14 @@ def _field(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pic
             return np.asarray(np.ma.masked_invalid(values).mean(axis=0).filled(np.nan))
 
         return {0: Picture.thinned(like.name, like.attrs, like.grid, mean)}
-    if result.step_count > 1 and result.intervals is None:
-        raise RefusedError("the result does not keep the times of its steps")
+    if is_timed and "time" not in result.dataset.variables:
+        raise RefusedError(f"{result.source} does not keep the times of its steps; a .nc or a .zarr does")
     points = open_points(data, options, files)
+    intervals = _intervals(result, points) if is_timed else None
     every, kept = points.rows.count // MOST_POINTS + 1, {step: list[np.ndarray]() for step in steps}
     sums = np.zeros((len(steps), 2, like.values.size))
     for rows in points.rows:
-        which = steps_of(result.intervals, rows["time"])
+        which = steps_of(intervals, rows["time"])
         for step, totals in zip(steps, sums, strict=True):
             if like.grid:
                 totals += _pixel_sums(like, rows[which == step])
@@ -125,6 +142,17 @@ def _field(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pic
         }
     tables = {step: np.concatenate(parts) for step, parts in kept.items()}
     return {step: replace(like, values=r["value"], places=np.array([r["y"], r["x"]])) for step, r in tables.items()}
+
+
+def _intervals(result: Result, points: Points) -> np.ndarray:
+    """Frames may have been picked from a sequence, so each takes only the data of its own instant, if any have one."""
+    between = intervals_of(result.source, result.name)
+    if between is not None and "time_bounds" in result.dataset.variables:
+        return between
+    instants = ArrayPiece(result.source, "time", {}, np.ravel).days("time")[:, None] + [-_SECOND, _SECOND]
+    if between is None or any((steps_of(instants, rows["time"]) >= 0).any() for rows in points.rows):
+        return instants
+    return between
 
 
 def _pixel_sums(like: Picture, rows: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,14 +18,13 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
 from upsweep.core.region import Region, chunks, evenly_picked
 from upsweep.storage.array_tables import scattered
-from upsweep.storage.estimates import intervals_of
 from upsweep.storage.fields import Field, gridded_names
 from upsweep.storage.sources import DAMAGED, Source
 from upsweep.storage.store import require_known_format
 
 MOST_PIXELS_A_SIDE, MOST_POINTS = 640, 50_000
 _READ_SIDE = 1024
-_NOT_SHOWN = ("_sd", "_samples", "_lower", "_upper", "_scales", "_covariance", "_mean")
+_NOT_SHOWN = re.compile(r"_(sd|lower|upper|covariance|mean|(samples|scales|scales_sd)(_\d+)?)$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +56,12 @@ def stride_of(grid: Grid) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Result:
+    """A GeoTIFF has so many `bands` for its steps. `var` is the variable to read from the input."""
+
     source: Source
     name: str
     bands: int = 0
+    var: str | None = None
 
     @classmethod
     def of(cls, source: Source) -> Result:
@@ -68,7 +71,12 @@ class Result:
         if bands := _band_count(dataset, f"{name}_sd"):
             return cls(source, name, bands)
         if not {name, f"{name}_sd"} <= set(dataset.data_vars):
-            raise RefusedError(f"{source}: it is no result of upsweep; give a result, or a campaign's file or folder")
+            raise RefusedError(
+                f"{source}: it is no result of upsweep; give a whole one, or a campaign's file or folder"
+            )
+        if "time" in dataset.variables and not dataset["time"].ndim and "time" not in dataset.dims:
+            # One step that was picked from a sequence.
+            source = replace(source, dataset=dataset.expand_dims("time"))
         return cls(source, name)
 
     @cached_property
@@ -96,10 +104,6 @@ class Result:
             return json.loads(self.dataset.attrs.get(f"upsweep_{key}", "null"))
         return None
 
-    @cached_property
-    def intervals(self) -> np.ndarray | None:
-        return None if self.bands else intervals_of(self.source, self.name)
-
     @property
     def step_count(self) -> int:
         return self.bands or int(self.dataset[self.name].sizes.get("time", 1))
@@ -119,7 +123,7 @@ class Result:
 
     @property
     def other_maps(self) -> list[str]:
-        names = [name for name in gridded_names(self.dataset) if name != self.name and not name.endswith(_NOT_SHOWN)]
+        names = [name for name in gridded_names(self.dataset) if name != self.name and not _NOT_SHOWN.search(name)]
         return [name for name in sorted(names) if name not in ("time_bounds", "block_lat", "block_lon")]
 
     def picture(self, name: str, step: int) -> Picture:
@@ -139,5 +143,4 @@ class Result:
 
 
 def _band_count(dataset: xr.Dataset, name: str) -> int:
-    """A GeoTIFF has a band for each step."""
     return next(step for step in count() if f"{name}_{step}" not in dataset.data_vars)

@@ -37,19 +37,12 @@ class Shown:
         )
         try:
             with ExitStack() as files:
-                return cls(
-                    result,
-                    measured(result, recorded_inputs(result) if data is None else data, steps, files),
-                    estimates,
-                    errors,
-                    "",
-                )
+                found = measured(result, recorded_inputs(result) if data is None else data, steps, files)
         except RefusedError as error:
             if data is not None:
                 raise
-            return cls(
-                result, {}, estimates, errors, f"The data are not shown: {error}. If they have moved, give --data."
-            )
+            return cls(result, {}, estimates, errors, f"The data are not shown: {error}.")
+        return cls(result, found, estimates, errors, "")
 
     @property
     def title(self) -> str:
@@ -70,7 +63,9 @@ class Shown:
 
     def frames(self, titled: bool = False) -> dict[int, bytes]:
         """All on the same colours."""
-        main, spread = (Colours.suiting(list(each.values())) for each in (self.estimates, self.errors))
+        # A few chosen points need not span the data's range, as a map does.
+        beside = [each for each in self.data.values() if not each.grid]
+        main, spread = Colours.suiting([*self.estimates.values(), *beside]), Colours.suiting([*self.errors.values()])
         frames = {}
         for step, estimate in self.estimates.items():
             data = Panel(self.absence, None)

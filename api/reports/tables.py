@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from upsweep.core.messages import redacted
+from upsweep.core.options.field import AnyPriorOptions
 from upsweep.reports.result import Result
 
 _MOST_ROWS, _LONGEST = 60, 400
@@ -83,10 +84,12 @@ def provenance(result: Result) -> list[Table]:
     attrs, inputs = result.dataset.attrs, result.decoded("inputs")
     made: dict[str, Any] = {"result": str(result.source), "retrieval": result.retrieval}
     made |= {key: attrs.get(f"upsweep_{key}") for key in ("version", "format", "seed", "fingerprint")}
+    options = result.notes("options")
+    unused = () if options.get("prior") == "fractal" else AnyPriorOptions.FRACTAL_ONLY
     return _filled(
         Table("Run", (), [(key, text_of(str(value))) for key, value in made.items() if value is not None]),
         Table("Inputs", (), [(text_of(name),) for name in (inputs if isinstance(inputs, list) else [])]),
-        Table("Options", (), list(_pairs(result.notes("options")))),
+        Table("Options", (), [row for row in _pairs(options) if row[0] not in unused]),
     )
 
 

@@ -70,7 +70,7 @@ def cloud_fraction(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
                 "upsweep_variable": "clear_probability",
                 "upsweep_likelihood": mask.kind,
                 "upsweep_seed": chosen.seed,
-                "upsweep_options": json.dumps(settings | reading),
+                "upsweep_options": json.dumps(settings | reading | {"input_var": chosen.var}),
             },
         )
         return carry_out(job, output, chosen, field.subject, keep=out is not None)

@@ -131,3 +131,34 @@ def test_refusals(mapped, tmp_path, refusal):
     ):
         assert cause in refusal("report", *arguments)
     assert (tmp_path / "mine.html").read_text() == "<p>Mine</p>"
+
+
+def test_a_frame_that_was_picked_from_a_sequence_shows_its_own_data(tmp_path, drawn):
+    days = [
+        granule((8, 9), seed).expand_dims(time=[float(seed)]).assign(sea=lambda d: 0 * d.y + 0 * d.x + 1)
+        for seed in range(3)
+    ]
+    paths = [saved(day, tmp_path / f"{index}.nc") for index, day in enumerate(days)]
+    param = FIXED["param"] | {"timescale_days": 3, "diffusivity": 0, "level_sd": 0.1}
+    result = upsweep.assimilate(paths, var="t", mask=f"{paths[0]}:sea", prior="matern", param=param, pattern=False)
+    for picked, day in ((0, 0), ([1], 1), ([0, 2], 2)):
+        upsweep.report(result.isel(time=picked))
+        np.testing.assert_allclose(drawn[-1]["Data"].values, days[day].t[0])
+
+
+def test_a_products_variable_is_read_again_by_its_own_name(real_data, drawn):
+    tracks, shown = real_data / "altimetry" / "GSFC-alt_ssh20220101.nc", []
+    flags = FIXED | {"param": {"sd": 0.1, "range": 900, "noise_sd": 0.05}, "resolution": 4, "bounds": "-60,0,-20,40"}
+    for var in (None, "ssh_smoothed"):
+        upsweep.report(upsweep.altimetry(tracks, var=var, robust=False, **flags))
+        shown.append(drawn[-1]["Data"].values)
+    assert 0 < np.nanmax(np.abs(shown[0] - shown[1])) < 0.2
+
+
+@pytest.mark.slow
+def test_a_real_cloud_mask_is_shown(real_data, drawn):
+    [granule_path] = real_data.glob("modis/MOD05*")
+    param = {"sd": 2, "range": 30, "short_range": 3, "anisotropy": 1}
+    upsweep.report(result := upsweep.cloud_fraction(granule_path, param=param))
+    data = drawn[-1]["Data: clear, by the mask's own rule"].values
+    np.testing.assert_allclose(data, 1 - result.cloud_fraction_plug_in, atol=1e-12)

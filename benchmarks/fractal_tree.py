@@ -2,7 +2,7 @@
 
 One part: [speed [SIDE] | sweeps [SIDE...] | command [SIDE...] | accuracy [SCENE...] | heaton]
 
-Times of kernels and sweeps are processor time on one thread.
+Kernels and sweeps run on one thread.
 """
 
 import json

@@ -7,10 +7,11 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from upsweep.core.grid import Grid
 from upsweep.core.mesh import MARGIN
-from upsweep.core.region import Region, Slab, chunks
+from upsweep.core.region import COUNT_BLOCK, Region, Slab, chunks
 from upsweep.core.seeds import stream
 from upsweep.core.tree_plan import Node, plan_tree
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
@@ -111,17 +112,20 @@ class InWindows:
     grid: Grid
     regions: list[Region]
     joint: bool
+    halo: int
     trend = None
 
     @classmethod
-    def plan(cls, grid: Grid, side: int, joint: bool) -> InWindows:
-        return cls(grid, chunks(grid.shape, side, grid.chunk_phase(side)), joint)
+    def plan(cls, grid: Grid, side: int, joint: bool, seen: np.ndarray | None) -> InWindows:
+        """The blocks that are `seen`, if all steps share them, tell the widest halo that a window is likely to take."""
+        depth = np.inf if seen is None else COUNT_BLOCK * ndimage.distance_transform_edt(seen == 0).max()
+        halo = field_windows.JOINT_HALO if joint else next((halo for halo in HALOS if halo > depth), HALOS[-1])
+        return cls(grid, chunks(grid.shape, side, grid.chunk_phase(side)), joint, halo)
 
     def needs(self, vectors: int, steps: int) -> Needs:
-        core = max(self.regions[len(self.regions) // 2 :], key=lambda region: region.size)
-        lines = Graded.around(
-            core, self.grid.shape, self.grid.wraps, field_windows.JOINT_HALO if self.joint else HALOS[-1]
-        )
+        middle = np.array(self.grid.shape).repeat(2) / 2
+        core = max(self.regions, key=lambda region: (region.size, -np.abs(region - middle).sum()))
+        lines = Graded.around(core, self.grid.shape, self.grid.wraps, self.halo)
         pixel = (_JOINT_BYTES if self.joint else _WINDOW_BYTES) + _VECTOR_BYTES * min(vectors, 20)
         count = steps * len(self.regions)
         return Needs({"windows": count}, count, IDLE_WORKER_BYTES + pixel * len(lines.rows) * len(lines.columns), 0)

@@ -164,5 +164,5 @@ def _solver(source: FieldSource, options: InterpolateOptions) -> OneTree | InWin
     if options.slope_sd and not source.has_slopes:
         raise RefusedError(f"{source.subject} has no gridded {source.name}_dx or {source.name}_dy; drop --slope-sd")
     if windowed:
-        return InWindows.plan(grid, side, joint)
+        return InWindows.plan(grid, side, joint, source.survey.seen if source.steps is None else None)
     return OneTree.plan(grid, 1 if options.prior == "membrane" else 2, tile)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import json
+import os
+import shutil
 import tempfile
 import threading
 import warnings
@@ -29,6 +32,7 @@ from upsweep.storage.template import Template
 _SPOT, _SPOT_STEPS = 32, 16
 # The NetCDF library crashes if two threads are in it, and xarray's own lock covers only the data.
 _NETCDF_LOCK = threading.Lock()
+_VARIABLE_BYTES = 2**14
 _KINDS = {".zarr": "zarr", ".nc": "netcdf", ".tif": "geotiff", ".tiff": "geotiff"}
 
 
@@ -41,6 +45,14 @@ def output_kind(location: Location) -> str:
 
 def open_store(location: Location) -> xr.Dataset:
     return xr.open_zarr(location.zarr_store(read_only=True), consolidated=False, chunks=None)
+
+
+def _require_free(path: Path, size: int) -> None:
+    """A file that the NetCDF library could not close can crash the process later, so it must not meet a full disk."""
+    disk = shutil.disk_usage(path.parent)
+    # Some network file systems report no size at all.
+    if disk.total and disk.free < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 def _spot_check(location: Location) -> str | None:
@@ -272,4 +284,5 @@ class Output:
                 dataset[name].attrs["flag_values"] = np.array(dataset[name].flag_values, dataset[name].dtype)
             encoding[name] = {"zlib": True, "complevel": 1, "chunksizes": dataset[name].data.chunksize}
         with _NETCDF_LOCK, dask.config.set(scheduler="synchronous"):
+            _require_free(path, dataset.nbytes + len(repr(attrs)) + _VARIABLE_BYTES * (len(dataset.variables) + 4))
             dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)

@@ -35,7 +35,7 @@ def test_a_disk_that_fills_at_any_write_loses_nothing(tmp_path, disk, suffix, ca
     campaign = campaign_file(tmp_path, "g*.nc", output, tile=24 if suffix == "zarr" else 64, retries=0)
     (disk / "other").write_text("This fills the first page.")
     for pages in range(100):
-        # The campaign's records pile up, and so do scraps of the files that HDF5 could not close.
+        # The campaign's records pile up.
         results = sum(
             512 * path.stat().st_blocks for path in disk.rglob("*") if "/g00." in str(path) and path.is_file()
         )

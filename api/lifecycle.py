@@ -8,6 +8,7 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -49,6 +50,11 @@ def carry_out(job: Job, output: Output, options: RunOptions, subject: str, keep:
     done = output.is_done(options.overwrite)
     needs = job.needs()
     workers = cluster.local_workers(options, needs.worker_bytes, needs.useful_workers)
+    processes = AT_COMMAND_LINE.get() and not (needs.brief and not (options.workers or options.cluster))
+    room = needs.kept_bytes, workers * needs.worker_bytes, workers if processes else 1
+    if IN_ONE_TASK.get() or not cluster.has_room(options, *room):
+        needs = replace(needs, kept_bytes=0)
+    needs = replace(needs, worker_bytes=needs.worker_bytes + needs.kept_bytes / workers)
     if options.dry_run:
         return _dry_run(needs, output, workers if cluster.is_local(options) else None, done)
     if done:
@@ -62,8 +68,7 @@ def carry_out(job: Job, output: Output, options: RunOptions, subject: str, keep:
         if output.is_done(options.overwrite):
             output.tidy()
         else:
-            threads = needs.brief and not (options.workers or options.cluster)
-            _run(job, output, options, needs, workers, AT_COMMAND_LINE.get() and not threads)
+            _run(job, output, options, needs, workers, processes)
     say(f"Wrote {output.location}", options.quiet or not keep)
     if AT_COMMAND_LINE.get():
         return xr.Dataset()
@@ -75,7 +80,9 @@ def _run(job: Job, output: Output, options: RunOptions, needs: Needs, workers: i
         scratch = _scratch(output, options, stack)
         with (
             nullcontext() if IN_ONE_TASK.get() else cluster.connect(options, workers, processes) as client,
-            Runner(client, options.quiet).showing(output.retrieval, output.location.name) as runner,
+            Runner(client, options.quiet, needs.kept_bytes > 0).showing(
+                output.retrieval, output.location.name
+            ) as runner,
             one_blas_thread(),
         ):
             runner.require_shared([output.store.state, scratch])

@@ -14,6 +14,7 @@ from sweeps import MODEL, System, warm_up
 from threadpoolctl import threadpool_limits
 
 import upsweep
+from upsweep.invocation import AT_COMMAND_LINE
 
 SHAPE = (2030, 1354)
 
@@ -32,6 +33,7 @@ def main(*parts: str) -> int:
     with tempfile.TemporaryDirectory() as folder:
         source, out = f"{folder}/granule.nc", f"{folder}/map.zarr"
         xr.DataArray(system.values, dims=("y", "x"), name="t").to_netcdf(source)
+        AT_COMMAND_LINE.set(True)  # Worker processes have room to keep the factors, and threads have not.
         planned = upsweep.interpolate(source, out, dry_run=True, quiet=True).worker_bytes
         plain = "--no-local-amplitude", "--no-calibrate", "--trend=none", *fixed
         seconds, _, worker = watched("interpolate", source, "-o", out, "--workers=2", *plain)

@@ -18,6 +18,8 @@ from upsweep.deploy.cluster_file import ClusterFile
 
 _CONNECT_SECONDS = 10
 _USABLE_MEMORY = 0.8
+# Keeping only saves a seventh of a solve, so it gets no more than this share of the machine, and so much in a process.
+_KEPT_SHARE, _MOST_KEPT_BYTES = 0.25, 2.2e9
 
 
 def _file(options: RunOptions) -> ClusterFile | None:
@@ -59,6 +61,12 @@ def local_workers(options: RunOptions, worker_bytes: float, useful: int) -> int:
     file = _file(options) or ClusterFile(kind="local")
     room = int(_USABLE_MEMORY * MEMORY_LIMIT // worker_bytes)
     return options.workers or file.max_workers or max(file.fewest, min(CPU_COUNT, room, useful))
+
+
+def has_room(options: RunOptions, kept_bytes: float, needed_bytes: float, processes: int) -> bool:
+    """Whether this machine's default cluster can keep so much, beside what it needs."""
+    spare = min(_KEPT_SHARE * MEMORY_LIMIT, _USABLE_MEMORY * MEMORY_LIMIT - needed_bytes, _MOST_KEPT_BYTES * processes)
+    return is_local(options) and not _file(options) and 0 < kept_bytes <= spare
 
 
 def require_memory(subject: str, workers: int, worker_bytes: float) -> None:

@@ -77,7 +77,7 @@ class OneTree:
     def needs(self, vectors: int, steps: int) -> Needs:
         cost = Cost.of(self.root, vectors)
         tasks = {"upward": steps * (cost.tiles + cost.merges), "downward": steps * (cost.tiles + 3 * cost.merges)}
-        return Needs(tasks, cost.tiles, cost.worker_bytes, cost.scratch_bytes)
+        return Needs(tasks, cost.tiles, cost.worker_bytes, cost.scratch_bytes, cost.kept_bytes)
 
     def solve(self, run: Solving, sink: Sink, slabs: list[Slab]) -> list[Any]:
         results = []
@@ -85,14 +85,16 @@ class OneTree:
             data, factors, wanted = run.data_at(step), run.scratch / "factors" / str(step), {s.region for s in own}
             which = "" if run.steps is None else f", step {step + 1} of {len(run.steps) - 1}"
             with run.runner.stage(f"Sweeping up{which}"):
-                top = sweep_upward(run.runner, self.root, factors, interpolate.sweep_up, data, run.saved)
+                task = interpolate.sweep_up_and_keep if (keeping := run.runner.roomy) else interpolate.sweep_up
+                top, kept = sweep_upward(run.runner, self.root, factors, task, data, run.saved, keeping=keeping)
             self.trend, seed = Trend.solve(top.sums, top.explained, run.ridge), run.seed_at(step)
             pending = {tile.box for tile in self.root.tiles() if interpolate.chunk_of(tile.box, self.whole) in wanted}
             with run.runner.stage(f"Sweeping down{which}"):
                 results += sweep_downward(
-                    run.runner, self.root, top, factors, pending, sink.samples, seed,
+                    run.runner, self.root, top, kept, factors, pending, sink.samples, seed,
                     interpolate.sweep_down, data, run.saved, self.trend, sink, step, seed,
                 )  # fmt: skip
+            kept.clear()
             if run.steps is not None:
                 factors.remove()
         return results
@@ -100,7 +102,7 @@ class OneTree:
     def covariances(self, run: Solving, to: Destination, step: int, count: int) -> np.ndarray:
         """Of the functionals whose terms the tiles have left."""
         folder, arguments = run.scratch / "functionals" / str(step), (run.data_at(step), run.saved, to, step, count)
-        top = sweep_upward(run.runner, self.root, folder, interpolate.sweep_functionals, *arguments)
+        top, _ = sweep_upward(run.runner, self.root, folder, interpolate.sweep_functionals, *arguments)
         folder.remove()
         first = 1 + len(top.sums)
         modes = top.explained[first:, 1:first] @ Trend.solve(top.sums, top.explained[:first, :first], run.ridge).root

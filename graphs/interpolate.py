@@ -87,6 +87,7 @@ class Interpolation:
             max(solving.useful_workers, *tasks.values()),
             solving.worker_bytes + _OBSERVATION_BYTES * in_task,
             solving.scratch_bytes + staged,
+            solving.kept_bytes,
             brief=steps * math.prod(source.grid.shape) <= _BRIEF_PIXELS,
         )
 

@@ -12,12 +12,16 @@ IDLE_WORKER_BYTES = 350e6
 
 @dataclass(frozen=True)
 class Needs:
-    """A job that is `brief` would be over, on threads, soon after worker processes had started."""
+    """A job that is `brief` would be over, on threads, soon after worker processes had started.
+
+    With room for `kept_bytes` more, among all workers, it keeps what it would otherwise make twice.
+    """
 
     tasks: dict[str, int]
     useful_workers: int
     worker_bytes: float
     scratch_bytes: float
+    kept_bytes: float = 0
     brief: bool = False
 
 

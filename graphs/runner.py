@@ -64,10 +64,10 @@ class Graph:
 
 
 class Runner:
-    """Without a client, graphs run in the calling thread."""
+    """Without a client, graphs run in the calling thread. If `roomy`, the workers can keep a job's `kept_bytes`."""
 
-    def __init__(self, client: Client | None, quiet: bool) -> None:
-        self._client, self._quiet = client, quiet
+    def __init__(self, client: Client | None, quiet: bool, roomy: bool = False) -> None:
+        self._client, self._quiet, self.roomy = client, quiet, roomy and bool(client)
         self._span_names: tuple[str, ...] = ()
         console = Console(stderr=True)
         self._animated = bool(client) and not quiet and (console.is_terminal or console.is_jupyter)
@@ -116,15 +116,24 @@ class Runner:
     def graph(self) -> Graph:
         return Graph(self._topic, self._animated)
 
-    def run(self, graph: Graph, wanted: Sequence[TaskRef], turn: tuple[int, int] = (0, 1)) -> list[Any]:
-        """`turn` tells that it is the i-th of n like graphs, which then share one bar."""
+    def run(
+        self, graph: Graph, wanted: Sequence[TaskRef], turn: tuple[int, int] = (0, 1), left: Sequence[TaskRef] = ()
+    ) -> list[Any]:
+        """The results that are `wanted`; then references, for later graphs, to those that are `left` on the workers.
+
+        `turn` tells that it is the i-th of n like graphs, which then share one bar.
+        """
         if self._bars.task_ids:
             # Just short of full, or the bar's clock would stop at the first graph.
             self._bars.update(
                 self._bars.task_ids[-1], total=graph.weight * turn[1] * 1.001 + 1e-9, completed=graph.weight * turn[0]
             )
         try:
-            return list((self._client or dask).get(graph.tasks, [reference.key for reference in wanted]))
+            keys = [reference.key for reference in (*wanted, *left)]
+            if not (left and self._client):
+                return list((self._client or dask).get(graph.tasks, keys))
+            futures = self._client.get(graph.tasks, keys, sync=False)
+            return [*self._client.gather(futures[: len(wanted)]), *futures[len(wanted) :]]
         except KilledWorker as error:
             raise UpsweepError(
                 "workers keep dying on one task, perhaps for lack of memory; "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from operator import getitem
 from typing import Any
@@ -13,6 +13,7 @@ from dask.task_spec import TaskRef
 from upsweep.core.tree_plan import Box, Node, elimination_flops
 from upsweep.graphs.job import IDLE_WORKER_BYTES
 from upsweep.graphs.runner import Runner
+from upsweep.kernels.tree.layout import layout_of
 from upsweep.storage.location import Location
 from upsweep.tasks.tree import (
     Downward,
@@ -39,6 +40,7 @@ class Cost:
     merges: int
     worker_bytes: float
     scratch_bytes: float
+    kept_bytes: float
 
     @classmethod
     def of(cls, root: Node, vectors: int) -> Cost:
@@ -58,40 +60,54 @@ class Cost:
 
         merges = [node for node in root.upward() if node.children]
         scratch = sum(node.strip_size * (node.strip_size + node.box.rim_size) for node in merges)
-        return cls(len(merges) + 1, len(merges), IDLE_WORKER_BYTES + 8 * peak(root), 8 * scratch)
+        kept = sum(layout_of(tile.box.at_origin()).factor_size + 6 * tile.box.region.size for tile in root.tiles())
+        return cls(len(merges) + 1, len(merges), IDLE_WORKER_BYTES + 8 * peak(root), 8 * scratch, 8 * kept)
 
 
 def sweep_upward(
-    runner: Runner, root: Node, scratch: Location, tile_task: Callable[..., Upward], *arguments: Any
-) -> Upward:
-    """Runs `tile_task(*arguments, box)` and the merges, unless scratch holds a finished sweep."""
+    runner: Runner,
+    root: Node,
+    scratch: Location,
+    tile_task: Callable[..., Any],
+    *arguments: Any,
+    keeping: bool = False,
+) -> tuple[Upward, dict[Box, TaskRef]]:
+    """Runs `tile_task(*arguments, box)` and the merges, unless scratch holds a finished sweep.
+
+    If `keeping`, the task gives a second result beside its `Upward`. These stay on the workers, for the way down.
+    """
     summary = scratch / "root.npz"
     needed = {summary.name, *(factor_address(scratch, node).name for node in root.upward() if node.children)}
     if root.box.rim_size:
         needed.add(seam_address(scratch).name)
     if needed <= set(scratch.files()):
-        return Upward(**summary.load_arrays())
-    graph = runner.graph()
+        return Upward(**summary.load_arrays()), {}
+    graph, kept = runner.graph(), {}
 
     def add(node: Node) -> TaskRef:
         place = node.box.region.label
         if not node.children:
-            return graph.add("upward-subtree", place, _flops(node), tile_task, *arguments, node.box)
+            tile = graph.add("upward-subtree", place, _flops(node), tile_task, *arguments, node.box)
+            if not keeping:
+                return tile
+            kept[node.box] = graph.add("upward-factors", place, 0, getitem, tile, 1)
+            return graph.add("upward-rim", place, 0, getitem, tile, 0)
         below = [add(child) for child in node.children]
         return graph.add("upward-merge", place, _flops(node), merge_upward, scratch, node.alone(), *below)
 
     top = add(root)
     if root.box.rim_size:
         top = graph.add("upward-seam", root.box.region.label, root.box.rim_size**3 / 24, close_seam, scratch, top)
-    (result,) = runner.run(graph, [top])
+    result, *held = runner.run(graph, [top], left=list(kept.values()))
     summary.save_arrays(**result._asdict())
-    return result
+    return result, dict(zip(kept, held, strict=True))
 
 
 def sweep_downward(
     runner: Runner,
     root: Node,
     top: Upward,
+    kept: Mapping[Box, TaskRef],
     scratch: Location,
     pending: Collection[Box],
     draws: int,
@@ -99,15 +115,14 @@ def sweep_downward(
     tile_task: Callable[..., Any],
     *arguments: Any,
 ) -> list[Any]:
-    """Runs `tile_task(*arguments, box, downward)` for the pending tiles, and the splits that lead to them."""
+    """Runs `tile_task(*arguments, box, downward, kept or None)` for the pending tiles, and the splits above them."""
     graph, finished = runner.graph(), []
 
     def add(node: Node, above: TaskRef | Downward) -> None:
         place = node.box.region.label
         if not node.children:
-            finished.append(
-                graph.add("downward-subtree", place, 3 * _flops(node), tile_task, *arguments, node.box, above)
-            )
+            own = node.box, above, kept.get(node.box)
+            finished.append(graph.add("downward-subtree", place, 3 * _flops(node), tile_task, *arguments, *own))
             return
         both = graph.add("downward-split", place, 2 * _flops(node), split_downward, scratch, node.alone(), seed, above)
         for index, child in enumerate(node.children):

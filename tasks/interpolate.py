@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from upsweep.core.mesh import MARGIN
@@ -24,12 +26,21 @@ def chunk_of(box: Box, whole: Region) -> Region:
     return box.owned.shifted(box.radius - 1, box.radius - 1).clipped(whole)
 
 
+class Factored(NamedTuple):
+    """What a tile needs on the way down. It takes over 1 GB a megapixel, so it is made again unless there is room."""
+
+    factors: np.ndarray
+    whitened: np.ndarray
+    log_amplitude: np.ndarray
+    weight: np.ndarray
+
+
 class _Tile:
-    """A tile's subtree, factored. Keeping factors takes 2 GB a megapixel, so each sweep makes its own."""
+    """A tile's subtree, factored."""
 
     def __init__(self, data: FieldInput, saved: Location, box: Box, upward: bool = True) -> None:
-        self.model = model = FieldModel.load(saved)
-        self.outer = outer = box.region.grown(REACH).clipped(data.whole.grown(MARGIN))
+        model = FieldModel.load(saved)
+        outer = box.region.grown(REACH).clipped(data.whole.grown(MARGIN))
         self.patch = data.piece(*outer.lines, outer, data.observations(outer, model), model)
         self.system = System(self.patch, model.coefficients)
         self.part = box.region.within(outer)
@@ -38,30 +49,40 @@ class _Tile:
         owned = box.owned.within(outer)
         self.prior_gram = dot(self.patch.regressors[:, *owned], self.system.vectors[1:, *owned])
 
+    def upward(self) -> Upward:
+        return Upward(self.subtree.rim_information, self.share, dot(self.whitened, self.whitened), self.prior_gram)
+
+    def factored(self) -> Factored:
+        maps = self.patch.log_amplitude[self.part], self.system.taps.spread(self.system.weights)[self.part]
+        return Factored(self.subtree.factors, self.whitened, *maps)
+
 
 def sweep_up(data: FieldInput, saved: Location, box: Box) -> Upward:
+    return _Tile(data, saved, box).upward()
+
+
+def sweep_up_and_keep(data: FieldInput, saved: Location, box: Box) -> tuple[Upward, Factored]:
     tile = _Tile(data, saved, box)
-    return Upward(tile.subtree.rim_information, tile.share, dot(tile.whitened, tile.whitened), tile.prior_gram)
+    return tile.upward(), tile.factored()
 
 
 def sweep_down(
-    data: FieldInput, saved: Location, trend: Trend, sink: Sink, step: int, seed: int, box: Box, above: Downward
-) -> np.ndarray | None:
-    tile = _Tile(data, saved, box, upward=False)
-    solved = tile.subtree.down(tile.whitened, above.solved)
+    data: FieldInput, saved: Location, trend: Trend, sink: Sink, step: int, seed: int,
+    box: Box, above: Downward, kept: Factored | None,
+) -> np.ndarray | None:  # fmt: skip
+    factors, whitened, log_amplitude, weight = kept or _Tile(data, saved, box, upward=False).factored()
+    subtree = Subtree.restored(box, factors)
+    solved = subtree.down(whitened, above.solved)
     modes, rng = trend.field_modes(solved), stream(seed, "subtree", *box.region)
     trend_noise = stream(seed, "trend").standard_normal((sink.samples, len(modes)))
 
     def draws(batch: range) -> np.ndarray:
         noise = rng.standard_normal((len(batch), *box.region.shape))
-        return tile.subtree.down(noise, above.draws[:, batch]) + np.tensordot(trend_noise[batch], modes, 1)
+        return subtree.down(noise, above.draws[:, batch]) + np.tensordot(trend_noise[batch], modes, 1)
 
-    covariance = tile.subtree.inverse(above.covariance) + outer_products(modes, box.radius)
-    maps = tile.patch.log_amplitude[tile.part], tile.system.taps.spread(tile.system.weights)[tile.part]
-    chunk = chunk_of(box, data.whole)
-    return sink.take(
-        Solved(data, tile.model, box.region, chunk, trend.field_mean(solved), covariance, *maps, draws), step
-    )
+    covariance = subtree.inverse(above.covariance) + outer_products(modes, box.radius)
+    model, chunk, mean = FieldModel.load(saved), chunk_of(box, data.whole), trend.field_mean(solved)
+    return sink.take(Solved(data, model, box.region, chunk, mean, covariance, log_amplitude, weight, draws), step)
 
 
 def sweep_functionals(data: FieldInput, saved: Location, to: Destination, step: int, count: int, box: Box) -> Upward:

@@ -1,5 +1,7 @@
 """One tile of a tree: its share of the matrix, and the sweeps over its nodes."""
 
+from typing import Self
+
 import numpy as np
 
 from upsweep.core.tree_plan import Box
@@ -14,6 +16,10 @@ def require_positive_definite(log_determinant: float) -> float:
     return log_determinant
 
 
+def _stencil_shape(box: Box) -> tuple[int, int, int]:
+    return len(offsets(box.radius)), *box.region.shape
+
+
 class Subtree:
     """A tile's share of a matrix, with its inside eliminated.
 
@@ -26,19 +32,33 @@ class Subtree:
     def __init__(
         self, box: Box, stencil: np.ndarray, leaf_pixels: int = LEAF_PIXELS, keep: bool = True, informs: bool = True
     ) -> None:
-        if stencil.shape != (2 * box.radius * (box.radius + 1) + 1, *box.region.shape):
+        if stencil.shape != _stencil_shape(box):
             raise ValueError(f"a stencil of shape {stencil.shape} does not fit {box}")
-        self.box, self._shape, self._kept = box, stencil.shape, keep
+        self._lay_out(box, leaf_pixels, keep)
+        layout = self._layout
+        self.factors = np.empty(layout.factor_size if keep else self._largest_panel)
+        work = np.empty(layout.workspace_size)
+        flat = np.require(stencil, np.float64, ["C", "W"]).ravel()
+        found = sweeps.factor(*self._maps, flat, self.factors, (work,) * 3, keep, informs)
+        self.log_determinant = require_positive_definite(found)
+        self.rim_information = work[: box.rim_size**2 * informs].copy()
+
+    @classmethod
+    def restored(cls, box: Box, factors: np.ndarray) -> Self:
+        """From the `factors` of an earlier one, for the sweeps that follow."""
+        subtree = cls.__new__(cls)
+        subtree._lay_out(box, LEAF_PIXELS, keep=True)
+        if factors.shape != (subtree._layout.factor_size,):
+            raise ValueError(f"factors of shape {factors.shape} do not fit {box}")
+        subtree.factors = np.require(factors, np.float64, ["C", "W"])
+        return subtree
+
+    def _lay_out(self, box: Box, leaf_pixels: int, keep: bool) -> None:
+        self.box, self._kept = box, keep
         self._layout = layout = layout_of(box.at_origin(), leaf_pixels)
         own, rim = layout.kinds[:, OWN], layout.kinds[:, RIM]
         self._largest_front, self._largest_panel = int((own + rim).max()), int((own * (own + rim)).max())
         self._maps = (layout.nodes, layout.kinds, layout.runs, layout.entries)
-        self._factors = np.empty(layout.factor_size if keep else self._largest_panel)
-        work = np.empty(layout.workspace_size)
-        flat = np.require(stencil, np.float64, ["C", "W"]).ravel()
-        found = sweeps.factor(*self._maps, flat, self._factors, (work,) * 3, keep, informs)
-        self.log_determinant = require_positive_definite(found)
-        self.rim_information = work[: box.rim_size**2 * informs].copy()
 
     def up(self, fields: np.ndarray, whole: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Forward substitution of `fields`, or their owned part: the whitened inside, and the rim's share."""
@@ -60,9 +80,9 @@ class Subtree:
     def inverse(self, rim_covariance: np.ndarray) -> np.ndarray:
         """The entries of the whole matrix's inverse between neighbours in the box, as a stencil."""
         self._require_factors()
-        work, inverse = np.empty(self._layout.workspace_size), np.zeros(self._shape)
+        work, inverse = np.empty(self._layout.workspace_size), np.zeros(_stencil_shape(self.box))
         work[: self.box.rim_size**2] = rim_covariance
-        sweeps.invert(*self._maps, inverse.ravel(), self._factors, (work,) * 3, np.empty(2 * self._largest_panel))
+        sweeps.invert(*self._maps, inverse.ravel(), self.factors, (work,) * 3, np.empty(2 * self._largest_panel))
         # Pairs that the tile does not own lie wholly in its rim.
         rim, places = self._layout.rim_pixels, np.full(self.box.region.shape, -1)
         places.flat[rim] = np.arange(len(rim))
@@ -80,7 +100,7 @@ class Subtree:
         if len(fields):
             self._require_factors()
             front = np.empty(self._largest_front * len(fields))
-            sweeps.substitute(layout.nodes, layout.kinds, layout.pixels, self._factors, vectors, front, upward)
+            sweeps.substitute(layout.nodes, layout.kinds, layout.pixels, self.factors, vectors, front, upward)
         return vectors
 
     def _require_factors(self) -> None:

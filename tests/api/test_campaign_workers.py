@@ -16,7 +16,7 @@ from servers import PATIENCE
 from stereo import traced
 
 import upsweep
-from upsweep.deploy import local
+from upsweep.deploy import cluster, local
 from upsweep.kernels.simulate import cloud_mask, power_law_field
 
 pytestmark = pytest.mark.slow
@@ -88,6 +88,19 @@ def test_a_worker_killed_in_each_stage_changes_nothing(tmp_path, remote, retriev
     finally:
         remote.unregister_worker_plugin("assassin")
     assert {path.name for path in killed.iterdir()} == stages
+    xr.testing.assert_allclose(result, clean, rtol=1e-9, atol=1e-9)
+
+
+def test_kept_factors_that_die_with_their_worker_are_made_again(tmp_path, remote, monkeypatch):
+    options = {"prior": "matern", "param": {"sd": 1, "range": 12, "anisotropy": 1, "noise_sd": 0.2}, "tile": 16}
+    clean, stages = upsweep.interpolate(granule(), **options), {"upward-factors", "downward-subtree"}
+    monkeypatch.setattr(cluster, "has_room", lambda *_: True)
+    remote.register_plugin(assassin(tmp_path, stages), name="assassin")
+    try:
+        result = upsweep.interpolate(granule(), **options, cluster=remote.scheduler.address)
+    finally:
+        remote.unregister_worker_plugin("assassin")
+    assert {path.name for path in tmp_path.iterdir()} == stages
     xr.testing.assert_allclose(result, clean, rtol=1e-9, atol=1e-9)
 
 

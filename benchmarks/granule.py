@@ -1,7 +1,8 @@
 """A simulated 2030 x 1354 granule: the upward sweep beside dgemm, and the whole command beside the bare kernels.
 
 The command is given its parameters, and so does what the kernels do; it also starts its cluster, reads and writes.
-With `defaults`, it then fits, maps the amplitude and calibrates too.
+Each side's time is its best of three, taken in turns. With `defaults`, it then fits, maps the amplitude and
+calibrates too.
 """
 
 import sys
@@ -16,7 +17,7 @@ from threadpoolctl import threadpool_limits
 import upsweep
 from upsweep.invocation import AT_COMMAND_LINE
 
-SHAPE = (2030, 1354)
+SHAPE, TURNS = (2030, 1354), 3
 
 
 def main(*parts: str) -> int:
@@ -24,9 +25,8 @@ def main(*parts: str) -> int:
     system = System.cloudy(SHAPE)
     with threadpool_limits(1):
         warm_up()
-        rate, upward = dgemm_rate(), system.upward()[0]
-        rate = max(rate, dgemm_rate())
-        bare, mean, _ = system.solved()
+        turns = [(dgemm_rate(), system.upward()[0]) for _ in range(TURNS)]
+    rate, upward = max(rate for rate, _ in turns), min(seconds for _, seconds in turns)
     share, fixed = system.flops / upward / rate, [f"--param={name}={value}" for name, value in MODEL.items()]
     figure = f"{share:.0%} ({system.flops:.2g} flops in {upward:.1f} s; dgemm {rate / 1e9:.0f} GFLOP/s)"
     met = [verdict("Upward sweep at 2030 x 1354, share of dgemm's rate", figure, "65% or more", share >= 0.65)]
@@ -36,7 +36,12 @@ def main(*parts: str) -> int:
         AT_COMMAND_LINE.set(True)  # Worker processes have room to keep the factors, and threads have not.
         planned = upsweep.interpolate(source, out, dry_run=True, quiet=True).worker_bytes
         plain = "--no-local-amplitude", "--no-calibrate", "--trend=none", *fixed
-        seconds, _, worker = watched("interpolate", source, "-o", out, "--workers=2", *plain)
+        bare, seconds, worker = np.inf, np.inf, 0
+        for _ in range(TURNS):
+            with threadpool_limits(1):
+                alone, mean, _ = system.solved()
+            taken, _, peak = watched("interpolate", source, "-o", out, "--workers=2", "--overwrite", *plain)
+            bare, seconds, worker = min(bare, alone), min(seconds, taken), max(worker, peak)
         # The command adds a margin, which moves the mean near the edges.
         np.testing.assert_allclose(xr.open_zarr(out).t[400:-400, 400:-400], mean[400:-400, 400:-400], atol=1e-4)
         figure = f"{seconds / bare:.2f} ({seconds:.0f} s against {bare:.0f} s)"

@@ -37,7 +37,7 @@ class Strip:
     def merging(cls, node: Node, informations: Sequence[np.ndarray]) -> tuple[Strip, np.ndarray, float]:
         """Eliminate the strip: its factor, the information left on the rim, and its log-determinant."""
         own, rim = node.strip_size, node.box.rim_size
-        strip, square = cls(node, np.empty(own * (own + rim))), np.zeros(rim * rim)
+        strip, square = cls(node, np.empty(own * (own + rim))), np.empty(rim * rim)
         first, second = (
             _flat(information.reshape(len(places) ** 2))
             for information, places in zip(informations, strip._places, strict=True)
@@ -61,7 +61,7 @@ class Strip:
     def covariances(self, rim_covariance: np.ndarray) -> list[np.ndarray]:
         """The covariance of each child's rim."""
         square = _flat(rim_covariance.reshape(self.rim**2))
-        children = [np.zeros(len(places) ** 2) for places in self._places]
+        children = [np.empty(len(places) ** 2) for places in self._places]
         sweeps.invert(*self._maps, np.zeros(0), self.factor, (square, *children), np.empty(2 * self.factor.size))
         return children
 

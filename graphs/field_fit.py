@@ -31,6 +31,7 @@ from upsweep.tasks.field_input import FieldInput
 from upsweep.tasks.field_model import FieldModel, Outliers, Shelter, SlopeNoise
 
 _MOST_ROUNDS, _MOST_PASSES = 4, 5
+_CHEAP_PIXELS = 120_000
 _COVARIATE_WINDOWS, _SHELTER_TILE = 64, 192
 # In sds of the data for each pixel.
 _FIRST_SLOPE_SD, _LEAST_SLOPE_SD, _MOST_SLOPE_ROUNDS = 0.03, 1e-4, 6
@@ -191,7 +192,8 @@ class FieldFit:
                     break
                 point = self._climb(model, windows, point, 5e-3 * count).ahead
         # A gain of a half is one standard error. Where steps are cheap, the search goes on well past that.
-        return self._climb(model, windows, point, float(np.clip(1e-5 * count, 0.4 if len(windows) > 6 else 0.01, 1)))
+        cheap = len(windows) <= 6 or sum(w.region.size for w in windows) <= _CHEAP_PIXELS * self._windows.stride**2
+        return self._climb(model, windows, point, float(np.clip(1e-5 * count, 0.01 if cheap else 0.4, 1)))
 
     def _climb(self, model: FieldModel, windows: list[Slab], start: np.ndarray, tolerance: float) -> Estimate:
         model.save(self._draft)

@@ -51,10 +51,9 @@ def carry_out(job: Job, output: Output, options: RunOptions, subject: str, keep:
     needs = job.needs()
     workers = cluster.local_workers(options, needs.worker_bytes, needs.useful_workers)
     processes = AT_COMMAND_LINE.get() and not (needs.brief and not (options.workers or options.cluster))
-    room = needs.kept_bytes, workers * needs.worker_bytes, workers if processes else 1
-    if IN_ONE_TASK.get() or not cluster.has_room(options, *room):
-        needs = replace(needs, kept_bytes=0)
-    needs = replace(needs, worker_bytes=needs.worker_bytes + needs.kept_bytes / workers)
+    spare = cluster.spare_bytes(options, workers * needs.worker_bytes, workers if processes else 1)
+    kept = 0 if IN_ONE_TASK.get() else min(needs.kept_bytes, spare)
+    needs = replace(needs, worker_bytes=needs.worker_bytes + kept / workers, kept_bytes=kept)
     if options.dry_run:
         return _dry_run(needs, output, workers if cluster.is_local(options) else None, done)
     if done:
@@ -80,9 +79,7 @@ def _run(job: Job, output: Output, options: RunOptions, needs: Needs, workers: i
         scratch = _scratch(output, options, stack)
         with (
             nullcontext() if IN_ONE_TASK.get() else cluster.connect(options, workers, processes) as client,
-            Runner(client, options.quiet, needs.kept_bytes > 0).showing(
-                output.retrieval, output.location.name
-            ) as runner,
+            Runner(client, options.quiet, needs.kept_bytes).showing(output.retrieval, output.location.name) as runner,
             one_blas_thread(),
         ):
             runner.require_shared([output.store.state, scratch])

@@ -33,7 +33,7 @@ def main(*parts: str) -> int:
     with tempfile.TemporaryDirectory() as folder:
         source, out = f"{folder}/granule.nc", f"{folder}/map.zarr"
         xr.DataArray(system.values, dims=("y", "x"), name="t").to_netcdf(source)
-        AT_COMMAND_LINE.set(True)  # Worker processes have room to keep the factors, and threads have not.
+        AT_COMMAND_LINE.set(True)  # Worker processes may keep more factors than threads do.
         planned = upsweep.interpolate(source, out, dry_run=True, quiet=True).worker_bytes
         plain = "--no-local-amplitude", "--no-calibrate", "--trend=none", *fixed
         bare, seconds, worker = np.inf, np.inf, 0

@@ -18,8 +18,9 @@ from upsweep.deploy.cluster_file import ClusterFile
 
 _CONNECT_SECONDS = 10
 _USABLE_MEMORY = 0.8
-# Keeping only saves a seventh of a solve, so it gets no more than this share of the machine, and so much in a process.
-_KEPT_SHARE, _MOST_KEPT_BYTES = 0.25, 2.2e9
+# Keeping saves little time, and tiles do not fall evenly to the workers. So it gets this share of the machine at most,
+# and so much in the average process.
+_KEPT_SHARE, _MOST_KEPT_BYTES = 0.2, 1.4e9
 
 
 def _file(options: RunOptions) -> ClusterFile | None:
@@ -63,10 +64,10 @@ def local_workers(options: RunOptions, worker_bytes: float, useful: int) -> int:
     return options.workers or file.max_workers or max(file.fewest, min(CPU_COUNT, room, useful))
 
 
-def has_room(options: RunOptions, kept_bytes: float, needed_bytes: float, processes: int) -> bool:
-    """Whether this machine's default cluster can keep so much, beside what it needs."""
+def spare_bytes(options: RunOptions, needed_bytes: float, processes: int) -> float:
+    """What this machine's default cluster may keep, beside what it needs. Other clusters keep nothing."""
     spare = min(_KEPT_SHARE * MEMORY_LIMIT, _USABLE_MEMORY * MEMORY_LIMIT - needed_bytes, _MOST_KEPT_BYTES * processes)
-    return is_local(options) and not _file(options) and 0 < kept_bytes <= spare
+    return max(spare, 0) if is_local(options) and not _file(options) else 0
 
 
 def require_memory(subject: str, workers: int, worker_bytes: float) -> None:

@@ -16,7 +16,7 @@ from upsweep.core.seeds import stream
 from upsweep.core.tree_plan import Node, plan_tree
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
 from upsweep.graphs.runner import Runner
-from upsweep.graphs.tree import Cost, sweep_downward, sweep_upward
+from upsweep.graphs.tree import Cost, sweep_downward, sweep_upward, tiles_to_keep
 from upsweep.kernels.field.graded import HALOS, Graded
 from upsweep.kernels.field.patch import Trend
 from upsweep.storage.location import Location
@@ -84,14 +84,16 @@ class OneTree:
         for step, own in (_by_step(slabs) or {0: []}).items():
             data, factors, wanted = run.data_at(step), run.scratch / "factors" / str(step), {s.region for s in own}
             which = "" if run.steps is None else f", step {step + 1} of {len(run.steps) - 1}"
+            pending = [tile.box for tile in self.root.tiles() if interpolate.chunk_of(tile.box, self.whole) in wanted]
+            keeping = dict.fromkeys(tiles_to_keep(pending, run.runner.spare_bytes), interpolate.sweep_up_and_keep)
             with run.runner.stage(f"Sweeping up{which}"):
-                task = interpolate.sweep_up_and_keep if (keeping := run.runner.roomy) else interpolate.sweep_up
-                top, kept = sweep_upward(run.runner, self.root, factors, task, data, run.saved, keeping=keeping)
+                top, kept = sweep_upward(
+                    run.runner, self.root, factors, interpolate.sweep_up, data, run.saved, keeping=keeping
+                )
             self.trend, seed = Trend.solve(top.sums, top.explained, run.ridge), run.seed_at(step)
-            pending = {tile.box for tile in self.root.tiles() if interpolate.chunk_of(tile.box, self.whole) in wanted}
             with run.runner.stage(f"Sweeping down{which}"):
                 results += sweep_downward(
-                    run.runner, self.root, top, kept, factors, pending, sink.samples, seed,
+                    run.runner, self.root, top, kept, factors, set(pending), sink.samples, seed,
                     interpolate.sweep_down, data, run.saved, self.trend, sink, step, seed,
                 )  # fmt: skip
             kept.clear()

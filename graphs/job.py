@@ -14,7 +14,7 @@ IDLE_WORKER_BYTES = 350e6
 class Needs:
     """A job that is `brief` would be over, on threads, soon after worker processes had started.
 
-    With room for `kept_bytes` more, among all workers, it keeps what it would otherwise make twice.
+    It can use up to `kept_bytes` more, among all workers, to keep what it would otherwise make twice.
     """
 
     tasks: dict[str, int]

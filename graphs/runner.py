@@ -64,10 +64,10 @@ class Graph:
 
 
 class Runner:
-    """Without a client, graphs run in the calling thread. If `roomy`, the workers can keep a job's `kept_bytes`."""
+    """Without a client, graphs run in the calling thread. The workers may keep `spare_bytes` between graphs."""
 
-    def __init__(self, client: Client | None, quiet: bool, roomy: bool = False) -> None:
-        self._client, self._quiet, self.roomy = client, quiet, roomy and bool(client)
+    def __init__(self, client: Client | None, quiet: bool, spare_bytes: float = 0) -> None:
+        self._client, self._quiet, self.spare_bytes = client, quiet, spare_bytes
         self._span_names: tuple[str, ...] = ()
         console = Console(stderr=True)
         self._animated = bool(client) and not quiet and (console.is_terminal or console.is_jupyter)

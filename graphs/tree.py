@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from operator import getitem
 from typing import Any
@@ -34,6 +34,22 @@ def _flops(node: Node) -> float:
     return 40 * node.box.radius**3 * node.box.inside.size * min(node.box.inside.shape) + 1
 
 
+def _kept_bytes(tile: Box) -> int:
+    """Its factors, and a few maps."""
+    return 8 * (layout_of(tile.at_origin()).factor_size + 6 * tile.region.size)
+
+
+def tiles_to_keep(tiles: Sequence[Box], spare_bytes: float) -> list[Box]:
+    """As many as fit, spread along the sweep so that all workers get some."""
+    sizes, chosen, credit = [_kept_bytes(tile) for tile in tiles] if spare_bytes else [], [], 0.0
+    share = min(1, spare_bytes / (sum(sizes) or 1))
+    for tile, size in zip(tiles, sizes, strict=False):
+        if (credit := credit + share * size) >= size:
+            chosen.append(tile)
+            credit -= size
+    return chosen
+
+
 @dataclass(frozen=True)
 class Cost:
     tiles: int
@@ -60,21 +76,21 @@ class Cost:
 
         merges = [node for node in root.upward() if node.children]
         scratch = sum(node.strip_size * (node.strip_size + node.box.rim_size) for node in merges)
-        kept = sum(layout_of(tile.box.at_origin()).factor_size + 6 * tile.box.region.size for tile in root.tiles())
-        return cls(len(merges) + 1, len(merges), IDLE_WORKER_BYTES + 8 * peak(root), 8 * scratch, 8 * kept)
+        kept = sum(_kept_bytes(tile.box) for tile in root.tiles())
+        return cls(len(merges) + 1, len(merges), IDLE_WORKER_BYTES + 8 * peak(root), 8 * scratch, kept)
 
 
 def sweep_upward(
     runner: Runner,
     root: Node,
     scratch: Location,
-    tile_task: Callable[..., Any],
+    tile_task: Callable[..., Upward],
     *arguments: Any,
-    keeping: bool = False,
+    keeping: Mapping[Box, Callable[..., tuple[Upward, Any]]] | None = None,
 ) -> tuple[Upward, dict[Box, TaskRef]]:
     """Runs `tile_task(*arguments, box)` and the merges, unless scratch holds a finished sweep.
 
-    If `keeping`, the task gives a second result beside its `Upward`. These stay on the workers, for the way down.
+    Tiles in `keeping` have a task of their own, whose second result stays on the workers for the way down.
     """
     summary = scratch / "root.npz"
     needed = {summary.name, *(factor_address(scratch, node).name for node in root.upward() if node.children)}
@@ -87,8 +103,9 @@ def sweep_upward(
     def add(node: Node) -> TaskRef:
         place = node.box.region.label
         if not node.children:
-            tile = graph.add("upward-subtree", place, _flops(node), tile_task, *arguments, node.box)
-            if not keeping:
+            keeper = (keeping or {}).get(node.box)
+            tile = graph.add("upward-subtree", place, _flops(node), keeper or tile_task, *arguments, node.box)
+            if not keeper:
                 return tile
             kept[node.box] = graph.add("upward-factors", place, 0, getitem, tile, 1)
             return graph.add("upward-rim", place, 0, getitem, tile, 0)

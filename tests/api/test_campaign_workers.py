@@ -94,7 +94,7 @@ def test_a_worker_killed_in_each_stage_changes_nothing(tmp_path, remote, retriev
 def test_kept_factors_that_die_with_their_worker_are_made_again(tmp_path, remote, monkeypatch):
     options = {"prior": "matern", "param": {"sd": 1, "range": 12, "anisotropy": 1, "noise_sd": 0.2}, "tile": 16}
     clean, stages = upsweep.interpolate(granule(), **options), {"upward-factors", "downward-subtree"}
-    monkeypatch.setattr(cluster, "has_room", lambda *_: True)
+    monkeypatch.setattr(cluster, "spare_bytes", lambda *_: 1e9)
     remote.register_plugin(assassin(tmp_path, stages), name="assassin")
     try:
         result = upsweep.interpolate(granule(), **options, cluster=remote.scheduler.address)

@@ -30,17 +30,23 @@ def test_kept_factors_halve_the_tiles_made_and_change_nothing(monkeypatch):
     assert len(boxes) == 4 + 8
     assert upsweep.interpolate(granule(), **OPTIONS, dry_run=True).worker_bytes < planned
 
+    monkeypatch.setattr(cluster, "_MOST_KEPT_BYTES", 2e5)
+    xr.testing.assert_allclose(upsweep.interpolate(granule(), **OPTIONS), kept, rtol=1e-9)
+    assert 12 + 4 < len(boxes) < 12 + 8
+
 
 @pytest.mark.parametrize(
-    ("where", "machine", "needed", "processes", "room"),
+    ("where", "machine", "needed", "processes", "spare"),
     [
-        ("local", 24, 3, 2, True),
-        ("local", 24, 3, 1, False),
-        ("local", 12, 3, 2, False),
-        ("local", 24, 17, 2, False),
-        ("tcp://127.0.0.1:8786", 24, 3, 2, False),
+        ("local", 24, 3, 2, 2.8),
+        ("local", 24, 3, 1, 1.4),
+        ("local", 8, 3, 2, 1.6),
+        ("local", 20, 15, 2, 1),
+        ("local", 20, 17, 2, 0),
+        ("tcp://127.0.0.1:8786", 24, 3, 2, 0),
     ],
 )
-def test_four_gigabytes_are_kept_only_where_they_can_be_spared(monkeypatch, where, machine, needed, processes, room):
+def test_only_what_can_be_spared_is_kept(monkeypatch, where, machine, needed, processes, spare):
     monkeypatch.setattr(cluster, "MEMORY_LIMIT", machine * 1e9)
-    assert cluster.has_room(RunOptions.parse({"cluster": where}), 4e9, needed * 1e9, processes) is room
+    found = cluster.spare_bytes(RunOptions.parse({"cluster": where}), needed * 1e9, processes)
+    assert found == pytest.approx(spare * 1e9)

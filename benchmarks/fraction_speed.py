@@ -83,7 +83,8 @@ def samplers() -> bool:
     print(f"Effective samples for each CPU second, median over the coefficients: {ours:.1f}; plain {worth / each:.3f}")
     print(f"A plain iteration takes {each:.2f} s, and is worth {worth:.3f} independent draws")
     print(f"If it were worth a whole one, the ratio would be {ours * each:.0f}")
-    return verdict("Over the plain sampler", f"{ours * each / worth:.0f}", "100 or more", ours * each / worth >= 100)
+    ratio = ours * each / worth
+    return verdict("Effective samples a second, over the plain sampler's", f"{ratio:.0f}", "100 or more", ratio >= 100)
 
 
 def commands() -> list[bool]:
@@ -99,7 +100,8 @@ def commands() -> list[bool]:
             seconds, _, worker = watched("cloud-fraction", source, "-o", out, "--workers", "2", "--latent", latent)
             rmse = upsweep.score(out, truth)["rmse"]
             print(f"--latent {latent}: {seconds:.0f} s on two workers, beside the granule's 300 s; RMSE {rmse:.4f}")
-            met.append(verdict("Peak memory of a worker", f"{worker / 1e9:.2f} GB", "under 4 GB", worker < 4e9))
+            title = f"Peak of a worker at 2030 x 1354, `{latent}`"
+            met.append(verdict(title, f"{worker / 1e9:.2f} GB", "under 4 GB", worker < 4e9))
     return met
 
 

@@ -52,7 +52,7 @@ def memory() -> list[bool]:
     error = result.height - truth + truth.mean()
     covered = (abs(error) < 1.96 * result.height_sd).mean()
     print(f"2048² takes {seconds:.0f} s; RMSE over a flat's {error.std() / truth.std():.2f}, coverage {covered:.3f}")
-    return [verdict("Peak of a worker", f"{peak / 1e9:.2f} GB", "4 GB or less", peak <= 4e9)]
+    return [verdict("Peak of a worker at 2048²", f"{peak / 1e9:.2f} GB", "4 GB or less", peak <= 4e9)]
 
 
 if __name__ == "__main__":

@@ -41,9 +41,11 @@ def _kept_bytes(tile: Box) -> int:
 
 def tiles_to_keep(tiles: Sequence[Box], spare_bytes: float) -> list[Box]:
     """As many as fit, spread along the sweep so that all workers get some."""
-    sizes, chosen, credit = [_kept_bytes(tile) for tile in tiles] if spare_bytes else [], [], 0.0
-    share = min(1, spare_bytes / (sum(sizes) or 1))
-    for tile, size in zip(tiles, sizes, strict=False):
+    if not (tiles and spare_bytes):
+        return []
+    sizes = [_kept_bytes(tile) for tile in tiles]
+    share, chosen, credit = min(1, spare_bytes / sum(sizes)), [], 0.0
+    for tile, size in zip(tiles, sizes, strict=True):
         if (credit := credit + share * size) >= size:
             chosen.append(tile)
             credit -= size

@@ -38,8 +38,7 @@ class Factored(NamedTuple):
 class _Tile:
     """A tile's subtree, factored."""
 
-    def __init__(self, data: FieldInput, saved: Location, box: Box, upward: bool = True) -> None:
-        model = FieldModel.load(saved)
+    def __init__(self, data: FieldInput, model: FieldModel, box: Box, upward: bool = True) -> None:
         outer = box.region.grown(REACH).clipped(data.whole.grown(MARGIN))
         self.patch = data.piece(*outer.lines, outer, data.observations(outer, model), model)
         self.system = System(self.patch, model.coefficients)
@@ -58,11 +57,11 @@ class _Tile:
 
 
 def sweep_up(data: FieldInput, saved: Location, box: Box) -> Upward:
-    return _Tile(data, saved, box).upward()
+    return _Tile(data, FieldModel.load(saved), box).upward()
 
 
 def sweep_up_and_keep(data: FieldInput, saved: Location, box: Box) -> tuple[Upward, Factored]:
-    tile = _Tile(data, saved, box)
+    tile = _Tile(data, FieldModel.load(saved), box)
     return tile.upward(), tile.factored()
 
 
@@ -70,7 +69,8 @@ def sweep_down(
     data: FieldInput, saved: Location, trend: Trend, sink: Sink, step: int, seed: int,
     box: Box, above: Downward, kept: Factored | None,
 ) -> np.ndarray | None:  # fmt: skip
-    factors, whitened, log_amplitude, weight = kept or _Tile(data, saved, box, upward=False).factored()
+    model = FieldModel.load(saved)
+    factors, whitened, log_amplitude, weight = kept or _Tile(data, model, box, upward=False).factored()
     subtree = Subtree.restored(box, factors)
     solved = subtree.down(whitened, above.solved)
     modes, rng = trend.field_modes(solved), stream(seed, "subtree", *box.region)
@@ -81,13 +81,14 @@ def sweep_down(
         return subtree.down(noise, above.draws[:, batch]) + np.tensordot(trend_noise[batch], modes, 1)
 
     covariance = subtree.inverse(above.covariance) + outer_products(modes, box.radius)
-    model, chunk, mean = FieldModel.load(saved), chunk_of(box, data.whole), trend.field_mean(solved)
+    chunk, mean = chunk_of(box, data.whole), trend.field_mean(solved)
     return sink.take(Solved(data, model, box.region, chunk, mean, covariance, log_amplitude, weight, draws), step)
 
 
 def sweep_functionals(data: FieldInput, saved: Location, to: Destination, step: int, count: int, box: Box) -> Upward:
     """Carries the system's vectors up, and then the functionals. Their products are all that is needed."""
-    tile, terms = _Tile(data, saved, box), to.terms(Slab(step, chunk_of(box, data.whole))).load_arrays()["terms"]
+    tile = _Tile(data, FieldModel.load(saved), box)
+    terms = to.terms(Slab(step, chunk_of(box, data.whole))).load_arrays()["terms"]
     present, first = np.unique(terms["index"]), len(tile.whitened)
     whitened, share = tile.subtree.up(functionals(data.mesh.on_lines(*box.region.lines), terms, present), whole=True)
     whitened, places = np.concatenate([tile.whitened, whitened]), np.r_[:first, first + present]

@@ -16,9 +16,9 @@ OPTIONS = {"prior": "matern", "param": MODEL, "tile": 16, "samples": 2, "cluster
 def test_kept_factors_halve_the_tiles_made_and_change_nothing(monkeypatch):
     real, boxes = interpolate._Tile.__init__, []
 
-    def counted(self, data, saved, box, **more):
+    def counted(self, data, model, box, **more):
         boxes.append(box)
-        real(self, data, saved, box, **more)
+        real(self, data, model, box, **more)
 
     monkeypatch.setattr(interpolate._Tile, "__init__", counted)
     kept = upsweep.interpolate(granule(), **OPTIONS)

@@ -5,16 +5,17 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from upsweep.core.campaign_file import CampaignFile
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.retrievals import RETRIEVALS
 from upsweep.core.toml_files import read_toml
-from upsweep.storage.campaign_inputs import Group, groups_of, placed
-from upsweep.storage.ledger import Ledger
-from upsweep.storage.output import output_kind
+from upsweep.storage.campaign_inputs import Group, groups_of, located, placed
+from upsweep.storage.results.ledger import Ledger
+from upsweep.storage.results.output import output_kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,6 @@ class Plan:
     options: dict[str, Any]
     ledger: Ledger
     settings: str
-    marks: dict[str, str]
 
     @classmethod
     def read(cls, path: str, seed: int | None = None) -> Plan:
@@ -36,23 +36,28 @@ class Plan:
             output_kind(output)
         except RefusedError:
             raise RefusedError(f"{path}: output: it must end in .zarr, .nc or .tif") from None
-        ledger, declared = Ledger.of(output), RETRIEVALS[file.retrieval].options
-        options = file.options | ({} if seed is None else {"seed": seed})
-        decisive = [file.retrieval, file.fit, declared.parse(options).model_dump(exclude_defaults=True)]
-        settings = hashlib.sha256(json.dumps(decisive, sort_keys=True, default=str).encode()).hexdigest()[:12]
-        groups = groups_of(file, path)
+        ledger, given = Ledger.of(output), {} if seed is None else {"seed": seed}
+        settings, (options, stamps) = _digest(file, given), located(file, path)
+        groups = groups_of(file, path, stamps)
         for group in groups:
             if ledger.output(group.name) in group.inputs:
                 raise RefusedError(f"{path}: output: {ledger.output(group.name)} is also an input; choose another")
-        found = {name: _from(home, value) if name in declared.FILES else value for name, value in options.items()}
-        return cls(file, groups, found, ledger, settings, {g.name: f"{g.signature}{settings}" for g in groups})
+        return cls(file, groups, options | given, ledger, settings)
+
+    @cached_property
+    def marks(self) -> dict[str, str]:
+        return {group.name: group.signature + self.settings for group in self.groups}
+
+    def record(self) -> None:
+        self.ledger.write_plan(self.settings, _digest(self.file, {}), self.marks)
+
+    def as_last_run(self) -> Plan:
+        """With the last run's --seed, unless the file's options have changed since."""
+        note = self.ledger.note("plan")
+        return replace(self, settings=note["settings"]) if note.get("file_settings") == self.settings else self
 
 
-def _from(home: str, value: Any) -> Any:
-    """A FILE or FILE:VAR that lies beside the campaign file gets its whole path."""
-    if isinstance(value, list):
-        return [_from(home, item) for item in value]
-    is_there = (
-        isinstance(value, str) and "://" not in value and os.path.exists(os.path.join(home, value.partition(":")[0]))
-    )
-    return os.path.join(home, value) if is_there and set(value) & set(":/.") else value
+def _digest(file: CampaignFile, given: dict[str, Any]) -> str:
+    chosen = RETRIEVALS[file.retrieval].options.parse(file.options | given)
+    decisive = [file.retrieval, file.fit, chosen.model_dump(exclude_defaults=True)]
+    return hashlib.sha256(json.dumps(decisive, sort_keys=True, default=str).encode()).hexdigest()[:12]

@@ -9,11 +9,12 @@ from typing import Any
 
 from upsweep.campaign_plan import Plan
 from upsweep.core.errors import RefusedError
-from upsweep.storage.lease import is_running
-from upsweep.storage.ledger import Ledger
 from upsweep.storage.location import Location
+from upsweep.storage.results.lease import is_running
+from upsweep.storage.results.ledger import Ledger
+from upsweep.storage.results.store import Store
+from upsweep.storage.results.workspace import Workspace
 from upsweep.storage.sources import open_dataset
-from upsweep.storage.store import Store
 
 
 def status(target: Any) -> dict[str, Any]:
@@ -38,10 +39,8 @@ def campaign_at(target: Any) -> tuple[Ledger, dict[str, str]] | None:
     if not isinstance(target, str | os.PathLike):
         return None
     if os.fspath(target).lower().endswith(".toml"):
-        plan = Plan.read(os.fspath(target))
-        # The last run may have had a --seed, which the file does not tell.
-        settings = plan.ledger.note("plan").get("settings", plan.settings)
-        return plan.ledger, {group.name: group.signature + settings for group in plan.groups}
+        plan = Plan.read(os.fspath(target)).as_last_run()
+        return plan.ledger, plan.marks
     location = Location.of(target)
     with location.refusing("be reached"):
         ledgers = [Ledger.of(location)] if "{group}" in location.url else Ledger.found_in(location)
@@ -63,8 +62,9 @@ def _summary(total: int, complete: int, failed: list[dict[str, str]], lease: dic
 
 
 def _attrs_of_result(location: Location) -> dict[str, Any]:
+    if Workspace(location).is_unfinished():
+        return {"upsweep_status": "incomplete"}
     if location.is_file():
         with ExitStack() as files:
             return dict(open_dataset(location, files).attrs)
-    unfinished = Store(location.with_suffix(".partial.zarr")).attrs()
-    return Store(location).attrs() or (unfinished | {"upsweep_status": "incomplete"} if unfinished else {})
+    return Store(location).attrs() or {}

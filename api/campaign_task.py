@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 from contextvars import copy_context
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,10 +11,12 @@ from typing import Any
 from distributed.metrics import context_meter
 
 import upsweep
-from upsweep.core.errors import BusyError, OtherResultError, RefusedError, UpsweepError
-from upsweep.core.messages import first_line, redacted
+from upsweep.core.errors import BusyError, NoRoomError, OtherResultError, RefusedError, UpsweepError, WorkersDiedError
+from upsweep.core.messages import first_line
+from upsweep.graphs.campaign import Deaths
 from upsweep.invocation import AT_COMMAND_LINE, IN_ONE_TASK
-from upsweep.storage.location import Location, is_storage_fault
+from upsweep.storage.faults import is_denial, is_storage_fault
+from upsweep.storage.location import Location
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
 
@@ -61,8 +64,8 @@ def run_group(
             with context_meter.add_callback(note_stage):
                 copy_context().run(retrieve)
         except Exception as error:
-            passing, ours = _is_passing(error), isinstance(error, UpsweepError)
-            reason = redacted(str(error)) if ours else f"failed with {type(error).__name__}: {first_line(error)}"
+            passing, ours = _is_passing(error, inputs), isinstance(error, UpsweepError)
+            reason = str(error) if ours else f"failed with {type(error).__name__}: {first_line(error)}"
             if tries > retries or (isinstance(error, RefusedError) and not passing):
                 return Outcome(time.monotonic() - started, tries, reason, passing)
             time.sleep(min(_FIRST_PAUSE * 2 ** (tries - 1), _LONGEST_PAUSE))
@@ -71,7 +74,34 @@ def run_group(
     return Outcome(time.monotonic() - started, tries, stages=stages)
 
 
-def _is_passing(error: BaseException) -> bool:
-    if isinstance(error, BusyError) or (isinstance(error, UpsweepError) and not isinstance(error, RefusedError)):
+def outcome_of_deaths(deaths: Deaths) -> Outcome:
+    reason = (
+        f"its worker died on each of {deaths.tries} tries, the last with no other work, perhaps for lack of memory; "
+        "give the workers more (--dry-run tells how much), and run with --retry-failed"
+    )
+    return Outcome(deaths.seconds, deaths.tries, reason)
+
+
+def _is_passing(error: BaseException, inputs: tuple[Location, ...]) -> bool:
+    if isinstance(error, WorkersDiedError):
+        return False
+    if isinstance(error, BusyError | NoRoomError) or is_storage_fault(error):
         return True
-    return is_storage_fault(error)
+    if is_denial(error):
+        return not any(map(_is_closed_alone, inputs))
+    return isinstance(error, UpsweepError) and not isinstance(error, RefusedError)
+
+
+def _is_closed_alone(granule: Location) -> bool:
+    """Whether this file is denied to credentials that still work. The answer to a HEAD does not tell."""
+    try:
+        file = granule / "zarr.json" if granule.name.lower().endswith(".zarr") else granule
+        file.fs.cat_file(file.path, 0, 1)
+        return False
+    except Exception as error:
+        if is_storage_fault(error) or not is_denial(error):
+            return False
+    # The campaign's plan has listed this folder.
+    with suppress(Exception):
+        return bool(granule.parent.entries())
+    return granule.is_local

@@ -16,19 +16,20 @@ from distributed import Client, performance_report
 
 from upsweep.campaign_plan import Plan
 from upsweep.campaign_status import status_of
-from upsweep.campaign_task import Outcome, run_group
+from upsweep.campaign_task import Outcome, outcome_of_deaths, run_group
 from upsweep.core.errors import UpsweepError
 from upsweep.core.messages import cause_of, first_line, say, warn
 from upsweep.core.options.commands import CampaignOptions
 from upsweep.deploy import cluster
-from upsweep.graphs.campaign import stream
+from upsweep.graphs.campaign import Deaths, stream
 from upsweep.graphs.runner import Runner
 from upsweep.invocation import AT_COMMAND_LINE
 from upsweep.signature import takes
 from upsweep.storage.campaign_inputs import Group
-from upsweep.storage.lease import Lease
-from upsweep.storage.ledger import Standing
-from upsweep.storage.location import is_storage_fault
+from upsweep.storage.faults import is_denial, is_storage_fault
+from upsweep.storage.results.lease import Lease
+from upsweep.storage.results.ledger import Standing
+from upsweep.storage.results.room import warn_if_too_many
 
 _WORKER_BYTES = 2e9
 _DRY_TRIES = 5
@@ -60,7 +61,8 @@ def run(campaign: Any, **options: Any) -> dict[str, Any]:
         result = status_of(ledger, plan.marks)
     except Exception as error:
         # Once the run has begun, a server that does not answer is no fault of the campaign file.
-        if not (isinstance(error, OSError) or is_storage_fault(error)) or type(error) is UpsweepError:
+        is_ours = not (isinstance(error, OSError) or is_storage_fault(error) or (running.begun and is_denial(error)))
+        if is_ours or type(error) is UpsweepError:
             raise
         reason = first_line(error.__cause__ if isinstance(error, UpsweepError) and error.__cause__ else error)
         raise UpsweepError(f"{ledger.folder}: the run stopped ({reason}); mend that, and run again") from error
@@ -99,15 +101,17 @@ class _Running:
         self._finished = self._stalls = self._logs = 0
         self._lines: list[str] = []
         self.lease, self.stalled = Lease(plan.ledger.folder, plan.ledger.home, self._progress), ""
+        self.begun = self._is_sized = False
 
     def carry_out(self) -> None:
         plan, options, ledger = self._plan, self._options, self._ledger
         standing = ledger.standing(plan.marks)
         pending = _pending(plan, standing, options)
         self._groups = {group.name: group for group in pending}
-        ledger.write_plan(plan.settings, plan.marks)
+        plan.record()
+        self.begun = True
         # A result that this campaign made gives way when its inputs change.
-        self._ours = ledger.reopen({name: plan.marks[name] for name in self._groups}, standing)
+        self._rounds = ledger.reopen({name: plan.marks[name] for name in self._groups}, standing)
         say(f"{len(pending)} of {len(plan.groups)} groups to run", options.quiet)
         if not pending:
             return
@@ -137,19 +141,19 @@ class _Running:
             self._spread(client, pending[0])
             return
         calls = ((group.name, self._arguments(group, shared | {"quiet": True})) for group in pending)
-        for name, outcome in stream(client, plan.file.retrieval, run_group, calls):
-            self._record(
-                name, outcome or Outcome(0, 0, f"workers keep dying on {name}, perhaps for lack of memory", True)
-            )
+        for name, outcome in stream(client, plan.file.retrieval, run_group, calls, plan.file.retries):
+            self._record(name, outcome_of_deaths(outcome) if isinstance(outcome, Deaths) else outcome)
             if self._stalls >= _MOST_STALLS:
                 break
 
     def _fitted_group(self) -> str | None:
         """The group whose parameters all share, once it is complete."""
-        note = self._ledger.note("fit")
-        name = note.get("group") if note.get("settings") == self._plan.settings else None
-        marks = {name: self._plan.marks[name]} if name in self._plan.marks else {}
-        return name if self._ledger.standing(marks).complete else None
+        ledger, marks = self._ledger, self._plan.marks
+        if (name := ledger.lender(marks)) is None:
+            return None
+        # Its granule may since have left the inputs.
+        is_ready = ledger.standing({name: marks[name]}).complete if name in marks else ledger.output(name).exists()
+        return name if is_ready else None
 
     def _spread(self, client: Client, group: Group) -> None:
         """Alone, a group gets the whole cluster."""
@@ -160,7 +164,7 @@ class _Running:
     def _arguments(self, group: Group, extra: dict[str, Any]) -> tuple[Any, ...]:
         plan, options = self._plan, self._options
         settings = plan.options | extra | {"scratch": options.scratch}
-        gives_way = options.overwrite or group.name in self._ours
+        gives_way = options.overwrite or group.name in self._rounds
         out = self._ledger.output(group.name)
         return plan.file.retrieval, group.inputs, out, settings, plan.file.retries, gives_way, self._ledger.home
 
@@ -189,7 +193,10 @@ class _Running:
     def _enter(self, name: str, outcome: Outcome) -> None:
         mark, inputs = self._plan.marks[name], self._groups[name].inputs
         if outcome.reason is None:
-            self._ledger.record_done(name, mark)
+            self._ledger.record_done(name, mark, self._rounds.get(name, 0))
+            if not self._is_sized:
+                self._is_sized = True
+                warn_if_too_many(self._ledger.output(name), len(self._groups.keys() - self._rounds.keys() - {name}))
         elif not outcome.passing:
             culprit = next((each for each in inputs if outcome.reason.startswith(f"{each}:")), inputs[0])
             self._ledger.record_failure(name, mark, str(culprit), outcome.reason)

@@ -16,7 +16,7 @@ from typing import Any, Literal, NoReturn, get_args, get_origin
 
 import upsweep
 from upsweep.core.errors import RefusedError, UpsweepError
-from upsweep.core.messages import cause_of, first_line, printable, redacted, say
+from upsweep.core.messages import cause_of, first_line, printable, say
 from upsweep.core.options.commands import CampaignOptions, IngestOptions, ReportOptions, ScoreOptions
 from upsweep.core.options.common import Flag, Options
 from upsweep.core.options.hurst import HurstOptions
@@ -47,7 +47,7 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
 
     def error(self, message: str) -> NoReturn:
-        raise RefusedError(f"{redacted(message)}; see `{self.prog} --help`")
+        raise RefusedError(f"{message}; see `{self.prog} --help`")
 
 
 class _Version(argparse.Action):

@@ -23,7 +23,7 @@ from upsweep.storage.field_source import FieldSource
 from upsweep.storage.field_variables import field_template
 from upsweep.storage.location import Location
 from upsweep.storage.measurements import Measurements
-from upsweep.storage.output import Output, output_kind
+from upsweep.storage.results.output import Output, output_kind
 from upsweep.storage.template import MapVariable
 
 Chosen = TypeVar("Chosen", bound=FieldOptions)

@@ -18,7 +18,7 @@ from upsweep.storage.coarse import Coarse
 from upsweep.storage.field_source import FieldSource
 from upsweep.storage.field_variables import field_template, with_error
 from upsweep.storage.location import Location
-from upsweep.storage.output import Output
+from upsweep.storage.results.output import Output
 
 
 def retrieve_fractal(

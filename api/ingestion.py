@@ -24,11 +24,12 @@ from upsweep.storage.masks import open_product
 from upsweep.storage.measurements import MAX_LAYERS, Measurements, OtherGridError
 from upsweep.storage.misr import is_misr
 from upsweep.storage.modis_masks import is_other_field
-from upsweep.storage.output import Output, output_kind
 from upsweep.storage.plain_views import described_cameras
 from upsweep.storage.point_sources import is_swath, is_table, open_points
 from upsweep.storage.point_store import PointStore
 from upsweep.storage.points import Points
+from upsweep.storage.results.output import Output, output_kind
+from upsweep.storage.results.room import require_room
 from upsweep.storage.screening import FAILING_WHERE
 from upsweep.storage.sources import each_input, named_locations
 from upsweep.storage.survey import Survey, described, read_regions, survey
@@ -95,15 +96,19 @@ def ingest(data: Any, out: Any, **options: Any) -> xr.Dataset:
     with ExitStack() as files:
         output, write = _copy(data, location, chosen, files)
         if output.is_done(chosen.overwrite):
-            output.tidy()
+            output.tidy(chosen.quiet)
             say(f"{location} is already complete", chosen.quiet)
             return output.open()
+        # A copy of a granule may be nearly all gaps, which take no room.
+        require_room(output, filled=0)
         with output.held(chosen.quiet), location.refusing("be written"):
-            output.is_done(chosen.overwrite)
-            for region in output.begin():
-                write(region)
-                output.store.mark_done(region)
-            output.finish()
+            if output.is_done(chosen.overwrite):
+                output.workspace.end()
+            else:
+                for region in output.begin(chosen.quiet):
+                    write(region)
+                    output.draft.mark_done(region)
+                output.finish(chosen.overwrite)
         say(f"Wrote {location}", chosen.quiet)
         return output.open()
 
@@ -136,7 +141,7 @@ def _writer(output: Output, maps_of: Callable[[Region], dict[str, np.ndarray]]) 
     def write(region: Region) -> None:
         for name, values in maps_of(region).items():
             stacked = output.template.variables[name].stack
-            output.store.write(output.template.layout, name, region, values if stacked else values[0])
+            output.draft.write(output.template.layout, name, region, values if stacked else values[0])
 
     return output, write
 

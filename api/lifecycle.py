@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import json
+import os
 import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
-from importlib.metadata import version
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -19,10 +20,12 @@ from upsweep.core.messages import first_line, say, size_in_words
 from upsweep.core.options.common import RunOptions
 from upsweep.deploy import cluster
 from upsweep.graphs.job import Job, Needs
-from upsweep.graphs.runner import Runner
+from upsweep.graphs.runner import Runner, require_worker_holds
 from upsweep.invocation import AT_COMMAND_LINE, IN_ONE_TASK
-from upsweep.storage.location import Location, is_storage_fault
-from upsweep.storage.output import Output, output_kind
+from upsweep.storage.faults import is_storage_fault
+from upsweep.storage.location import Location
+from upsweep.storage.results.output import Output, output_kind
+from upsweep.storage.results.room import require_room
 from upsweep.tasks.threads import one_blas_thread
 
 
@@ -38,7 +41,7 @@ def destination(out: Any, options: RunOptions) -> Iterator[Location]:
         try:
             yield folder / "result.zarr"
         finally:
-            folder.remove()
+            folder.discard()
     else:
         with tempfile.TemporaryDirectory(prefix="upsweep-") as temporary:
             yield Location.of(temporary) / "result.zarr"
@@ -54,18 +57,25 @@ def carry_out(job: Job, output: Output, options: RunOptions, subject: str, keep:
     spare = cluster.spare_bytes(options, workers * needs.worker_bytes, workers if processes else 1)
     kept = 0 if IN_ONE_TASK.get() else min(needs.kept_bytes, spare)
     needs = replace(needs, worker_bytes=needs.worker_bytes + kept / workers, kept_bytes=kept)
+    room = partial(require_room, output, needs.filled, _scratch_home(output, options), needs.scratch_bytes)
     if options.dry_run:
+        if not done:
+            room(may_refuse=False)
         return _dry_run(needs, output, workers if cluster.is_local(options) else None, done)
     if done:
-        output.tidy()
+        output.tidy(options.quiet)
+        _clear_scratch(output, options)
         say(f"{output.location} is already complete", options.quiet)
         return xr.Dataset() if AT_COMMAND_LINE.get() else output.open()
-    if cluster.is_local(options):
+    if IN_ONE_TASK.get():
+        require_worker_holds(subject, needs.worker_bytes)
+    elif cluster.is_local(options):
         cluster.require_memory(subject, workers, needs.worker_bytes)
+    room()
 
     with _explained(output), output.held(options.quiet):
         if output.is_done(options.overwrite):
-            output.tidy()
+            output.workspace.end()
         else:
             _run(job, output, options, needs, workers, processes)
     say(f"Wrote {output.location}", options.quiet or not keep)
@@ -82,28 +92,44 @@ def _run(job: Job, output: Output, options: RunOptions, needs: Needs, workers: i
             Runner(client, options.quiet, needs.kept_bytes).showing(output.retrieval, output.location.name) as runner,
             one_blas_thread(),
         ):
-            runner.require_shared([output.store.state, scratch])
+            runner.require_shared([output.draft.state, scratch])
             runner.require_room(needs.worker_bytes)
-            unfinished = output.begin()
+            unfinished = output.begin(options.quiet)
             if finished := len(output.regions) - len(unfinished):
                 say(f"Resuming: {finished} of {len(output.regions)} tiles are done", options.quiet)
             job.run(runner, output, scratch, unfinished)
-        output.finish()
-        scratch.remove()
+        output.finish(options.overwrite)
+        _clear_scratch(output, options)
+
+
+def _scratch_home(output: Output, options: RunOptions) -> Location:
+    if options.scratch:
+        # A folder for this output alone, with the same name when the run resumes.
+        digest = hashlib.sha256(str(output.location).encode()).hexdigest()
+        home = Location.of(options.scratch) / f"upsweep-{digest[:16]}"
+        if home.overlaps(output.location):
+            raise RefusedError(f"{options.scratch}: --scratch must lie outside the output; or leave it out")
+        return home
+    if (IN_ONE_TASK.get() or cluster.is_local(options)) and not output.location.is_local:
+        # Redoing the upward sweep after a crash costs less than sending its factors over the network.
+        return Location.of(tempfile.gettempdir()) / f"upsweep-{uuid.uuid4().hex}"
+    return output.workspace.folder
 
 
 def _scratch(output: Output, options: RunOptions, stack: ExitStack) -> Location:
+    home = _scratch_home(output, options)
     if options.scratch:
-        # A folder of our own, with the same name when this run resumes.
-        run = f"{output.location} {output.fingerprint} {version('upsweep')}"
-        scratch = Location.of(options.scratch) / f"upsweep-{hashlib.sha256(run.encode()).hexdigest()[:16]}"
-        if scratch.overlaps(output.store.location):
-            raise RefusedError(f"{options.scratch}: --scratch must lie outside the output; or leave it out")
-        return scratch
-    if (IN_ONE_TASK.get() or cluster.is_local(options)) and not output.location.is_local:
-        # Redoing the upward sweep after a crash costs less than sending its factors over the network.
-        return Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="upsweep-"))) / "scratch"
-    return output.store.state / "scratch"
+        for dropped in home.entries().keys() - {output.run.name}:
+            (home / dropped).discard()
+    elif home != output.workspace.folder:
+        os.mkdir(home.url, 0o700)
+        stack.callback(home.discard)
+    return home / output.run.name / "scratch"
+
+
+def _clear_scratch(output: Output, options: RunOptions) -> None:
+    if options.scratch and not output.workspace.is_unfinished():
+        _scratch_home(output, options).discard()
 
 
 @contextmanager

@@ -25,8 +25,8 @@ from upsweep.storage.measurements import Measurements
 from upsweep.storage.point_sources import is_swath, is_table, open_points
 from upsweep.storage.point_tables import variable_names
 from upsweep.storage.points import Points
+from upsweep.storage.results.store import require_known_format
 from upsweep.storage.sources import Source, each_input, open_one
-from upsweep.storage.store import require_known_format
 
 _ON_A_PIXEL = 0.02
 

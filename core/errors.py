@@ -1,8 +1,13 @@
 """The errors that users are meant to read."""
 
+from upsweep.core.messages import redacted
+
 
 class UpsweepError(Exception):
     """A run that could not finish. The message gives the cause and the way out."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redacted(message))
 
 
 class RefusedError(UpsweepError, ValueError):
@@ -15,3 +20,11 @@ class BusyError(RefusedError):
 
 class OtherResultError(RefusedError):
     """The output holds a result of other inputs or options."""
+
+
+class NoRoomError(RefusedError):
+    """The disk cannot hold what the run would write."""
+
+
+class WorkersDiedError(UpsweepError):
+    """One task keeps killing the workers that take it."""

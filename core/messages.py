@@ -4,6 +4,13 @@ import re
 import sys
 from collections.abc import Mapping
 
+# A password may hold slashes, as half of AWS's keys do. Digits after the colon are a port.
+_LOGIN = re.compile(r"(?<=://)(?:[^\s/:@]+:(?!\d+/)[^\s@?]*@(?:[^\s/]*@)?|[^\s/]*@)")
+_QUERY = re.compile(r"(?P<start>(?<!\w)(?P<scheme>\w+)://[^\s?]*)(?P<query>\?\S*)")
+_WEB = {"http", "https", "ftp", "ws", "wss"}
+# In a bucket, a question mark may be a wildcard, as in s3://b/day?.nc or s3://b/day?/*.
+_REST_OF_A_PATTERN = re.compile(r"(?:[^=&]*(?:\.[A-Za-z]\w{0,6}|\*)|[^=&]*\?)(?::\w+)?[:,;)'\"]*")
+
 
 def printable(text: str) -> str:
     """Names come from users' files, and must not steer the terminal."""
@@ -12,8 +19,13 @@ def printable(text: str) -> str:
 
 def redacted(text: str) -> str:
     """Without the user, password and query of any URL in it: that is where credentials hide."""
-    text = re.sub(r"(?<=://)[^\s/]*@", "", text)
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*", r"\1", text)
+    return _QUERY.sub(_without_query, _LOGIN.sub("", text))
+
+
+def _without_query(url: re.Match[str]) -> str:
+    is_pattern = url["scheme"].lower() not in _WEB and _REST_OF_A_PATTERN.fullmatch(url["query"])
+    # A colon or a bracket at its end belongs to the sentence.
+    return url[0] if is_pattern else url["start"] + url["query"][len(url["query"].rstrip(":,;)'\"")) :]
 
 
 def first_line(error: BaseException) -> str:
@@ -28,7 +40,7 @@ def cause_of(failure: Mapping[str, str]) -> str:
 
 def say(text: str, quiet: bool = False) -> None:
     if not quiet:
-        print(printable(text), file=sys.stderr, flush=True)
+        print(printable(redacted(text)), file=sys.stderr, flush=True)
 
 
 def warn(text: str) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import uuid
 from dataclasses import dataclass, fields, replace
 
 from upsweep.core.errors import RefusedError
@@ -19,10 +20,11 @@ from upsweep.graphs.sequence_fit import SequenceFit, cloud_donors, method_of
 from upsweep.graphs.sequence_sweeps import Sweeps, frames_in_a_task
 from upsweep.graphs.windows import Windows
 from upsweep.storage.field_source import FieldSource
-from upsweep.storage.filter_memory import MODEL_FILES, Memory
 from upsweep.storage.location import Location
-from upsweep.storage.output import Output
 from upsweep.storage.point_staging import COLUMNS
+from upsweep.storage.results.filter_memory import Memory
+from upsweep.storage.results.output import Output
+from upsweep.storage.results.store import MODEL_FILES
 from upsweep.tasks import sequence_fit
 from upsweep.tasks.assimilate import States
 from upsweep.tasks.field_model import FieldModel
@@ -72,10 +74,10 @@ class Assimilation:
         }
         workers = max(tasks["for each step of the fit"], method.members, 2 * runs * method.smooth, 1)
         scratch = 8 * len(COLUMNS) * self.source.survey.count + _STATE_BYTES * pixels * (8 + 2 * frames * method.smooth)
-        return Needs(tasks, workers, IDLE_WORKER_BYTES + _FRAME_BYTES * pixels, scratch)
+        return Needs(tasks, workers, IDLE_WORKER_BYTES + _FRAME_BYTES * pixels, scratch, filled=self.source.filled)
 
     def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Slab]) -> None:
-        options, store, source = self.options, output.store, self.source
+        options, store, source = self.options, output.draft, self.source
         plain = staged(runner, source, self.memory.scaling, scratch)
         parts = {field.name: getattr(plain, field.name) for field in fields(plain)}
         data = SequenceInput(**parts, times=self.memory.timeline.times)
@@ -122,8 +124,8 @@ class Assimilation:
         if str(options.holdout).startswith("cloud"):
             donors = cloud_donors(self.source.seen, holdout.share, stream(options.seed, "holdout"))
         # Scores are not saved frame by frame, so a validation that resumes starts at the first.
-        (states := States(scratch / "states")).folder.remove()
+        states = States(scratch / f"states-{uuid.uuid4().hex}")
         sweeps = self._fitted(runner, replace(data, holdout=holdout, donors=donors), scratch, states, scratch)
         sums = sweeps.run(FrameValidation(), list(range(len(data.times))))
-        record_validation(sums, options.holdout, options.quiet, output.store)
-        scratch.remove()
+        record_validation(sums, options.holdout, options.quiet, output.draft)
+        scratch.discard()

@@ -30,7 +30,7 @@ from upsweep.kernels.cloud_fraction.propagation import TOLERANCE
 from upsweep.kernels.mixing import bulk_ess, r_hat, tail_ess
 from upsweep.storage.location import Location
 from upsweep.storage.masks import Mask, StagedMask
-from upsweep.storage.output import Output
+from upsweep.storage.results.output import Output
 from upsweep.tasks.cloud_fraction import Destination, Granule, chain, map_tile, sums, weigh
 from upsweep.tasks.fraction_blocks import write_blocks
 
@@ -92,7 +92,7 @@ class CloudFraction:
         return Needs(tasks, max(tasks.values()), IDLE_WORKER_BYTES + max(work, joining), 2 * cells + joining / 2)
 
     def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Region]) -> None:
-        options, mask, store = self.options, self.mask, output.store
+        options, mask, store = self.options, self.mask, output.draft
         staged, is_basis = StagedMask(scratch / "mask"), options.latent == "basis"
         latitude = self._latitude() if is_basis else None
         granule = Granule(staged, mask.kind, mask.field.grid.shape, options.seed, latitude, bool(mask.glint.any()))

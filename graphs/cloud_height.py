@@ -18,7 +18,7 @@ from upsweep.core.region import Region, chunks, evenly_picked
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
 from upsweep.graphs.runner import Runner
 from upsweep.storage.location import Location
-from upsweep.storage.output import Output
+from upsweep.storage.results.output import Output
 from upsweep.storage.view_staging import SURVEY_BLOCK, ImageSurvey, StagedViews
 from upsweep.storage.views import Views
 from upsweep.tasks.cloud_height import Destination, Stereo, fit, map_block, match_strength, sample
@@ -84,7 +84,7 @@ class CloudHeight:
         return Needs(tasks, max(tasks.values()), IDLE_WORKER_BYTES + work, staged)
 
     def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Region]) -> None:
-        options, views, store = self.options, self.views, output.store
+        options, views, store = self.options, self.views, output.draft
         staged = StagedViews(scratch / "views")
         stereo = Stereo(staged, views.cameras, self.halos, options.layers, options.wind, options.method)
         with runner.stage("Chunking the input"):

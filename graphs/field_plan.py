@@ -20,8 +20,8 @@ from upsweep.kernels.scores import SCORES
 from upsweep.storage.field_source import FieldSource
 from upsweep.storage.location import Location
 from upsweep.storage.point_staging import StagedPoints
+from upsweep.storage.results.draft import Draft
 from upsweep.storage.staging import Staged
-from upsweep.storage.store import Store
 from upsweep.tasks.field_input import FieldInput
 
 Chosen = TypeVar("Chosen", bound=FieldOptions)
@@ -89,7 +89,7 @@ def staged(runner: Runner, source: FieldSource, scaling: Scaling, scratch: Locat
     return FieldInput(main, scaling, points, extras, tuple(source.extras), on_tracks, source.crowding)
 
 
-def record_validation(parts: list[np.ndarray], holdout: str | None, quiet: bool, store: Store) -> None:
+def record_validation(parts: list[np.ndarray], holdout: str | None, quiet: bool, store: Draft) -> None:
     """From what the `Validation` sink gave."""
     count, *sums = np.sum(parts, axis=0).tolist()
     scores = {name: total / count for name, total in zip(SCORES, sums, strict=True) if count}

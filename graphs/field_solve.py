@@ -98,14 +98,14 @@ class OneTree:
                 )  # fmt: skip
             kept.clear()
             if run.steps is not None:
-                factors.remove()
+                factors.discard()
         return results
 
     def covariances(self, run: Solving, to: Destination, step: int, count: int) -> np.ndarray:
         """Of the functionals whose terms the tiles have left."""
         folder, arguments = run.scratch / "functionals" / str(step), (run.data_at(step), run.saved, to, step, count)
         top, _ = sweep_upward(run.runner, self.root, folder, interpolate.sweep_functionals, *arguments)
-        folder.remove()
+        folder.discard()
         first = 1 + len(top.sums)
         modes = top.explained[first:, 1:first] @ Trend.solve(top.sums, top.explained[:first, :first], run.ridge).root
         return top.explained[first:, first:] + modes @ modes.T

@@ -9,7 +9,7 @@ from upsweep.graphs.field_solve import InWindows, OneTree, Solving
 from upsweep.graphs.windows import Windows
 from upsweep.storage.field_source import FieldSource
 from upsweep.storage.field_variables import measurement_columns
-from upsweep.storage.store import Store
+from upsweep.storage.results.draft import Draft
 from upsweep.tasks import field_fit
 from upsweep.tasks.field_model import FieldModel
 from upsweep.tasks.field_output import Destination
@@ -40,7 +40,7 @@ def write_estimates(run: Solving, solver: OneTree | InWindows, to: Destination, 
         to.store.write_table(key, table.take(0, int(key == f"{name}_samples")) if run.steps is None else table)
 
 
-def write_residuals(run: Solving, store: Store, source: FieldSource, windows: Windows) -> None:
+def write_residuals(run: Solving, store: Draft, source: FieldSource, windows: Windows) -> None:
     assert source.scatter
     calls = {w.label: (run.data.in_slot(w.step), run.saved, w.region, windows.stride, False) for w in windows.all}
     table = np.full((2, source.survey.count), np.nan)

@@ -20,8 +20,8 @@ from upsweep.kernels.fractal.model import Roughness, offsets
 from upsweep.storage.coarse import MAX_SCALE, Coarse
 from upsweep.storage.field_source import FieldSource
 from upsweep.storage.location import Location
-from upsweep.storage.output import Output
 from upsweep.storage.point_staging import COLUMNS, StagedPoints
+from upsweep.storage.results.output import Output
 from upsweep.storage.staging import Staged
 from upsweep.storage.template import STACK_CHUNK
 from upsweep.tasks import fractal, fractal_fit
@@ -102,7 +102,7 @@ class Fractal:
         return Needs(tasks, max(tasks.values()), worker, 8 * (staged + 2 * roots))
 
     def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Region]) -> None:
-        options, store, name, grid = self.options, output.store, self.source.name, self.source.grid
+        options, store, name, grid = self.options, output.draft, self.source.name, self.source.grid
         with runner.stage("Chunking the input"):
             data = self._staged(scratch)
         if not (saved := store.state / "fractal.npz").exists():

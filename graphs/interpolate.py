@@ -25,8 +25,8 @@ from upsweep.graphs.runner import Runner
 from upsweep.graphs.windows import Windows
 from upsweep.storage.field_source import FieldSource
 from upsweep.storage.location import Location
-from upsweep.storage.output import Output
 from upsweep.storage.point_staging import COLUMNS
+from upsweep.storage.results.output import Output
 from upsweep.storage.slopes import SLOPES
 from upsweep.tasks.field_model import FieldModel
 from upsweep.tasks.field_output import Destination, Solved, Validation
@@ -89,10 +89,11 @@ class Interpolation:
             solving.scratch_bytes + staged,
             solving.kept_bytes,
             brief=steps * math.prod(source.grid.shape) <= _BRIEF_PIXELS,
+            filled=source.filled,
         )
 
     def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Slab]) -> None:
-        options, store, source, name = self.options, output.store, self.source, self.source.name
+        options, store, source, name = self.options, output.draft, self.source, self.source.name
         data = staged(runner, source, self.scaling, scratch)
         run = Solving(runner, data, store.state / "model.npz", scratch, source.steps, self.weighted, options.seed)
         if self.holdout:
@@ -138,15 +139,15 @@ class Interpolation:
 
     def _validate(self, run: Solving, output: Output) -> None:
         """The whole retrieval, fit and all, without the held-out data."""
-        if "upsweep_validation" in output.store.require_ours():
+        if "upsweep_validation" in output.draft.require_ours():
             return
         say(f"Validating on {self.options.holdout}", self.options.quiet)
         data, scratch = replace(run.data, holdout=self.holdout), run.scratch / "validation"
-        run = replace(run, data=data, scratch=scratch, saved=output.store.state / "validation.npz")
+        run = replace(run, data=data, scratch=scratch, saved=output.draft.state / "validation.npz")
         self._fitted(run)
         sums = self.solver.solve(run, Validation(), self.slabs)
-        record_validation(sums, self.options.holdout, self.options.quiet, output.store)
-        scratch.remove()
+        record_validation(sums, self.options.holdout, self.options.quiet, output.draft)
+        scratch.discard()
 
 
 def _solver(source: FieldSource, options: InterpolateOptions) -> OneTree | InWindows:

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from upsweep.graphs.runner import Runner
 from upsweep.storage.location import Location
-from upsweep.storage.output import Output
+from upsweep.storage.results.output import Output
 
 IDLE_WORKER_BYTES = 350e6
 
@@ -15,6 +15,7 @@ class Needs:
     """A job that is `brief` would be over, on threads, soon after worker processes had started.
 
     It can use up to `kept_bytes` more, among all workers, to keep what it would otherwise make twice.
+    `filled` is the least share of the result that is not NaN.
     """
 
     tasks: dict[str, int]
@@ -23,6 +24,7 @@ class Needs:
     scratch_bytes: float
     kept_bytes: float = 0
     brief: bool = False
+    filled: float = 1
 
 
 class Job(Protocol):

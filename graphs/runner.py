@@ -12,12 +12,13 @@ from typing import Any
 
 import dask
 from dask.task_spec import Task, TaskRef
-from distributed import Client, KilledWorker, get_worker, span
+from distributed import Client, KilledWorker, Worker, get_worker, span
 from distributed.metrics import context_meter
+from distributed.system import MEMORY_LIMIT
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from upsweep.core.errors import RefusedError, UpsweepError
+from upsweep.core.errors import RefusedError, WorkersDiedError
 from upsweep.core.messages import first_line, say, size_in_words, warn
 from upsweep.kernels.compiling import on_compiling
 from upsweep.storage.location import Location
@@ -25,6 +26,8 @@ from upsweep.tasks.threads import one_blas_thread
 
 Key = tuple[str, str]
 _PATIENCE_SECONDS = 60
+# A plan's figure for memory can be a quarter too high.
+_OVERSTATEMENT = 1.25
 
 
 def _perform(topic: str | None, weight: float, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -45,6 +48,23 @@ def _look(probes: list[Location]) -> tuple[str, list[bool]]:
         return False
 
     return version("upsweep"), [sees(probe) for probe in probes]
+
+
+def _memory_limit(dask_worker: Worker) -> float:
+    return dask_worker.memory_manager.memory_limit or MEMORY_LIMIT
+
+
+def require_worker_holds(subject: str, worker_bytes: float) -> None:
+    """For a retrieval that runs within one task. Dask would let it kill one worker after another."""
+    try:
+        limit = _memory_limit(get_worker())
+    except ValueError:
+        limit = MEMORY_LIMIT
+    if worker_bytes > _OVERSTATEMENT * limit:
+        raise RefusedError(
+            f"{subject} needs about {size_in_words(worker_bytes)} of memory, and its worker has "
+            f"{size_in_words(limit)}; give the workers more and run with --retry-failed, or set a window or tile"
+        )
 
 
 class Graph:
@@ -135,7 +155,7 @@ class Runner:
             futures = self._client.get(graph.tasks, keys, sync=False)
             return [*self._client.gather(futures[: len(wanted)]), *futures[len(wanted) :]]
         except KilledWorker as error:
-            raise UpsweepError(
+            raise WorkersDiedError(
                 "workers keep dying on one task, perhaps for lack of memory; "
                 "give them more (--dry-run tells how much), and run again to resume"
             ) from error
@@ -152,10 +172,9 @@ class Runner:
         return self.run(graph, [graph.add(stage, place, 1, function, *call) for place, call in calls.items()], turn)
 
     def require_room(self, worker_bytes: float) -> None:
-        """Against the limits that the workers state. A plan's figure can be a quarter too high."""
-        workers = self._client.scheduler_info(n_workers=-1)["workers"].values() if self._client else ()
-        largest = max((worker["memory_limit"] or math.inf for worker in workers), default=math.inf)
-        if worker_bytes > 1.25 * largest:
+        """Against the limits that the workers state, or else their machines'."""
+        largest = max(self._client.run(_memory_limit).values(), default=math.inf) if self._client else math.inf
+        if worker_bytes > _OVERSTATEMENT * largest:
             raise RefusedError(
                 f"a worker needs about {size_in_words(worker_bytes)}, and the cluster's largest has "
                 f"{size_in_words(largest)}; give them more memory, or crop the grid"

@@ -50,7 +50,7 @@ class Sweeps:
                     task = graph.add("filter", str(frames[0]), 1, assimilate.filter_frames, *arguments)
                 results += self.runner.run(graph, [task], (turn, len(runs)))[0]
                 if frames[0] - 1 not in last and frames[0]:
-                    self.states.folder.remove([self.states.address(frames[0] - 1).name])
+                    self.states.folder.discard([self.states.address(frames[0] - 1).name])
         return results
 
     def _runs(self, frames: range) -> list[range]:

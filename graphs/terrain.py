@@ -21,8 +21,8 @@ from upsweep.kernels.terrain.scene import middles
 from upsweep.kernels.terrain.settings import Settings
 from upsweep.kernels.terrain.windows import HALO
 from upsweep.storage.location import Location
-from upsweep.storage.output import Output
 from upsweep.storage.radar import RadarImage
+from upsweep.storage.results.output import Output
 from upsweep.storage.terrain_variables import is_map
 from upsweep.tasks.terrain import FURTHEST_MEAN, Image, Piece, Sampling, finish_piece, fit_piece, run_chains
 from upsweep.tasks.terrain_output import Destination, write_strip
@@ -140,12 +140,12 @@ class Terrain:
             level if options.datum is None or not is_map(self.image) else options.datum,
         )
         to = Destination(
-            output.store, output.template.layout, geometry.mirrored, self.ground, sides, offset, datum, options.samples
+            output.draft, output.template.layout, geometry.mirrored, self.ground, sides, offset, datum, options.samples
         )
         with runner.stage("Writing the maps"):
             runner.map("strip", write_strip, {strip.label: (image, self.pieces, to, strip) for strip in unfinished})
         parameters, summary = self._summary(notes)
-        output.store.annotate(
+        output.draft.annotate(
             {"upsweep_parameters": json.dumps(parameters), "upsweep_fit": json.dumps(summary | {"datum": datum})}
         )
         self._report(parameters, summary)

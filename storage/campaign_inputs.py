@@ -1,25 +1,29 @@
-"""A campaign's granules: listed, put in groups, and each group given its output."""
+"""A campaign's inputs: its granules, in groups, and the files that its options name."""
 
 from __future__ import annotations
 
 import glob
 import hashlib
 import os
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from upsweep.core.campaign_file import CampaignFile, group_of
 from upsweep.core.errors import RefusedError
+from upsweep.core.options.common import RunOptions, file_and_variable
 from upsweep.core.toml_files import read_text
 from upsweep.storage.location import Location
 
 _STAMPS = ("size", "mtime", "ETag", "etag", "generation")
 _LARGEST_LIST = 2**26
+# A variable's name may hold a dot too.
+_FILE_SUFFIX = re.compile(r"\.(nc4?|cdf|zarr|tiff?|h5|hdf|he5|csv|tsv|txt|parquet)$|[*?]", re.IGNORECASE)
 
 
 class Group(NamedTuple):
-    """`signature` changes when a granule is added, removed or replaced."""
+    """`signature` changes when a granule, or a file of the options, is added, removed or replaced."""
 
     name: str
     inputs: tuple[Location, ...]
@@ -31,7 +35,30 @@ def placed(address: str, home: str, options: dict[str, Any]) -> Location:
     return Location.of(address if "://" in address else os.path.join(home, os.path.expanduser(address)), options)
 
 
-def groups_of(campaign: CampaignFile, path: str) -> list[Group]:
+def located(campaign: CampaignFile, path: str) -> tuple[dict[str, Any], list[Any]]:
+    """The options, with each file's whole path; and what tells whether those files have changed."""
+    home, options, stamps = os.path.dirname(os.path.abspath(path)), dict(campaign.options), list[Any]()
+
+    def locate(option: str, given: Any) -> Any:
+        if not isinstance(given, str):
+            return [locate(option, item) for item in given] if isinstance(given, list) else given
+        address, variable = file_and_variable(given)
+        location = placed(address, home, {})
+        is_bare = option in RunOptions.OR_VARIABLES and not set(given) & set(":/")
+        with location.refusing("be listed"):
+            if is_bare and not ("." in given and (location.exists() or _FILE_SUFFIX.search(given))):
+                return given
+            found = {location.path: location.fs.info(location.path)} if location.exists() else location.matches()
+            if not found:
+                raise RefusedError(f"{path}: options.{option}: there is no file {location}; check the path")
+            stamps.extend((option, _stamp(location.sibling(name), facts)) for name, facts in found.items())
+        return location.url + (f":{variable}" if variable else "")
+
+    return options | {name: locate(name, options[name]) for name in RunOptions.FILES if name in options}, stamps
+
+
+def groups_of(campaign: CampaignFile, path: str, shared: list[Any]) -> list[Group]:
+    """`shared` are the stamps of the files that all groups read."""
     home, members = os.path.dirname(os.path.abspath(path)), defaultdict[str, dict[Location, str]](dict)
     for pattern in campaign.inputs:
         for location, stamp in _listed(pattern, home, campaign.input_storage, path):
@@ -44,7 +71,7 @@ def groups_of(campaign: CampaignFile, path: str) -> list[Group]:
         inputs = tuple(sorted(stamps, key=str))
         if campaign.group_by == "file" and len(inputs) > 1:
             raise RefusedError(f"{path}: inputs: {inputs[0]} and {inputs[1]} would share one output; rename one")
-        facts = repr([(location.name, stamps[location]) for location in inputs])
+        facts = repr([(location.name, stamps[location]) for location in inputs] + shared)
         groups.append(Group(name, inputs, hashlib.sha256(facts.encode(errors="replace")).hexdigest()[:12]))
     return groups
 
@@ -65,12 +92,11 @@ def _listed(pattern: str, home: str, options: dict[str, Any], path: str) -> Iter
         if not glob.has_magic(pattern) or location.exists():
             yield from _stamped([location])
             return
-        # The folder's own name is no pattern.
-        found = placed(pattern, glob.escape(home), options).matches()
+        found = location.matches()
     if not found:
         raise RefusedError(f"{path}: inputs: no file matches {location}; check the pattern")
     for name, facts in found.items():
-        yield location.sibling(name), _stamp(facts)
+        yield location.sibling(name), _stamp(location.sibling(name), facts)
 
 
 def _stamped(locations: list[Location]) -> Iterator[tuple[Location, str]]:
@@ -81,8 +107,15 @@ def _stamped(locations: list[Location]) -> Iterator[tuple[Location, str]]:
     for members in folders.values():
         with members[0].refusing("be listed"):
             known = members[0].parent.entries()
-        yield from ((member, _stamp(known.get(member.name, {}))) for member in members)
+        yield from ((member, _stamp(member, known.get(member.name, {}))) for member in members)
 
 
-def _stamp(facts: dict[str, Any]) -> str:
+def _stamp(location: Location, facts: dict[str, Any]) -> str:
+    """A link's own time tells nothing of its file, nor a store's of its chunks."""
+    with location.refusing("be listed"):
+        if facts.get("islink") and os.path.exists(location.url):
+            facts = location.fs.info(location.path)
+        if facts.get("type") == "directory":
+            inside = [(name, _stamp(location / name, each)) for name, each in sorted(location.files().items())]
+            return hashlib.sha256(repr(inside).encode(errors="replace")).hexdigest()
     return " ".join(str(facts[key]) for key in _STAMPS if key in facts)

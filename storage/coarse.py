@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.options.common import ReadOptions
+from upsweep.core.options.common import ReadOptions, file_and_variable
 from upsweep.core.region import Shape
 from upsweep.core.units import units_differ
 from upsweep.storage.field_source import FieldSource
@@ -32,8 +32,8 @@ class Coarse:
     def open(cls, given: Any, fine: FieldSource, valid_range: tuple[float, float] | None, files: ExitStack) -> Coarse:
         name = fine.name
         if isinstance(given, str):
-            address, colon, last = given.rpartition(":")
-            given, name = (address, last) if colon and not set(last) & set("/\\") else (given, name)
+            given, named = file_and_variable(given)
+            name = named or name
         try:
             read = Measurements.open(given, ReadOptions.parse({"var": name, "valid_range": valid_range}), files)
         except RefusedError as error:

@@ -128,6 +128,11 @@ class FieldSource:
         return not self.extras.keys().isdisjoint(SLOPES)
 
     @property
+    def filled(self) -> float:
+        """The share of the grid that gets an estimate."""
+        return min(1.0, float(self.survey.seen.sum() + self.survey.gaps.sum()) / math.prod(self.grid.shape))
+
+    @property
     def crowding(self) -> float:
         """The number of measurements in a measured pixel."""
         return float(self.survey.count / max(1, self.seen.sum()))

@@ -13,6 +13,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
+from upsweep.core.options.common import file_and_variable
 from upsweep.core.region import Region
 from upsweep.storage.axes import grid_of
 from upsweep.storage.projection import crs_of, projections_differ
@@ -157,10 +158,8 @@ def companion(given: Any, main: Field, flag: str, files: ExitStack) -> Field:
     elif given in main.source.dataset.variables or not set(given) & set(":/."):
         field = Field.named(main.source, given, flag)
     else:
-        address, colon, name = given.rpartition(":")
-        has_name = colon and not set(name) & set("/\\")
-        source = open_one(address if has_name else given, files)
-        field = Field.chosen(source, name if has_name else None, f"{flag} FILE:VAR")
+        address, name = file_and_variable(given)
+        field = Field.chosen(open_one(address, files), name, f"{flag} FILE:VAR")
     if field.layers != 1:
         raise RefusedError(f"{field.source}: {flag} needs one map, but {field.name!r} holds {field.layers}")
     return field.on(main)

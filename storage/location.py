@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import errno
 import fnmatch
 import glob
 import io
 import os
 import re
+import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,10 +18,12 @@ from typing import Any
 
 import fsspec
 import numpy as np
+import zarr
 import zarr.storage
 
 from upsweep.core.errors import RefusedError, UpsweepError
 from upsweep.core.messages import first_line, redacted
+from upsweep.storage.faults import is_storage_fault
 
 _REMOTE_ADVICE = "check the address, the network and the credentials (for S3: AWS_ENDPOINT_URL, AWS_PROFILE)"
 _S3_OPTIONS = {
@@ -28,24 +31,13 @@ _S3_OPTIONS = {
     "use_listings_cache": False,
     "config_kwargs": {"connect_timeout": 5},
 }
-_PASSING_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.EBUSY, errno.EMFILE, errno.ENOMEM, errno.EFBIG, errno.ESTALE}
 # A server that fails at the first request has more likely been misnamed than gone down.
 _FIRST_REQUESTS = ("be reached", "be listed")
 _SPARE_BYTES = 2**16
 _PARSER_TRIES = 4
-
-
-def is_storage_fault(error: BaseException | None) -> bool:
-    """Whether a disk, a server or the network is to blame, and not what was asked of it."""
-    while error and not isinstance(error, FileNotFoundError | PermissionError):
-        if (
-            type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp"))
-            or isinstance(error, ConnectionError | TimeoutError)
-            or getattr(error, "errno", 0) in _PASSING_ERRORS
-        ):
-            return True
-        error = error.__cause__
-    return False
+_REQUESTS_AT_ONCE, _KEYS_IN_A_DELETE = 16, 1000
+# Our own hidden folders, which no pattern of a user's means.
+_WORKING_FOLDER = re.compile(r"\.upsweep-campaign|\..+\.upsweep")
 
 
 def _require_room(path: Path) -> None:
@@ -54,6 +46,26 @@ def _require_room(path: Path) -> None:
         size = file.tell()
         file.write(bytes(_SPARE_BYTES))
         file.truncate(size)
+
+
+def _delete_objects(fs: Any, paths: list[str]) -> None:
+    """S3 answers a bulk delete with 200 and a list of the keys that it kept. s3fs would drop that list."""
+    for first in range(0, len(paths), _KEYS_IN_A_DELETE):
+        keys = [{"Key": path.partition("/")[2]} for path in paths[first : first + _KEYS_IN_A_DELETE]]
+        answer = fs.call_s3(
+            "delete_objects", Bucket=paths[0].partition("/")[0], Delete={"Objects": keys, "Quiet": True}
+        )
+        for kept in (each for each in answer.get("Errors", ()) if each.get("Code") != "NoSuchKey"):
+            kind = PermissionError if kept.get("Code") == "AccessDenied" else ConnectionError
+            raise kind(f"{kept.get('Key')} was not deleted: {kept.get('Message') or kept.get('Code')}")
+
+
+def link_or_copy(source: str, target: str) -> None:
+    """No file of ours is ever changed in place, so two names may share one."""
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copy2(source, target)
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +84,8 @@ class Location:
         return cls(text.rstrip("/"), options or {}) if "://" in text else cls(os.path.abspath(os.path.expanduser(text)))
 
     def __repr__(self) -> str:
-        return redacted(self.url)
+        # A query may hold spaces, which would end it in running text.
+        return self.url if self.is_local else redacted(self.url.replace(" ", "\0")).replace("\0", " ")
 
     def __truediv__(self, name: str) -> Location:
         return self.with_suffix(f"/{name}")
@@ -91,6 +104,10 @@ class Location:
     @property
     def is_local(self) -> bool:
         return "://" not in self.url
+
+    @property
+    def is_s3(self) -> bool:
+        return self.url.startswith(("s3://", "s3a://"))
 
     @property
     def name(self) -> str:
@@ -115,6 +132,13 @@ class Location:
         self._require_driver()
         return zarr.storage.FsspecStore.from_url(self.url, self._options(), read_only=read_only)
 
+    def zarr_array(self, **layout: Any) -> zarr.Array[Any]:
+        """For writing; made unless a stopped run left it. Zarr must delete nothing, as it takes paths for patterns."""
+        store = self.zarr_store()
+        is_there = (self / "zarr.json").exists()
+        array = zarr.open_array(store, mode="r+") if is_there else zarr.create_array(store, **layout)
+        return array.with_config({"write_empty_chunks": True})
+
     def exists(self) -> bool:
         return bool(self.fs.exists(self.path))
 
@@ -125,9 +149,11 @@ class Location:
         except FileNotFoundError:
             return False
 
-    def files(self) -> list[str]:
-        """The names of all files below, relative to here."""
-        return [name[len(self.path) + 1 :] for name in self.fs.find(self.path) if name != self.path]
+    def files(self) -> dict[str, dict[str, Any]]:
+        """All files below, by their names relative to here, with their details."""
+        fs, path = self._resolved()
+        found = fs.find(path, detail=True)
+        return {name[len(path) + 1 :]: facts for name, facts in found.items() if name.rstrip("/") != path}
 
     def entries(self) -> dict[str, dict[str, Any]]:
         """What lies directly in this folder, by name; nothing if there is no such folder."""
@@ -138,7 +164,10 @@ class Location:
         return {entry["name"].rstrip("/").rpartition("/")[2]: entry for entry in listed if entry["name"] != self.path}
 
     def matches(self) -> dict[str, dict[str, Any]]:
-        """The paths that fit this pattern, with their details. fsspec's own glob passes over a listing that fails."""
+        """The paths that fit this pattern, with their details. A folder that is really called `run[1]` is no pattern.
+
+        fsspec's own glob passes over a listing that fails.
+        """
         fs, (*folders, last) = self.fs, self.path.split("/")
         fixed = next((index for index, name in enumerate(folders) if glob.has_magic(name)), len(folders))
 
@@ -151,11 +180,14 @@ class Location:
             name, *rest = names
             if name == "**":
                 yield from search(folder, rest or ["*"])
-            for entry in listed(folder):
+            entries = {entry["name"].rstrip("/").rpartition("/")[2]: entry for entry in listed(folder)}
+            for own, entry in ({name: entries[name]} if name in entries else entries).items():
                 path = entry["name"].rstrip("/")
+                if own != name and _WORKING_FOLDER.fullmatch(own):
+                    continue
                 if name == "**":
                     yield from search(path, names) if entry["type"] == "directory" else ()
-                elif fnmatch.fnmatchcase(path.rpartition("/")[2], name):
+                elif own == name or fnmatch.fnmatchcase(own, name):
                     is_folder = entry["type"] == "directory" or (entry.get("islink") and os.path.isdir(path))
                     yield from [entry] if not rest else search(path, rest) if is_folder else ()
 
@@ -195,11 +227,17 @@ class Location:
         with self._drafting() as draft:
             # On a full disk the NetCDF library raises errors of its own, and GDAL none at all.
             try:
-                yield draft
-            except Exception:
+                try:
+                    yield draft
+                except Exception:
+                    _require_room(draft)
+                    raise
                 _require_room(draft)
+            except BaseException:
+                # HDF5 keeps a failed file open, and with it the space.
+                with suppress(OSError):
+                    os.truncate(draft, 0)
                 raise
-            _require_room(draft)
 
     @contextmanager
     def probe(self) -> Iterator[Location]:
@@ -233,17 +271,50 @@ class Location:
                     return dict(archive)
             return dict(archive)
 
-    def remove(self, names: list[str] | None = None) -> None:
+    def copy_to(self, other: Location, names: Mapping[str, str]) -> None:
+        """Files below here, to their new names below `other`, on the same storage. Each arrives whole or not at all."""
+        if self.is_local:
+            for name, new_name in names.items():
+                with (other / new_name)._drafting() as draft:
+                    link_or_copy((self / name).url, str(draft))
+            return
+        fs, here, there = self.fs, self.path, other.path
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            list(pool.map(lambda name: fs.cp_file(f"{here}/{name}", f"{there}/{names[name]}"), names))
+
+    def flush(self, names: Iterable[str]) -> None:
+        """Have these files below here reach the disk, so that a power cut cannot leave them empty."""
+        for name in names if self.is_local and os.name == "posix" else ():
+            with open((self / name).url, "rb") as file:
+                os.fsync(file.fileno())
+
+    def discard(self, names: Iterable[str] | None = None) -> bool:
+        """`remove`, for files that would do no harm if they stayed. False if we may not delete them."""
+        try:
+            self.remove(names)
+        except PermissionError:
+            return False
+        return True
+
+    def remove(self, names: Iterable[str] | None = None) -> None:
         """Delete these files from below here (by default, all), and the folders that this empties."""
-        paths = [f"{self.path}/{name}" for name in (self.files() if names is None else names)]
+        fs, here = self._resolved()
+        if self.is_local and names is None:
+            # Whatever this leaves is tried again below, where a failure is told.
+            shutil.rmtree(here, ignore_errors=True)
+        paths = [f"{here}/{name}" for name in (self.files() if names is None else names)]
+        if self.is_s3:
+            return _delete_objects(fs, paths)
         if not self.is_local:
-            if paths:
-                self.fs.rm(paths)
+            # fsspec's `rm` would take the paths for patterns.
+            for path in paths:
+                with suppress(FileNotFoundError):
+                    fs.rm_file(path)
             return
         folders = {Path(self.path)}
-        for path in map(Path, paths):
-            path.unlink(missing_ok=True)
-            folders.update(folder for folder in path.parents if folder.is_relative_to(self.path))
+        for file in map(Path, paths):
+            file.unlink(missing_ok=True)
+            folders.update(folder for folder in file.parents if folder.is_relative_to(self.path))
         for folder in sorted(folders, reverse=True):
             with suppress(OSError):
                 folder.rmdir()
@@ -269,10 +340,9 @@ class Location:
         try:
             yield draft
             draft.replace(self.url)
+            # Renaming does nothing if both names are links to one file.
+            draft.unlink(missing_ok=True)
         except BaseException:
-            # HDF5 keeps a failed file open, and with it the space.
-            with suppress(OSError):
-                os.truncate(draft, 0)
             draft.unlink(missing_ok=True)
             raise
 
@@ -289,7 +359,7 @@ class Location:
             raise
 
     def _options(self) -> dict[str, Any]:
-        return {**(_S3_OPTIONS if self.url.startswith(("s3://", "s3a://")) else {}), **self.options}
+        return {**(_S3_OPTIONS if self.is_s3 else {}), **self.options}
 
     def _resolved(self) -> tuple[Any, str]:
         if self.is_local:

@@ -12,6 +12,7 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
+from upsweep.core.options.common import file_and_variable
 from upsweep.core.region import Region
 from upsweep.storage.fields import Field
 from upsweep.storage.measurements import Block
@@ -53,8 +54,7 @@ def named_map(given: Any, flag: str, spherical: bool, files: ExitStack, usual: t
     if isinstance(given, str):
         if not set(given) & set(":/."):
             raise RefusedError(f"{flag} {given}: with scattered measurements it must be a map; give FILE:VAR")
-        address, colon, last = given.rpartition(":")
-        given, name = (address, last) if colon and not set(last) & set("/\\") else (given, None)
+        given, name = file_and_variable(given)
     source = open_one(given, files)
     name = name or next((each for each in usual if each in source.dataset.variables), None)
     field = Field.chosen(source, name, f"{flag} FILE:VAR")

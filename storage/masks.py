@@ -155,10 +155,9 @@ class StagedMask:
 
     def write(self, mask: Mask) -> None:
         # A lost chunk must not read as a gap.
-        array = zarr.create_array(
-            self.location.zarr_store(), shape=mask.codes.shape, chunks=(_CHUNK, _CHUNK), dtype="uint16",
-            fill_value=_GLINT_BIT - 1, overwrite=True,
-        )  # fmt: skip
+        array = self.location.zarr_array(
+            shape=mask.codes.shape, chunks=(_CHUNK, _CHUNK), dtype="uint16", fill_value=_GLINT_BIT - 1
+        )
         array[:] = mask.codes | mask.glint * np.uint16(_GLINT_BIT)
 
     def read(self, region: Region) -> tuple[np.ndarray, np.ndarray]:

@@ -50,13 +50,11 @@ class StagedPoints:
                     file.write(part.tobytes())
                 filled += np.bincount(bucket, minlength=len(keys))
                 first += len(rows)
-            array = zarr.create_array(
-                (self.location / "rows").zarr_store(),
+            array = (self.location / "rows").zarr_array(
                 shape=(count, len(COLUMNS)),
                 chunks=(_CHUNK_ROWS, len(COLUMNS)),
                 dtype="float64",
                 fill_value=np.nan,
-                overwrite=True,
             )
             file.seek(0)
             for first in range(0, count, PIECE_ROWS):

@@ -11,9 +11,9 @@ import numpy as np
 
 from upsweep.core.region import Region
 from upsweep.storage.location import Location
-from upsweep.storage.output import Output
 from upsweep.storage.point_sources import GROUP, POINT_STORE
 from upsweep.storage.points import Points
+from upsweep.storage.results.output import Output
 from upsweep.storage.template import Table, Template
 from upsweep.storage.times import DAYS
 
@@ -68,5 +68,5 @@ class PointStore:
         first = 0
         for rows in self._points.rows:
             for column, part in self._columns.items():
-                self.output.store.write_table(column, rows[part], first)
+                self.output.draft.write_table(column, rows[part], first)
             first += len(rows)

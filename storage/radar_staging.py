@@ -44,10 +44,8 @@ class StagedImage:
         marker, digest = self.location / "complete", hashlib.sha256()
         if marker.exists():
             return
-        store, shape = self.location.zarr_store(), image.field.grid.shape
-        array = zarr.create_array(
-            store, shape=shape, chunks=(_CHUNK, _CHUNK), dtype="float64", fill_value=np.nan, overwrite=True
-        )
+        shape = image.field.grid.shape
+        array = self.location.zarr_array(shape=shape, chunks=(_CHUNK, _CHUNK), dtype="float64", fill_value=np.nan)
         for top, power in _strips(image):
             digest.update(power.tobytes())
             array[top : top + len(power)] = power

@@ -14,7 +14,7 @@ import numpy as np
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
 from upsweep.core.messages import warn
-from upsweep.core.options.common import ReadOptions
+from upsweep.core.options.common import ReadOptions, file_and_variable
 from upsweep.core.options.terrain import RadarOptions
 from upsweep.core.radar_geometry import KnownHeights
 from upsweep.core.region import Region, Shape
@@ -73,9 +73,8 @@ def _named(given: Any, image: RadarImage) -> tuple[Any, str | None]:
     if isinstance(given, str):
         if given in image.whole.source.dataset.variables:
             return image.whole.source, given
-        address, colon, last = given.rpartition(":")
-        if colon and not set(last) & set("/\\") and not Path(given).exists():
-            given, name = address, last
+        if not Path(given).exists():
+            given, name = file_and_variable(given)
     item, *others = each_input(given)
     if others:
         raise RefusedError(f"--reference names {len(others) + 1} inputs; join them into one, as with `gdal_merge`")

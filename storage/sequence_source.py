@@ -18,12 +18,12 @@ from upsweep.core.units import units_differ
 from upsweep.storage.field_source import FieldSource, labels_for, maps_for, open_at, require_same_surface
 from upsweep.storage.field_variables import field_template
 from upsweep.storage.fields import Field
-from upsweep.storage.filter_memory import Memory
 from upsweep.storage.flow import open_flow
 from upsweep.storage.location import Location
 from upsweep.storage.maps import Maps
 from upsweep.storage.point_grid import grid_for
 from upsweep.storage.points import ROW
+from upsweep.storage.results.filter_memory import Memory
 from upsweep.storage.sampling import Plane
 from upsweep.storage.scatter import Scatter
 from upsweep.storage.sources import Source, open_dataset

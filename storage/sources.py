@@ -17,9 +17,12 @@ from upsweep.core.options.common import DateOrder
 from upsweep.storage.axes import joined_at_seams
 from upsweep.storage.calendars import with_numbered_times
 from upsweep.storage.location import Location
+from upsweep.storage.results.store import GUARD, Store
+from upsweep.storage.results.workspace import Workspace
 
 FORMATS = "upsweep reads grids from NetCDF, Zarr and GeoTIFF, and points from CSV and Parquet too"
 DAMAGED = "it may be truncated or damaged, so fetch it again"
+_UNFINISHED = "it is not complete; run the command that makes it again, to finish it"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 HDF4 = b"\x0e\x03\x13\x01"
 _HEAD = 2056
@@ -60,9 +63,13 @@ def open_sources(data: Any, files: ExitStack) -> list[Source]:
         Source(joined_at_seams(open_dataset(location, files)), location) for location in _expanded(Location.of(data))
     ]
     for source in sources:
-        if source.dataset.attrs.get("upsweep_status", "complete") != "complete":
-            raise RefusedError(f"{source}: it is not complete; run the command that makes it again, to finish it")
+        _require_complete(source, source.dataset.attrs)
     return sources
+
+
+def _require_complete(subject: Source | Location, attrs: dict[str, Any]) -> None:
+    if attrs.get("upsweep_status", "complete") != "complete":
+        raise RefusedError(f"{subject}: {_UNFINISHED}")
 
 
 def each_input(data: Any) -> list[Any]:
@@ -119,6 +126,8 @@ def _expanded(location: Location) -> list[Location]:
             if names:
                 return [location.sibling(name) for name in names]
             raise RefusedError(f"{location}: no file matches; check the pattern")
+        if Workspace(location).is_unfinished():
+            raise RefusedError(f"{location}: {_UNFINISHED}")
     raise RefusedError(f"{location}: no such file or store; check the {'path' if location.is_local else 'address'}")
 
 
@@ -142,7 +151,13 @@ def open_dataset(location: Location, files: ExitStack, group: str | None = None)
         warnings.simplefilter("ignore")
         if is_store:
             store = location.zarr_store(read_only=True)
-            return xr.open_dataset(store, engine="zarr", consolidated=False, **decoding)
+            try:
+                return xr.open_dataset(store, engine="zarr", consolidated=False, **decoding)
+            except Exception as error:
+                if GUARD in str(error):
+                    return xr.open_dataset(store, engine="zarr", consolidated=True, **decoding)
+                _require_complete(location, Store(location).attrs() or {})
+                raise
         if _is_hdf5(head):
             return files.enter_context(xr.open_dataset(file, engine="h5netcdf", phony_dims="sort", **decoding))
         if head.startswith((b"CDF\1", b"CDF\2")):

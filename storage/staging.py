@@ -31,13 +31,11 @@ class Staged:
         if marker.exists():
             return
         planes = 2 * self.layers + len(measurements.covariates) + 1
-        array = zarr.create_array(
-            self.location.zarr_store(),
+        array = self.location.zarr_array(
             shape=(planes, *measurements.grid.shape),
             chunks=(planes, _CHUNK, _CHUNK),
             dtype="float64",
             fill_value=np.nan,
-            overwrite=True,
         )
         digest = hashlib.sha256()
         for region in read_regions(measurements.grid.shape, measurements.layers):

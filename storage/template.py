@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import json
 import math
 import warnings
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.storage import MemoryStore
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
@@ -43,16 +45,13 @@ class MapLayout:
     steps: int = 0
     step: int = 0
 
-    def write(self, store: Location, name: str, region: Region, values: np.ndarray, first: int = 0) -> None:
+    def write(self, array: zarr.Array[Any], region: Region, values: np.ndarray, first: int = 0) -> None:
         """Write one map, or a stack of them from index `first`. The region must be whole chunks."""
-        array = zarr.open_array(store.zarr_store(), path=name, mode="r+")
         values = self.grid.flipped(values)
         if self.dims.index(self.grid.x.dim) < self.dims.index(self.grid.y.dim):
             values = values.swapaxes(-1, -2)
         stack = [slice(first, first + len(values))] if values.ndim == 3 else []
         spans: dict[str, Any] = self.grid.in_file(region) | ({"time": self.step} if self.steps else {})
-        # Otherwise a chunk of NaN is not stored, and could not be told from one that was lost.
-        array = array.with_config({"write_empty_chunks": True})
         array[*stack, *(spans.get(dim, 0) for dim in self.dims)] = values
 
     def chunk_indices(self, slab: Slab) -> list[str]:
@@ -236,19 +235,21 @@ class Template:
             for prefix in ([f"{i}/" for i in range(-(-variable.stack[1] // STACK_CHUNK))] if variable.stack else [""])
         ]
 
-    def create(self, store: Location, root_attrs: dict[str, Any]) -> None:
-        """Write the coordinates and the empty maps. Maps that exist are left as they are."""
-        coordinates = self.coordinates.assign_attrs(root_attrs)
+    def create(self, store: Location) -> dict[str, Any]:
+        """Write the coordinates, and the maps that are not there yet. Returns the root attributes that they need."""
+        # Through memory, since xarray would not mend a coordinate that a stopped run left half written.
+        files: dict[str, Any] = {}
         with warnings.catch_warnings():
-            # Zarr remarks on the folder of run state, and on coordinates that are text.
+            # Zarr remarks on coordinates that are text.
             warnings.simplefilter("ignore")
-            coordinates.to_zarr(
-                store.zarr_store(), mode="a", consolidated=False, zarr_format=3, write_empty_chunks=True
-            )
+            self.coordinates.to_zarr(MemoryStore(files), consolidated=False, zarr_format=3, write_empty_chunks=True)
+        for name in files.keys() - {"zarr.json"}:
+            (store / name).write(files[name].to_bytes())
         for part in filter(None, (self, self.coarse)):
             part._create_maps(store)
         for name, table in self.tables.items():
             _create_array(store, name, list(zip(table.sizes, table.shape, table.chunks, strict=True)), table)
+        return dict(json.loads(files["zarr.json"].to_bytes())["attributes"])
 
     def _create_maps(self, store: Location) -> None:
         layout = self.layout

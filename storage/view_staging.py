@@ -52,14 +52,12 @@ class StagedViews:
         """Does nothing if a whole copy is already here."""
         if (self.location / "complete").exists():
             return
-        array = zarr.create_array(
-            (self.location / "images").zarr_store(),
+        array = (self.location / "images").zarr_array(
             shape=(len(surveys), *views.grid.shape),
             chunks=(1, _CHUNK, _CHUNK),
             dtype="float32",
             # A lost chunk must not read as a gap.
             fill_value=np.inf,
-            overwrite=True,
         )
         for camera, survey in enumerate(surveys):
             digest = hashlib.sha256()

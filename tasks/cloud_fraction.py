@@ -26,7 +26,7 @@ from upsweep.kernels.cloud_fraction.tables import log_likelihoods
 from upsweep.storage.fraction_variables import SUFFIXES
 from upsweep.storage.location import Location
 from upsweep.storage.masks import StagedMask
-from upsweep.storage.store import Store
+from upsweep.storage.results.draft import Draft
 from upsweep.storage.template import MapLayout
 
 
@@ -56,7 +56,7 @@ def _basis(shape: Shape, latitude: bytes | None, has_glint: bool) -> Basis:
 
 @dataclass(frozen=True, eq=False)
 class Destination:
-    store: Store
+    store: Draft
     layout: MapLayout
     blocks: Blocks
     threshold: float

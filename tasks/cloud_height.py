@@ -21,7 +21,7 @@ from upsweep.kernels.cloud_height.verdict import Maps
 from upsweep.storage.cloud_variables import PREFIXES, QUANTITIES
 from upsweep.storage.location import Location
 from upsweep.storage.misr_grid import MisrGrid
-from upsweep.storage.store import Store
+from upsweep.storage.results.draft import Draft
 from upsweep.storage.template import MapLayout
 from upsweep.storage.view_staging import StagedViews
 
@@ -46,7 +46,7 @@ class Stereo:
 
 @dataclass(frozen=True, eq=False)
 class Destination:
-    store: Store
+    store: Draft
     layout: MapLayout
     names: frozenset[str]
     positions: MisrGrid | None

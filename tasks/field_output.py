@@ -15,7 +15,7 @@ from upsweep.kernels.field.breaks import break_scores
 from upsweep.kernels.field.taps import Taps
 from upsweep.kernels.scores import score_sums
 from upsweep.storage.location import Location
-from upsweep.storage.store import Store
+from upsweep.storage.results.draft import Draft
 from upsweep.storage.template import STACK_CHUNK, MapLayout
 from upsweep.tasks.field_input import FieldInput
 from upsweep.tasks.field_model import FieldModel
@@ -111,7 +111,7 @@ def _batches(samples: int) -> Iterator[range]:
     return (range(first, min(first + STACK_CHUNK, samples)) for first in range(0, samples, STACK_CHUNK))
 
 
-def write_maps(solved: Solved, store: Store, layout: MapLayout, name: str, samples: int) -> None:
+def write_maps(solved: Solved, store: Draft, layout: MapLayout, name: str, samples: int) -> None:
     store.write(layout, name, solved.chunk, solved.estimate)
     store.write(layout, f"{name}_sd", solved.chunk, solved.stretch * np.sqrt(solved.covariance[0][solved.inside]))
     for batch in _batches(samples):
@@ -147,7 +147,7 @@ class Destination:
     `derived` gives any further maps. Covariances are wanted among the `labels`, and then the first `paired` points.
     """
 
-    store: Store
+    store: Draft
     layout: MapLayout
     name: str
     samples: int

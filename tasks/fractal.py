@@ -13,7 +13,7 @@ from upsweep.core.region import Region, Shape
 from upsweep.core.seeds import stream
 from upsweep.kernels.fractal.sweeps import Layer, Posterior, over, upward
 from upsweep.storage.location import Location
-from upsweep.storage.store import Store
+from upsweep.storage.results.draft import Draft
 from upsweep.storage.template import STACK_CHUNK, MapLayout
 from upsweep.tasks.fractal_fit import Fitted
 from upsweep.tasks.fractal_input import FractalInput
@@ -92,7 +92,7 @@ def solved(forest: Forest, found: Fitted, tile: Region) -> tuple[Posterior, np.n
 
 
 def sweep_down(
-    forest: Forest, tile: Region, store: Store, layout: MapLayout, name: str, scales: int, samples: int, seed: int
+    forest: Forest, tile: Region, store: Draft, layout: MapLayout, name: str, scales: int, samples: int, seed: int
 ) -> None:
     found = Fitted.load(forest.saved)
     posterior, wanted = solved(forest, found, tile)

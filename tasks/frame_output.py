@@ -13,7 +13,7 @@ from upsweep.core.seeds import stream
 from upsweep.kernels.assimilate.domain import Domain
 from upsweep.kernels.assimilate.update import Update
 from upsweep.storage.location import Location
-from upsweep.storage.store import Store
+from upsweep.storage.results.draft import Draft
 from upsweep.storage.template import STACK_CHUNK, MapLayout
 from upsweep.tasks.field_model import FieldModel
 from upsweep.tasks.field_output import Solved, Validation, write_maps
@@ -55,7 +55,7 @@ class FrameValidation:
 class FrameDestination:
     """With `points`, a file of positions on the mesh, the estimates go there and not to maps."""
 
-    store: Store
+    store: Draft
     layout: MapLayout
     name: str
     samples: int

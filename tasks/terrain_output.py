@@ -12,7 +12,7 @@ from upsweep.core.region import Region
 from upsweep.kernels.terrain.relief import on_ground, shaded, visibility
 from upsweep.kernels.terrain.scene import interpolation, middles
 from upsweep.kernels.terrain.windows import blend
-from upsweep.storage.store import Store
+from upsweep.storage.results.draft import Draft
 from upsweep.storage.template import STACK_CHUNK, MapLayout
 from upsweep.tasks.terrain import Image, Piece
 
@@ -21,7 +21,7 @@ from upsweep.tasks.terrain import Image, Piece
 class Destination:
     """`offset` is added to all heights. `sides` are the signs that make rows go up and columns right, on a picture."""
 
-    store: Store
+    store: Draft
     layout: MapLayout
     mirrored: bool
     ground: np.ndarray

@@ -31,6 +31,11 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+def draft_of(out):
+    (draft,) = out.parent.glob(f".{out.name}.upsweep/*/result")
+    return draft
+
+
 def assert_same_maps(actual, expected, tolerance=1e-9):
     for name in ("t", "t_sd"):
         np.testing.assert_allclose(actual[name].values, expected[name].values, rtol=tolerance)

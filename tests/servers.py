@@ -89,6 +89,29 @@ class Minio:
             return connection.getresponse().status == 200
 
 
+@contextmanager
+def web_server(folder, token):
+    """Gives the folder's files to requests whose query is the token."""
+
+    class Files(BaseHTTPRequestHandler):
+        def do_GET(self):
+            name, _, query = self.path[1:].partition("?")
+            content = (folder / name).read_bytes() if (known := query == token and (folder / name).is_file()) else b""
+            first, _, last = self.headers.get("Range", "bytes=0-").removeprefix("bytes=").partition("-")
+            content = content[int(first) : int(last or len(content)) + 1]
+            self.send_response_only((206 if "Range" in self.headers else 200) if known else 404)
+            self.send_header("Content-Length", str(len(content)))
+            self.end_headers()
+            self.wfile.write(content * (self.command == "GET"))
+
+        do_HEAD = do_GET
+
+    with ThreadingHTTPServer((LOOPBACK, 0), Files) as server:
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        yield f"http://{LOOPBACK}:{server.server_port}"
+        server.shutdown()
+
+
 class FaultyProxy(ThreadingHTTPServer):
     """In front of a Minio. `fault(method, path, body)` names what happens to a request, or None to pass it on.
 

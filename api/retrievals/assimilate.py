@@ -22,12 +22,13 @@ from upsweep.graphs.field_plan import plan_fit, plan_holdout
 from upsweep.invocation import AT_COMMAND_LINE
 from upsweep.lifecycle import destination
 from upsweep.signature import takes
-from upsweep.storage.filter_memory import MEMORY, Memory
-from upsweep.storage.filter_output import FilterOutput, GrowingOutput
 from upsweep.storage.location import Location
-from upsweep.storage.output import open_store, output_kind
+from upsweep.storage.results.filter_memory import Memory
+from upsweep.storage.results.filter_output import FilterOutput, GrowingOutput, repair, warn_of_stopped_append
+from upsweep.storage.results.output import open_store, output_kind
+from upsweep.storage.results.store import MEMORY, Store
+from upsweep.storage.results.workspace import Workspace
 from upsweep.storage.sequence_source import Sequence
-from upsweep.storage.store import Store
 
 _UNREMEMBERED = {*RunOptions.model_fields, *RunOptions.FILES, "append", "param"}
 _OF_A_FILE = "var", "date_order", "decimal"
@@ -55,7 +56,8 @@ def assimilate(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
             with location.refusing("be reached"):
                 attrs = Store(location).attrs() or {}
             if MEMORY in attrs:
-                return _appended(data, location, attrs, chosen, options, files)
+                repair(location, chosen.quiet, chosen.dry_run)
+                return _appended(data, location, Store(location).attrs() or {}, chosen, options, files)
         sequence = Sequence.open(data, chosen, files, require_size)
         source = sequence.source
         tell_of(source, chosen.quiet)
@@ -140,6 +142,9 @@ def _appended(
     sequence = Sequence.after(past, location, whole, data, chosen, files)
     source, count = sequence.source, len(sequence.timeline.times)
     if sequence.first == count:
+        if not chosen.dry_run:
+            inputs = list(map(str, source.sources))
+            Workspace(location).tidy(chosen.quiet, lambda last: warn_of_stopped_append(location, last, inputs))
         say(f"{location} has seen all of these data", chosen.quiet)
         return xr.Dataset() if AT_COMMAND_LINE.get() else open_store(location)
     tell_of(source, chosen.quiet)
@@ -151,5 +156,4 @@ def _appended(
     )
     recipe = {"retrieval": "assimilate", "data": recipe["data"], "after": attrs[MEMORY]}
     output = GrowingOutput(location, sequence.template(chosen), job.slabs, source.sources, recipe, stamp)
-    output.earlier = attrs[MEMORY]
-    return carried_out(job, output, chosen, source.subject, keep=True)
+    return carried_out(job, output.extending(attrs[MEMORY]), chosen, source.subject, keep=True)

@@ -21,7 +21,7 @@ from upsweep.lifecycle import carry_out, destination
 from upsweep.signature import takes
 from upsweep.storage.fraction_variables import fraction_template
 from upsweep.storage.masks import Mask
-from upsweep.storage.output import Output
+from upsweep.storage.results.output import Output
 
 
 @takes(CloudFractionOptions)

@@ -19,7 +19,7 @@ from upsweep.ingestion import tell_of_images
 from upsweep.lifecycle import carry_out, destination
 from upsweep.signature import takes
 from upsweep.storage.cloud_variables import cloud_variables
-from upsweep.storage.output import Output
+from upsweep.storage.results.output import Output
 from upsweep.storage.view_staging import ImageSurvey
 from upsweep.storage.views import Views
 

@@ -23,10 +23,10 @@ from upsweep.kernels.terrain.relief import VISIBILITY
 from upsweep.kernels.terrain.settings import Settings
 from upsweep.lifecycle import carry_out, destination
 from upsweep.signature import takes
-from upsweep.storage.output import Output
 from upsweep.storage.radar import RadarImage
 from upsweep.storage.radar_staging import survey
 from upsweep.storage.reference import read_reference
+from upsweep.storage.results.output import Output
 from upsweep.storage.terrain_variables import terrain_template
 
 _FEWEST_VALUES, _FEWEST_A_SIDE, _FEWEST_LOOKS = 64, 4, 3

@@ -29,6 +29,12 @@ def as_list(value: Any) -> Any:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
+def file_and_variable(text: str) -> tuple[str, str | None]:
+    """Of FILE or FILE:VAR."""
+    address, colon, name = text.rpartition(":")
+    return (address, name) if colon and not set(name) & set("/\\") else (text, None)
+
+
 def _interval(value: Any) -> Any:
     parts = value.split(",") if isinstance(value, str) else value
     if parts is not None:
@@ -106,6 +112,8 @@ class RunOptions(WriteOptions):
         "mask", "covariate", "params_from", "at", "mean_over", "mdt", "geoid", "anomaly_from", "advect", "reference",
         "barrier", "coarse",
     )  # fmt: skip
+    # Those of them that may name a variable of the input instead.
+    OR_VARIABLES: ClassVar = "mask", "covariate", "mean_over", "reference", "barrier"
 
     cluster: Annotated[Text, Flag("local|ADDRESS|FILE.toml")] = Field(
         None, description="a scheduler's address or a cluster file (default: local, or in Python your client)"
@@ -114,7 +122,7 @@ class RunOptions(WriteOptions):
         None, ge=1, le=1024, description="local workers (default: as many as cores and memory allow)"
     )
     scratch: Annotated[Text, Flag("URL")] = Field(
-        None, description="where working files go; every worker must see it (default: inside the output)"
+        None, description="where working files go; every worker must see it (default: beside the output)"
     )
     dry_run: bool = Field(False, description="print tasks, memory and bytes, and write nothing")
 

@@ -14,7 +14,7 @@ from scenes import contents, saved
 import upsweep
 from upsweep.cli import main
 from upsweep.graphs import sequence_sweeps
-from upsweep.storage.store import Store
+from upsweep.storage.results.draft import Draft
 
 PROCESS = Process(15, 4, 5, 1, 0.2, level_sd=0.5)
 KNOWN = PROCESS.known | {"tile": 8}
@@ -78,14 +78,14 @@ def test_late_rows_join_the_last_step_and_a_growing_table_counts_once(tmp_path):
 
 
 def failing_at(monkeypatch, frame):
-    mark = Store.mark_done
+    mark = Draft.mark_done
 
     def failing(self, slab):
         if slab.step == frame:
             raise OSError(28, "No space left on device")
         mark(self, slab)
 
-    monkeypatch.setattr(Store, "mark_done", failing)
+    monkeypatch.setattr(Draft, "mark_done", failing)
 
 
 @pytest.mark.parametrize("way", [{}, {"smooth": True}, {"update": "mixture", "members": 2}], ids=str)
@@ -96,9 +96,9 @@ def test_a_broken_run_resumes_from_its_last_state(tmp_path, monkeypatch, way):
         failing_at(patch, 6 if way.get("smooth") else 5)
         with pytest.raises(upsweep.UpsweepError, match="No space"):
             upsweep.assimilate(data, out, **KNOWN | way)
-    written, mark = [], Store.mark_done
+    written, mark = [], Draft.mark_done
     with monkeypatch.context() as patch:
-        patch.setattr(Store, "mark_done", lambda self, slab: written.append(slab.step) or mark(self, slab))
+        patch.setattr(Draft, "mark_done", lambda self, slab: written.append(slab.step) or mark(self, slab))
         resumed = upsweep.assimilate(data, out, **KNOWN | way)
     assert 6 in written
     assert way.get("smooth") or written == [5, 6]

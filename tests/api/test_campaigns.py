@@ -12,10 +12,10 @@ import upsweep
 from upsweep import campaign_task
 from upsweep.cli import main
 from upsweep.core.campaign_file import group_of
-from upsweep.storage import lease
-from upsweep.storage.ledger import Ledger
 from upsweep.storage.location import Location
-from upsweep.storage.store import Store
+from upsweep.storage.results import lease
+from upsweep.storage.results.draft import Draft
+from upsweep.storage.results.ledger import Ledger
 
 SETTINGS = {"retrieval": "interpolate", "inputs": "in/*.nc", "output": "out/{group}.zarr", "retries": 0}
 FIXED_OPTIONS = '[options]\nprior = "matern"\n[options.param]\n' + "".join(
@@ -127,7 +127,7 @@ def test_a_full_disk_leaves_granules_pending(tmp_path, monkeypatch, capsys):
 
     path = campaign(tmp_path, 2)
     with monkeypatch.context() as patch:
-        patch.setattr(Store, "mark_done", full)
+        patch.setattr(Draft, "mark_done", full)
         assert main(["run", path]) == 1
     assert "No space left" in capsys.readouterr().err
     assert counts(upsweep.status(path)) == (2, 0, 2, 0)

@@ -83,9 +83,9 @@ def test_every_option_but_a_switch_takes_a_value(command):
             assert getattr(parsed, name) in (words[-1], words[-1:])
 
 
-def test_a_plan_that_the_workers_cannot_hold_is_refused(tmp_path, client, monkeypatch):
-    small = {"workers": {"a": {"memory_limit": 10**8}, "b": {"memory_limit": 2 * 10**8}}}
-    monkeypatch.setattr(client, "scheduler_info", lambda **_: small)
+def test_a_plan_that_the_workers_cannot_hold_is_refused(tmp_path, monkeypatch):
+    # The tests' worker states no limit, so its machine's counts.
+    monkeypatch.setattr("upsweep.graphs.runner.MEMORY_LIMIT", 2 * 10**8)
     with pytest.raises(upsweep.RefusedError, match=r"largest has 200\.0 MB"):
         upsweep.interpolate(granule(), tmp_path / "a.zarr")
     assert not list(tmp_path.iterdir())

@@ -5,11 +5,12 @@ import threading
 
 import pytest
 import xarray as xr
-from scenes import FIXED, granule
+from scenes import FIXED, contents, draft_of, granule
 
 import upsweep
 from upsweep.graphs import field_solve as graph
-from upsweep.storage import lease
+from upsweep.storage.location import Location
+from upsweep.storage.results import lease
 
 
 @pytest.fixture(autouse=True)
@@ -61,7 +62,6 @@ def test_a_living_run_keeps_another_out_even_with_overwrite(tmp_path, tiles, mon
         upsweep.interpolate(granule(), tmp_path / name, **FIXED), upsweep.interpolate(granule(), **FIXED)
     )
     assert [path.name for path in tmp_path.iterdir()] == [name]
-    assert not (tmp_path / name / ".upsweep").exists()
 
 
 def test_tasks_of_a_run_taken_for_dead_do_not_write_into_the_next_result(tmp_path, tiles, monkeypatch):
@@ -69,11 +69,14 @@ def test_tasks_of_a_run_taken_for_dead_do_not_write_into_the_next_result(tmp_pat
     (reached, go), faults, out = tiles, [], tmp_path / "out.zarr"
     first = started(faults, granule(), out, scratch=tmp_path / "scratch", **FIXED)
     assert reached.wait(60)
-    model = (out / ".upsweep" / "model.npz").read_bytes()
+    model = (saved := draft_of(out).parent / "state" / "model.npz").read_bytes()
+    staged = contents(tmp_path / "scratch")
     second = upsweep.interpolate(granule() + 5, out, overwrite=True, **FIXED).load()
     # As if the tasks had read it before they stalled.
-    (out / ".upsweep").mkdir()
-    (out / ".upsweep" / "model.npz").write_bytes(model)
+    saved.parent.mkdir(parents=True)
+    saved.write_bytes(model)
+    for path, content in staged.items():
+        Location.of(path).write(content)
     go.set()
     first.join()
     assert "another run replaced it" in faults[0]

@@ -17,7 +17,7 @@ from upsweep.kernels.fractal.fit import fitted
 from upsweep.kernels.fractal.model import Model, Roughness, offsets
 from upsweep.kernels.fractal.sweeps import Posterior, Readings, Window
 from upsweep.kernels.simulate import clouds, matern_field
-from upsweep.storage.store import Store
+from upsweep.storage.results.draft import Draft
 
 # The granule's pixels are 2 wide.
 PARAM = {"sd": 0.8, "range": 14.0, "exponent": 2.4, "noise_sd": 0.2, "tilt": 0.0}
@@ -187,7 +187,7 @@ def test_a_broken_run_resumes_and_no_result_depends_on_the_tile(tmp_path, monkey
     data, out, options = granule((8, 100)), tmp_path / "a.zarr", {"prior": "fractal", "samples": 2, "shifts": 3}
     options |= fixed
     monkeypatch.setattr(fractal, "_WINDOW_SIDE", 8)
-    marked, mark, stages, add = [], Store.mark_done, [], runner.Graph.add
+    marked, mark, stages, add = [], Draft.mark_done, [], runner.Graph.add
 
     def failing(self, region):
         marked.append(region)
@@ -196,7 +196,7 @@ def test_a_broken_run_resumes_and_no_result_depends_on_the_tile(tmp_path, monkey
         mark(self, region)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Store, "mark_done", failing)
+        patch.setattr(Draft, "mark_done", failing)
         with pytest.raises(upsweep.UpsweepError, match="run again"):
             upsweep.interpolate(data, out, tile=8, **options)
         while any(client.run(lambda dask_worker: len(dask_worker.state.tasks)).values()):

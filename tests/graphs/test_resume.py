@@ -5,13 +5,13 @@ import time
 
 import pytest
 import xarray as xr
-from scenes import FIXED, FIXED_FLAGS, contents, granule, saved
+from scenes import FIXED, FIXED_FLAGS, contents, draft_of, granule, saved
 
 import upsweep
 from upsweep.cli import main
 from upsweep.graphs import runner
 from upsweep.graphs.field_fit import FieldFit
-from upsweep.storage.store import Store
+from upsweep.storage.results.draft import Draft
 
 OPTIONS = {"prior": "matern", "tile": 8, "samples": 2}
 
@@ -27,7 +27,7 @@ def stages(monkeypatch):
 
 
 def break_after(monkeypatch, tiles, client, *arguments, **options):
-    marked, mark = [], Store.mark_done
+    marked, mark = [], Draft.mark_done
 
     def failing(self, region):
         marked.append(region)
@@ -36,7 +36,7 @@ def break_after(monkeypatch, tiles, client, *arguments, **options):
         mark(self, region)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Store, "mark_done", failing)
+        patch.setattr(Draft, "mark_done", failing)
         with pytest.raises(upsweep.UpsweepError, match=r"No space left.*run again"):
             upsweep.interpolate(*arguments, **options)
         while any(client.run(lambda dask_worker: len(dask_worker.state.tasks)).values()):
@@ -47,7 +47,8 @@ def break_after(monkeypatch, tiles, client, *arguments, **options):
 def test_a_broken_run_resumes_without_redoing_finished_work(tmp_path, monkeypatch, stages, client, scratch):
     out, options = tmp_path / "a.zarr", OPTIONS | {"scratch": tmp_path / "scratch" if scratch else None}
     break_after(monkeypatch, 5, client, granule(), out, **options)
-    root = json.loads((out / "zarr.json").read_text())["attributes"]
+    assert not list(tmp_path.glob("*.zarr"))
+    root = json.loads((draft_of(out) / "zarr.json").read_text())["attributes"]
     assert root["upsweep_status"] == "incomplete"
     assert "range" in json.loads(root["upsweep_parameters"])
     with pytest.raises(upsweep.RefusedError, match="not complete"):
@@ -58,14 +59,14 @@ def test_a_broken_run_resumes_without_redoing_finished_work(tmp_path, monkeypatc
     assert stages.count("downward-subtree") == 12 - 5
     assert not {"fit-likelihood", "upward-subtree"} & set(stages)
     xr.testing.assert_identical(resumed.load(), upsweep.interpolate(granule(), **OPTIONS))
-    assert not (out / ".upsweep").exists()
+    assert [path.name for path in tmp_path.iterdir() if path.name != "scratch"] == [out.name]
     assert not contents(tmp_path / "scratch")
 
 
 def test_a_marked_tile_whose_chunk_is_lost_is_written_again(tmp_path, monkeypatch, client):
     out = tmp_path / "a.zarr"
     break_after(monkeypatch, 11, client, granule(), out, **OPTIONS)
-    for chunk in (out / "t_sd" / "c" / "0").iterdir():
+    for chunk in (draft_of(out) / "t_sd" / "c" / "0").iterdir():
         chunk.unlink()
     xr.testing.assert_equal(upsweep.interpolate(granule(), out, **OPTIONS), upsweep.interpolate(granule(), **OPTIONS))
 

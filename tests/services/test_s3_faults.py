@@ -6,13 +6,14 @@ from collections import Counter
 from urllib.parse import urlsplit
 
 import pytest
+import xarray as xr
 from campaigns import assert_clean, campaign_file, counts
-from scenes import FIXED
+from scenes import FIXED, granule
 
 import upsweep
 from upsweep.cli import main
 from upsweep.storage.location import Location
-from upsweep.storage.store import Store
+from upsweep.storage.results.draft import Draft
 
 pytestmark = pytest.mark.services
 FAULTS = [500, 503, "dropped", "unanswered", "cut"]
@@ -96,10 +97,12 @@ def test_a_request_that_fails_twice_is_sent_again(tmp_path, bucket, proxy):
     ("kind", "method", "ending"),
     [
         (503, "GET", "in/g00.nc"),
+        (500, "PUT", "result/t_sd/c/0/1"),
+        ("swallowed", "PUT", "result/t_sd/c/0/1"),
         (500, "PUT", "g00.zarr/t_sd/c/0/1"),
         ("swallowed", "PUT", "g00.zarr/t_sd/c/0/1"),
         # This read makes the check by which a later run tells that nobody has edited the result.
-        (500, "GET", "g00.zarr/t/c/0/0"),
+        (500, "GET", "result/t/c/0/0"),
     ],
 )
 def test_an_error_that_gets_through_leaves_its_group_pending(tmp_path, bucket, proxy, kind, method, ending):
@@ -140,7 +143,7 @@ def crash(minio, monkeypatch):
     """Kills MinIO when the nth result has its first tile's chunks, but not yet their marker."""
 
     def arrange(nth, restart):
-        mark_done, seen, lock = Store.mark_done, set(), threading.Lock()
+        mark_done, seen, lock = Draft.mark_done, set(), threading.Lock()
 
         def crashing(store, region):
             with lock:
@@ -152,7 +155,7 @@ def crash(minio, monkeypatch):
                         minio.start()
             mark_done(store, region)
 
-        monkeypatch.setattr(Store, "mark_done", crashing)
+        monkeypatch.setattr(Draft, "mark_done", crashing)
 
     return arrange
 
@@ -185,7 +188,26 @@ def test_an_interpolation_resumes_after_its_server_was_killed(tmp_path, minio, b
         interpolate(bucket, bucket.storage | IMPATIENT)
     assert not isinstance(stopped.value, upsweep.RefusedError)
     minio.start()
-    root = json.loads(bucket.fs.cat_file(bucket.output.format(group="g00") + "/zarr.json"))
-    assert root["attributes"]["upsweep_status"] == "incomplete"
+    assert not bucket.fs.glob(bucket.output.format(group="*"))
     interpolate(bucket, bucket.storage)
     assert_clean(bucket.output, 1, bucket.storage)
+
+
+def test_a_role_that_may_not_delete_still_replaces_a_result(bucket, minio, capsys):
+    name = bucket.url.removeprefix("s3://")
+    rights = ("s3:GetObject", f"{name}/*"), ("s3:PutObject", f"{name}/*"), ("s3:ListBucket", name)
+    allowed = [
+        {"Effect": "Allow", "Principal": {"AWS": ["*"]}, "Action": [action], "Resource": [f"arn:aws:s3:::{resource}"]}
+        for action, resource in rights
+    ]
+    bucket.fs.call_s3(
+        "put_bucket_policy", Bucket=name, Policy=json.dumps({"Version": "2012-10-17", "Statement": allowed})
+    )
+    out = Location.of(f"{bucket.url}/o.zarr", {"anon": True, "endpoint_url": minio.url})
+    for level, samples in ((0, 1), (90, 0), (40, 0)):
+        upsweep.interpolate(granule() + level, out, **FIXED, samples=samples, overwrite=True)
+        assert "deleting is denied" in capsys.readouterr().err
+        expected = upsweep.interpolate(granule() + level, **FIXED, samples=samples)
+        for consolidated in (None, False):
+            stored = xr.open_zarr(out.url, storage_options=bucket.storage, consolidated=consolidated, chunks=None)
+            xr.testing.assert_identical(stored, expected)

@@ -305,12 +305,12 @@ def test_other_hdf4_files_are_refused(refused, tmp_path):
 
 
 def test_a_real_modis_granule_is_refused(refused, real_data):
-    assert "neither MISR" in refused(next(real_data.glob("modis/*.hdf")))
+    assert "neither MISR" in refused(next(real_data.glob("modis/MOD05*")))
 
 
 def test_real_compressed_values_pass_the_checks(real_data):
     with ExitStack() as files:
-        file = Hdf4File(Location.of(next(real_data.glob("modis/*.hdf"))), files)
+        file = Hdf4File(Location.of(next(real_data.glob("modis/MOD05*"))), files)
         assert file.inventory("SHORTNAME", "ABSENT") == {"SHORTNAME": "MOD05_L2"}
         counts = file.read("Quality_Assurance_Infrared", slice(10, 20), slice(None), slice(1, 4))
     assert_array_equal(counts.sum(axis=2), np.full((10, 270), 25))

@@ -50,14 +50,19 @@ class Lease:
             self._stop.set()
             beating.join()
             try:
-                if self._is_ours():
-                    self._erase() if traceless else self._write(ended=True)
+                if self._is_ours() and not (traceless and self._erase()):
+                    self._write(ended=True)
             except Exception:
                 _ABANDONED.add(self._identity["run"])
 
     def require_held(self) -> None:
         if self._lost:
             raise UpsweepError(f"{self._subject}: another run has taken it over; let that one finish")
+
+    def confirm(self) -> None:
+        """As `require_held`, but it asks the storage: this process may have slept, beats and all."""
+        self._lost = self._lost or note_in(self._home).get("run") != self._identity["run"]
+        self.require_held()
 
     def _take(self, quiet: bool) -> None:
         last = self._outwait(note_in(self._home), quiet).get("run", "first")
@@ -110,10 +115,9 @@ class Lease:
         note = self._identity | self._progress() | {"ended": ended, "time": time.time()}
         (self._home / _NOTE).write(json.dumps(note).encode())
 
-    def _erase(self) -> None:
+    def _erase(self) -> bool:
         # The note goes last, as it is what keeps others waiting.
-        (self._home / "turns").remove()
-        self._home.remove()
+        return (self._home / "turns").discard() and self._home.discard()
 
 
 def note_in(home: Location) -> dict[str, Any]:

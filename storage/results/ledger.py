@@ -1,7 +1,8 @@
 """A campaign's state, kept beside its results so that any machine can read it.
 
 Each finished group leaves one small file whose name tells which inputs and options it had. So one listing tells
-how far the campaign has got, and nothing is lost or half written when a run is killed.
+how far the campaign has got, and nothing is lost or half written when a run is killed. A record is withdrawn by one of
+a later round, since a delete may be denied.
 """
 
 from __future__ import annotations
@@ -11,15 +12,35 @@ import json
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from upsweep.core.campaign_file import GROUP
 from upsweep.core.errors import RefusedError
 from upsweep.storage.location import Location
-from upsweep.storage.store import FORMAT, require_known_format
+from upsweep.storage.results.store import FORMAT, require_known_format
 
 _FOLDER = ".upsweep-campaign"
 _EARLIER = "earlier"
+
+
+class _Record(NamedTuple):
+    group: str
+    round_number: int
+    mark: str
+
+    @classmethod
+    def named(cls, name: str) -> _Record:
+        group, _, rest = name.rpartition(".")
+        number, _, mark = rest.rpartition("-")
+        return cls(group, int(number) if number.isdecimal() else 0, mark)
+
+    @property
+    def name(self) -> str:
+        return f"{self.group}.{self.round_number}-{self.mark}" if self.round_number else f"{self.group}.{self.mark}"
+
+
+def _last_rounds(records: list[_Record]) -> dict[str, int]:
+    return {record.group: record.round_number for record in sorted(records)}
 
 
 @dataclass(frozen=True)
@@ -59,37 +80,48 @@ class Ledger:
     def write_note(self, name: str, note: Mapping[str, Any]) -> None:
         (self.home / f"{name}.json").write(json.dumps({"upsweep_format": FORMAT, **note}).encode())
 
-    def write_plan(self, settings: str, marks: Mapping[str, str]) -> None:
-        """`marks` tells each group's inputs and options."""
-        self.write_note("plan", {"pattern": self.pattern, "settings": settings, "marks": marks})
+    def write_plan(self, settings: str, file_settings: str, marks: Mapping[str, str]) -> None:
+        """`marks` tells each group's inputs and options. `file_settings` leave out the command's --seed."""
+        self.write_note(
+            "plan", {"pattern": self.pattern, "settings": settings, "file_settings": file_settings, "marks": marks}
+        )
 
-    def record_done(self, group: str, mark: str) -> None:
-        (self.home / "done" / f"{group}.{mark}").write(b"")
+    def record_done(self, group: str, mark: str, round_number: int) -> None:
+        (self.home / "done" / _Record(group, round_number, mark).name).write(b"")
 
     def record_failure(self, group: str, mark: str, culprit: str, reason: str) -> None:
         self.write_note(f"failed/{group}.{mark}", {"input": culprit, "reason": reason})
 
-    def reopen(self, marks: Mapping[str, str], standing: Standing) -> set[str]:
-        """Withdraw what is on record of these groups. Returns those whose output this campaign has made before."""
-        records = [record for record in standing.records if record.rpartition(".")[0] in marks]
-        made = {record.rpartition(".")[0] for record in records}
-        for group in made:
-            self.record_done(group, _EARLIER)
-        self.home.remove([f"done/{record}" for record in records if not record.endswith(f".{_EARLIER}")])
-        self.home.remove([f"failed/{group}.{marks[group]}.json" for group in standing.failed & marks.keys()])
-        return made
+    def reopen(self, marks: Mapping[str, str], standing: Standing) -> dict[str, int]:
+        """Withdraw what is on record of these groups. Returns the new round of each that this campaign made before."""
+        records = [record for record in standing.records if record.group in marks]
+        rounds = {group: last + 1 for group, last in _last_rounds(records).items()}
+        for group, round_number in rounds.items():
+            self.record_done(group, _EARLIER, round_number)
+        self.home.discard([f"done/{record.name}" for record in records])
+        self.home.discard([f"failed/{group}.{marks[group]}.json" for group in standing.failed & marks.keys()])
+        return rounds
+
+    def lender(self, marks: Mapping[str, str]) -> str | None:
+        """The group whose parameters the others take, or are to take, under these marks' options."""
+        note = self.note("fit")
+        return note["group"] if note and all(mark.endswith(note["settings"]) for mark in marks.values()) else None
 
     def standing(self, marks: Mapping[str, str]) -> Standing:
         with self.home.refusing("be read"):
-            done, failed = (set((self.home / kind).entries()) for kind in ("done", "failed"))
+            records = [_Record.named(name) for name in (self.home / "done").entries()]
+            failed, last = (self.home / "failed").entries(), _last_rounds(records)
             present = None if "/" in self.pattern else self.folder.entries()
 
             def is_there(group: str) -> bool:
                 return self.output(group).exists() if present is None else self.output(group).name in present
 
-            complete = {group for group, mark in marks.items() if f"{group}.{mark}" in done and is_there(group)}
+            complete = {group for group, number, mark in records if (number, mark) == (last[group], marks.get(group))}
+            complete = set(filter(is_there, complete))
         failures = {group for group, mark in marks.items() if f"{group}.{mark}.json" in failed} - complete
-        return Standing(complete, failures, done)
+        # The lender's result is an input of all the others.
+        is_stale = self.lender(marks) in marks.keys() - complete
+        return Standing(set() if is_stale else complete, failures, records)
 
     def failures(self, marks: Mapping[str, str], groups: Iterable[str]) -> list[dict[str, str]]:
         notes = (self.note(f"failed/{group}.{marks[group]}") for group in sorted(groups))
@@ -108,4 +140,4 @@ class Standing:
 
     complete: set[str]
     failed: set[str]
-    records: set[str]
+    records: list[_Record]

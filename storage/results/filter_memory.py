@@ -12,12 +12,9 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
 from upsweep.core.scaling import Scaling
 from upsweep.storage.location import Location
-from upsweep.storage.store import Store, require_known_format
+from upsweep.storage.results.store import MEMORY, MODEL_FILES, Store, memory_file, require_known_format
 from upsweep.storage.timeline import Timeline
 
-# The root attribute that names the memory of the last run that finished.
-MEMORY = "upsweep_memory"
-MODEL_FILES = "model.npz", "background.npz"
 _AGAIN = "run all granules again with --overwrite in place of --append"
 
 
@@ -55,16 +52,20 @@ class Memory:
         arrays |= {} if self.at is None else {"at": self.at}
         for group, parts in {"maps": self.maps, **self.states}.items():
             arrays |= {f"{group}.{key}": values for key, values in parts.items()}
-        address(store, store.owner).save_arrays(text=json.dumps(text), **arrays)
+        fingerprint = store.document()["attributes"]["upsweep_fingerprint"]
+        _address(store, fingerprint).save_arrays(text=json.dumps(text), **arrays)
 
     @classmethod
     def of(cls, store: Store, attrs: dict[str, Any]) -> Memory:
         """From a store with these root attributes."""
         require_known_format(store.location, attrs)
+        with store.location.refusing("be reached"):
+            if store.is_changing():
+                raise RefusedError(f"{store.location}: it is being replaced; finish the command that makes it")
         with store.location.refusing("be carried on", f"its filter's state is lost or damaged, so {_AGAIN}"):
             for name in MODEL_FILES:
                 (store.filter_home / name).load_arrays()
-            arrays, groups = address(store, attrs[MEMORY]).load_arrays(), dict[str, dict[str, np.ndarray]]()
+            arrays, groups = _address(store, attrs[MEMORY]).load_arrays(), dict[str, dict[str, np.ndarray]]()
             text = json.loads(str(arrays["text"]))
             for label, values in arrays.items():
                 if "." in label:
@@ -83,7 +84,7 @@ class Memory:
             )  # type: ignore[misc]
 
 
-def address(store: Store, fingerprint: Any) -> Location:
+def _address(store: Store, fingerprint: Any) -> Location:
     if not str(fingerprint).isalnum():
         raise RefusedError(f"{store.location}: its attribute {MEMORY} is damaged; {_AGAIN}")
-    return store.filter_home / f"memory-{fingerprint}.npz"
+    return store.filter_home / memory_file(fingerprint)

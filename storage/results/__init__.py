@@ -1,0 +1,1 @@
+"""Results: drafting them, committing them, and keeping a campaign's records."""

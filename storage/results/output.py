@@ -1,0 +1,237 @@
+"""Where a result goes, and its way there: what may be replaced, the draft, and the commit."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from upsweep.core.errors import OtherResultError, RefusedError
+from upsweep.core.messages import say, warn
+from upsweep.storage.location import Location
+from upsweep.storage.results.commit import commit
+from upsweep.storage.results.draft import Draft
+from upsweep.storage.results.export import exported, require_geotiff_holds
+from upsweep.storage.results.spot_check import spot_check
+from upsweep.storage.results.store import FORMAT, Store, listed_variables, require_known_format
+from upsweep.storage.results.workspace import Run, Workspace
+from upsweep.storage.sources import Source, open_dataset
+from upsweep.storage.template import Template
+
+_KINDS = {".zarr": "zarr", ".nc": "netcdf", ".tif": "geotiff", ".tiff": "geotiff"}
+
+
+def output_kind(location: Location) -> str:
+    kind = _KINDS.get(Path(location.name).suffix.lower())
+    if kind is None:
+        raise RefusedError(f"{location}: an output's name must end in .zarr, .nc or .tif")
+    return kind
+
+
+def open_store(location: Location) -> xr.Dataset:
+    return xr.open_zarr(location.zarr_store(read_only=True), consolidated=False, chunks=None)
+
+
+class Output:
+    """`recipe` is everything besides the template that decides the values; `regions` are the tiles, or their slabs."""
+
+    # Of a result that is extended, the steps of time that stay as they are.
+    kept_steps: int | None = None
+
+    def __init__(
+        self,
+        location: Location,
+        template: Template,
+        regions: list[Any],
+        sources: list[Source],
+        recipe: Mapping[str, Any],
+        attrs: Mapping[str, Any],
+    ) -> None:
+        self.location, self.template, self.regions = location, template, regions
+        self.kind, self.retrieval = output_kind(location), str(recipe["retrieval"])
+        self.fingerprint = hashlib.sha256(json.dumps([recipe, template.digest()], sort_keys=True).encode()).hexdigest()
+        self.workspace = Workspace(location)
+        self._attrs = {
+            "Conventions": "CF-1.11",
+            "source": f"upsweep {version('upsweep')}",
+            # Without the time, so that the same run gives the same bytes.
+            "history": f"made by upsweep {self.retrieval}",
+            **attrs,
+            "upsweep_format": FORMAT,
+            "upsweep_retrieval": self.retrieval,
+            "upsweep_status": "incomplete",
+            "upsweep_version": version("upsweep"),
+            "upsweep_inputs": json.dumps(list(dict.fromkeys(map(str, sources)))),
+            "upsweep_variables": json.dumps(template.names),
+            "upsweep_fingerprint": self.fingerprint,
+        }
+        inputs = json.loads(self._attrs["upsweep_inputs"])
+        self.run = Run(uuid.uuid4().hex, self.fingerprint, version("upsweep"), inputs, template.names)
+        for source in sources:
+            if source.location.overlaps(location):
+                raise RefusedError(f"{location}: the output would overlap the input {source}; choose another")
+        if self.kind == "geotiff":
+            require_geotiff_holds(template, location)
+
+    @property
+    def draft(self) -> Draft:
+        return Draft.in_folder(self.workspace.folder / self.run.name)
+
+    @property
+    def bytes(self) -> int:
+        """What the run writes, before compression."""
+        steps = max(1, self.template.layout.steps)
+        return self.template.bytes * (steps - (self.kept_steps or 0)) // steps
+
+    def is_done(self, overwrite: bool) -> bool:
+        """Whether this very result is already here. Refuses an output that must not be written."""
+        with self.location.refusing("be reached"):
+            self._check_reachable()
+            if self.kind != "zarr":
+                if not self.location.exists():
+                    return False
+                attrs, foreign = self._file_contents()
+                self._require_replaceable(attrs, foreign, overwrite)
+                self._require_unedited(attrs)
+                return not overwrite
+            store = Store(self.location)
+            stored = store.attrs(self.workspace.run().arrays)
+            # A commit that was stopped must first be settled, which takes the lease.
+            if stored is None or (stored and store.is_changing()):
+                return False
+            foreign = store.nodes().keys() - listed_variables(stored) if stored and overwrite else set()
+            self._require_replaceable(stored, foreign, overwrite)
+            if stored.get("upsweep_status") != "complete":
+                return False
+            if stored["upsweep_fingerprint"] == self.fingerprint:
+                chunks = [chunk for region in self.regions for chunk in self.template.chunk_names(region)]
+                if store.lost(chunks) or store.torn(chunks):
+                    return False
+            self._require_unedited(stored)
+            return not overwrite
+
+    @contextmanager
+    def held(self, quiet: bool) -> Iterator[None]:
+        """Keep other runs out. One may have finished since `is_done` was asked, so ask again."""
+        if self.location.is_local and os.path.isdir(self.location.url) and not os.access(self.location.url, os.W_OK):
+            raise RefusedError(f"{self.location}: it cannot be written; check its permissions")
+        with self.workspace.held(quiet) as self._confirm:
+            last = self.workspace.run()
+            # Tiles from two versions might not join.
+            if last.name and (last.fingerprint, last.version) == (self.fingerprint, self.run.version):
+                self.run = replace(self.run, name=last.name)
+            self.run = replace(self.run, arrays=sorted({*last.arrays, *self.run.arrays}))
+            yield
+
+    def begin(self, quiet: bool) -> list[Any]:
+        """Lay the draft out, or take up a stopped run's. Returns the tiles that are still to be written."""
+        with self.location.refusing("be written"):
+            self._tell_if_dropped(self.workspace.run(), quiet)
+            self.workspace.begin(self.run)
+            self._lay_out()
+            return self.draft.pending(self.template, self.regions)
+
+    def finish(self, overwrite: bool) -> None:
+        """Commit the draft. Until then the output was not touched, so what is there is judged once more."""
+        attrs = self._verdict(self.draft.require_whole(self.template, self.regions))
+        if not self.is_done(overwrite):
+            self._commit(attrs)
+        if not self.workspace.end():
+            warn(f"{self.location} is whole, but deleting is denied, so working files stay in {self.workspace.folder}")
+
+    def tidy(self, quiet: bool) -> None:
+        """Clear up after a run that was stopped, perhaps just after it had committed."""
+        self.workspace.tidy(quiet, lambda last: self._tell_if_dropped(last, quiet))
+
+    def open(self) -> xr.Dataset:
+        """A store is opened lazily; a file is read into memory."""
+        if self.kind == "zarr":
+            return open_store(self.location)
+        with ExitStack() as files:
+            return xr.decode_cf(open_dataset(self.location, files).load())
+
+    def _lay_out(self) -> None:
+        if not self.draft.attrs():
+            self.draft.write_root(self._attrs)
+        if needed := self.template.create(self.draft.location):
+            self.draft.annotate(needed)
+
+    def _commit(self, attrs: dict[str, Any]) -> None:
+        draft, target = self.draft, self.workspace.target
+        if self.kind == "zarr":
+            draft.write_root(attrs)
+            return commit(draft, target, draft.state / "spare", self._confirm, self.kept_steps)
+        with exported(draft.location, self.template, attrs, self.kind) as file:
+            self._confirm()
+            if target.is_local:
+                file.parent.flush([file.name])
+                os.replace(file.url, target.url)
+            else:
+                target.fs.put_file(file.url, target.path)
+        # The first release drafted its files here.
+        Store(self.location.with_suffix(".partial.zarr")).delete()
+
+    def _verdict(self, attrs: dict[str, Any]) -> dict[str, Any]:
+        """The root attributes of the finished result, from the draft's."""
+        check = spot_check(self.draft.location, self.location, self.kept_steps or 0)
+        return attrs | {"upsweep_status": "complete", "upsweep_check": check}
+
+    def _tell_if_dropped(self, last: Run, quiet: bool) -> None:
+        if last.name and last.fingerprint != self.fingerprint:
+            say(f"Dropping an unfinished run of other inputs or options on {self.location}", quiet)
+
+    def _require_replaceable(self, attrs: dict[str, Any], foreign: set[str], overwrite: bool) -> None:
+        location = self.location
+        if "upsweep_fingerprint" not in attrs:
+            raise RefusedError(
+                f"{location}: it holds data that upsweep did not write, which even --overwrite leaves alone; "
+                "move it, or choose another output"
+            )
+        require_known_format(location, attrs)
+        if overwrite and foreign:
+            raise RefusedError(
+                f"{location}: upsweep did not write its {', '.join(sorted(foreign))}, which --overwrite "
+                "would lose; move that away, or choose another output"
+            )
+        if not (overwrite or attrs["upsweep_fingerprint"] == self.fingerprint):
+            raise OtherResultError(
+                f"{location}: it came from other inputs or options; give --overwrite, or choose another output"
+            )
+
+    def _require_unedited(self, attrs: dict[str, Any]) -> None:
+        if attrs.get("upsweep_check") != spot_check(self.location):
+            raise RefusedError(
+                f"{self.location}: its values have changed since upsweep wrote them, so even --overwrite leaves it "
+                "alone; move or delete it, or choose another output"
+            )
+
+    def _check_reachable(self) -> None:
+        if self.location.is_local:
+            folder = next(folder for folder in Path(self.location.url).parents if folder.exists())
+            if not folder.is_dir():
+                raise RefusedError(f"{self.location}: {folder} is a file, not a folder; choose another output")
+        elif self.location.is_s3:
+            bucket, _, key = self.location.path.partition("/")
+            if not key:
+                raise RefusedError(f"{self.location}: a whole bucket cannot be an output; name a store in it")
+            try:
+                self.location.fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
+            except FileNotFoundError:
+                raise RefusedError(f"{self.location}: there is no bucket {bucket!r}; create it first") from None
+
+    def _file_contents(self) -> tuple[dict[str, Any], set[str]]:
+        with ExitStack() as files:
+            try:
+                dataset = open_dataset(self.location, files)
+            except RefusedError:
+                return {}, set()
+            return dict(dataset.attrs), set(map(str, dataset.data_vars)) - listed_variables(dataset.attrs)

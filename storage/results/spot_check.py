@@ -1,0 +1,43 @@
+"""A digest of a result's main map. A copy that a user has edited keeps our attributes, but not this."""
+
+from __future__ import annotations
+
+import hashlib
+from contextlib import ExitStack, suppress
+
+import numpy as np
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.region import Region
+from upsweep.storage.fields import Field
+from upsweep.storage.location import Location
+from upsweep.storage.sources import Source, open_dataset
+
+_REACH, _MOST_STEPS = 32, 16
+
+
+def spot_check(location: Location, earlier: Location | None = None, earlier_steps: int = 0) -> str | None:
+    """Of its shape and middle. A draft that extends an `earlier` result lacks that one's steps."""
+    with ExitStack() as files, suppress(RefusedError):
+        dataset = open_dataset(location, files)
+        count = dataset.sizes.get("time", 0)
+        steps = np.linspace(0, count - 1, _MOST_STEPS).astype(int) if count > _MOST_STEPS else np.arange(count)
+        parts = [Source(dataset.isel(time=steps[steps >= earlier_steps]) if count else dataset, location)]
+        if earlier and earlier_steps:
+            parts.insert(0, Source(open_dataset(earlier, files).isel(time=steps[steps < earlier_steps]), earlier))
+        main = (dataset.isel(time=steps) if count else dataset).get(dataset.attrs.get("upsweep_variable"))
+        if main is not None and (main.ndim == 1 or "point" in main.dims):
+            shape, values = str(main.shape), [_start(part, part.dataset[main.name]) for part in parts]
+        else:
+            fields = [Field.chosen(part, None) for part in parts]
+            ny, nx = fields[0].grid.shape
+            middle = Region(ny // 2, ny // 2, nx // 2, nx // 2).grown(_REACH).clipped(Region.of((ny, nx)))
+            shape, values = f"{ny} {nx}", [field.read(middle) for field in fields]
+        return hashlib.sha256(shape.encode() + b"".join(each.tobytes() for each in values)).hexdigest()[:16]
+    return None
+
+
+def _start(source: Source, table: xr.DataArray) -> np.ndarray:
+    with source.location.refusing("be read"):
+        return table[(slice(_REACH**2),) * table.ndim].values.astype(float)

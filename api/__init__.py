@@ -7,12 +7,12 @@ from upsweep.core.errors import RefusedError, UpsweepError
 
 if TYPE_CHECKING:
     from upsweep import trees
-    from upsweep.campaign_status import status
-    from upsweep.campaigns import run
-    from upsweep.demonstration import demo
+    from upsweep.campaigns.running import run
+    from upsweep.campaigns.status import status
+    from upsweep.examples.demo import demo
     from upsweep.hurst_exponent import hurst
     from upsweep.ingestion import ingest
-    from upsweep.reporting import report
+    from upsweep.reports.report import report
     from upsweep.retrievals.altimetry import altimetry
     from upsweep.retrievals.assimilate import assimilate
     from upsweep.retrievals.cloud_fraction import cloud_fraction
@@ -46,14 +46,14 @@ _HOMES = {
     "assimilate": "retrievals.assimilate",
     "cloud_fraction": "retrievals.cloud_fraction",
     "cloud_height": "retrievals.cloud_height",
-    "demo": "demonstration",
+    "demo": "examples.demo",
     "hurst": "hurst_exponent",
     "ingest": "ingestion",
     "interpolate": "retrievals.interpolate",
-    "report": "reporting",
-    "run": "campaigns",
+    "report": "reports.report",
+    "run": "campaigns.running",
     "score": "scoring",
-    "status": "campaign_status",
+    "status": "campaigns.status",
     "terrain": "retrievals.terrain",
 }
 

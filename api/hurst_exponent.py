@@ -14,7 +14,7 @@ from upsweep.ingestion import tell_of_dropped
 from upsweep.kernels.hurst.fit import Fit, fit
 from upsweep.kernels.hurst.model import Samples
 from upsweep.signature import takes
-from upsweep.storage.lattice import Lattice, read_lattice
+from upsweep.storage.inputs.lattice import Lattice, read_lattice
 
 MIN_VALUES, MAX_VALUES = 32, 2**20
 _FEWEST_LINES = 4

@@ -18,24 +18,24 @@ from upsweep.core.messages import say, warn
 from upsweep.core.options.commands import IngestOptions
 from upsweep.core.region import Region, chunks
 from upsweep.signature import takes
-from upsweep.storage.fields import PIXEL_TIME, QUALITY, Field, gridded_names
+from upsweep.storage.cf.fields import PIXEL_TIME, QUALITY, Field, gridded_names
+from upsweep.storage.formats.sources import each_input, named_locations
+from upsweep.storage.inputs.masks import open_product
+from upsweep.storage.inputs.measurements import MAX_LAYERS, Measurements, OtherGridError
+from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points
+from upsweep.storage.inputs.points import Points
+from upsweep.storage.inputs.survey import Survey, described, read_regions, survey
+from upsweep.storage.inputs.view_staging import ImageSurvey
+from upsweep.storage.inputs.views import Views, are_views
 from upsweep.storage.location import Location
-from upsweep.storage.masks import open_product
-from upsweep.storage.measurements import MAX_LAYERS, Measurements, OtherGridError
-from upsweep.storage.misr import is_misr
-from upsweep.storage.modis_masks import is_other_field
-from upsweep.storage.plain_views import described_cameras
-from upsweep.storage.point_sources import is_swath, is_table, open_points
-from upsweep.storage.point_store import PointStore
-from upsweep.storage.points import Points
+from upsweep.storage.products.misr import is_misr
+from upsweep.storage.products.modis_masks import is_other_field
+from upsweep.storage.products.plain_views import described_cameras
+from upsweep.storage.products.screening import FAILING_WHERE
 from upsweep.storage.results.output import Output, output_kind
+from upsweep.storage.results.point_store import PointStore
 from upsweep.storage.results.room import require_room
-from upsweep.storage.screening import FAILING_WHERE
-from upsweep.storage.sources import each_input, named_locations
-from upsweep.storage.survey import Survey, described, read_regions, survey
-from upsweep.storage.template import MapVariable, Template, description_of
-from upsweep.storage.view_staging import ImageSurvey
-from upsweep.storage.views import Views, are_views
+from upsweep.storage.results.template import MapVariable, Template, description_of
 
 _CHUNK = 256
 _KEPT_ATTRS = ("likelihood", "product", "time_coverage_start")

@@ -14,8 +14,8 @@ from stereo_peers import m2, sgbm, spline_correlation
 
 import upsweep
 from upsweep.core.seeds import stream
+from upsweep.examples.simulations import simulated_views
 from upsweep.kernels.ray_tracing import Deck, Sheet
-from upsweep.simulations import simulated_views
 
 SHAPE = (256, 256)
 INNER = np.s_[32:-32, 32:-32]

@@ -11,10 +11,10 @@ from stereo_peers import spline_correlation
 import upsweep
 from upsweep.core.cameras import Cameras
 from upsweep.core.region import Region
+from upsweep.examples.simulations import simulated_views
 from upsweep.kernels.cloud_height.scene import Scene
 from upsweep.kernels.cloud_height.screen import STEP
 from upsweep.kernels.ray_tracing import Deck
-from upsweep.simulations import simulated_views
 
 SHAPE = (512, 2048)
 ROUNDS = 3

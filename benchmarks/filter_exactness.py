@@ -7,7 +7,7 @@ import numpy as np
 from machine import in_process, verdict
 
 import upsweep
-from upsweep.kernels.assimilate.mixture_weights import optimised
+from upsweep.kernels.sequence.mixture_weights import optimised
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kalman import Exponential, Process, rmsfe, scattered

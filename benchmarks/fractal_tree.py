@@ -25,11 +25,11 @@ from upsweep.core.region import Region, chunks
 from upsweep.kernels.fractal.model import Model, offsets
 from upsweep.kernels.fractal.sweeps import Posterior, Readings
 from upsweep.kernels.simulate import clouds, matern_field, power_law_field, sea_temperature
+from upsweep.storage.inputs.measurements import Block
 from upsweep.storage.location import Location
-from upsweep.storage.measurements import Block
-from upsweep.tasks import fractal
-from upsweep.tasks.fractal_fit import Fitted
-from upsweep.tasks.fractal_input import FractalInput
+from upsweep.tasks.fractal import solve as fractal
+from upsweep.tasks.fractal.data import FractalInput
+from upsweep.tasks.fractal.fit import Fitted
 
 SIDES, SHIFTS, MODEL = (2048, 4096, 8192, 16384), 13, Model(0.6, 30.0, 2.2, 0.05)
 # Each scene's field and noise.

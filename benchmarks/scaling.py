@@ -15,9 +15,9 @@ import xarray as xr
 from machine import describe, verdict, watched
 
 import upsweep
+from upsweep.examples.simulations import simulated_radar, simulated_tracks, simulated_views
 from upsweep.kernels.ray_tracing import Deck
 from upsweep.kernels.simulate import cloud_mask, clouds, matern_field, power_law_field
-from upsweep.simulations import simulated_radar, simulated_tracks, simulated_views
 
 Size = tuple[int, ...]
 

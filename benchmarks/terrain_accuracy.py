@@ -9,7 +9,7 @@ from machine import in_process, verdict
 from scipy import ndimage
 
 import upsweep
-from upsweep.simulations import simulated_radar
+from upsweep.examples.simulations import simulated_radar
 
 SHAPE, SEEDS = (64, 128), range(100, 106)
 # The thesis's resolution is 120 m in azimuth and 230 m in range.

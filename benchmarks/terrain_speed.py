@@ -9,13 +9,13 @@ import xarray as xr
 from machine import describe, verdict, watched
 
 from upsweep.core.radar_geometry import KnownHeights
+from upsweep.examples.simulations import simulated_radar
 from upsweep.kernels.terrain.fit import fit_scene
 from upsweep.kernels.terrain.gibbs import gibbs_chain
 from upsweep.kernels.terrain.hamiltonian import hamiltonian_chains
 from upsweep.kernels.terrain.scene import Scene
 from upsweep.kernels.terrain.settings import Settings
 from upsweep.kernels.terrain.summary import mixing
-from upsweep.simulations import simulated_radar
 from upsweep.tasks.threads import one_blas_thread
 
 CHAINS, DRAWS = 2, 150

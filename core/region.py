@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 Shape = tuple[int, int]
-Item = TypeVar("Item", "Region", "Slab", int, str)
+Item = TypeVar("Item", "Region", "StepTile", int, str)
 
 # Statistics that cover a whole grid are kept for squares of this many pixels a side.
 COUNT_BLOCK = 8
@@ -73,15 +73,15 @@ class Region(NamedTuple):
         return self.shifted(-outer.y0, -outer.x0).slices
 
 
-class Slab(NamedTuple):
+class StepTile(NamedTuple):
     """A region at one step in time."""
 
     step: int
     region: Region
 
     @classmethod
-    def of(cls, part: Region | Slab) -> Slab:
-        return part if isinstance(part, Slab) else cls(0, part)
+    def of(cls, part: Region | StepTile) -> StepTile:
+        return part if isinstance(part, StepTile) else cls(0, part)
 
     @property
     def label(self) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from upsweep.core.priors import settable
-from upsweep.core.region import Slab, even_parts
+from upsweep.core.region import StepTile, even_parts
 from upsweep.graphs.field_fit import FieldFit
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.tasks import altimetry
@@ -115,7 +115,7 @@ class SeaLevelFit(FieldFit):
             return model.geoid
         model.save(self._draft)
         parts = [
-            Slab(window.step, part.shifted(window.region.y0, window.region.x0))
+            StepTile(window.step, part.shifted(window.region.y0, window.region.x0))
             for window in self._windows.some
             for part in even_parts(window.region.shape, _GEOID_SIDE)
         ]
@@ -166,7 +166,7 @@ class SeaLevelFit(FieldFit):
             return super()._trials(model)
         return [tables[0] for tables in self._timed_trials([w for w, _ in self._windows.trials], [model.drift], True)]
 
-    def _timed_trials(self, windows: list[Slab], drifts: list[Drift], blind: bool) -> list[list[np.ndarray]]:
+    def _timed_trials(self, windows: list[StepTile], drifts: list[Drift], blind: bool) -> list[list[np.ndarray]]:
         calls = {
             f"{w.label}/{fold}": (
                 self._data.in_slot(w.step),

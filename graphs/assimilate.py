@@ -11,7 +11,7 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.holdout import Holdout
 from upsweep.core.messages import say
 from upsweep.core.options.assimilate import AssimilateOptions
-from upsweep.core.region import Region, Slab
+from upsweep.core.region import Region, StepTile
 from upsweep.core.seeds import stream
 from upsweep.graphs.field_plan import record_validation, staged
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
@@ -19,16 +19,16 @@ from upsweep.graphs.runner import Runner
 from upsweep.graphs.sequence_fit import SequenceFit, cloud_donors, method_of
 from upsweep.graphs.sequence_sweeps import Sweeps, frames_in_a_task
 from upsweep.graphs.windows import Windows
-from upsweep.storage.field_source import FieldSource
+from upsweep.storage.inputs.field_source import FieldSource
+from upsweep.storage.inputs.point_staging import COLUMNS
 from upsweep.storage.location import Location
-from upsweep.storage.point_staging import COLUMNS
 from upsweep.storage.results.filter_memory import Memory
 from upsweep.storage.results.output import Output
 from upsweep.storage.results.store import MODEL_FILES
 from upsweep.tasks import sequence_fit
-from upsweep.tasks.assimilate import States
 from upsweep.tasks.field_model import FieldModel
-from upsweep.tasks.frame_output import FrameDestination, FrameValidation
+from upsweep.tasks.sequence.frames import States
+from upsweep.tasks.sequence.output import FrameValidation, FrameWriter
 from upsweep.tasks.sequence_input import SequenceInput
 
 _MOST_PIXELS, _LONGEST_SIDE = 2048**2, 4096
@@ -60,12 +60,12 @@ class Assimilation:
     holdout: Holdout | None = None
 
     @property
-    def slabs(self) -> list[Slab]:
+    def step_tiles(self) -> list[StepTile]:
         whole = Region.of(self.source.grid.shape)
-        return [Slab(frame, whole) for frame in range(self.first, len(self.memory.timeline.times))]
+        return [StepTile(frame, whole) for frame in range(self.first, len(self.memory.timeline.times))]
 
     def needs(self) -> Needs:
-        method, frames, pixels = method_of(self.options), len(self.slabs), math.prod(self.source.grid.shape)
+        method, frames, pixels = method_of(self.options), len(self.step_tiles), math.prod(self.source.grid.shape)
         runs = -(-frames // frames_in_a_task(pixels))
         tasks = {
             "for each step of the fit": len(self.windows.fit) if self.windows else 0,
@@ -76,7 +76,7 @@ class Assimilation:
         scratch = 8 * len(COLUMNS) * self.source.survey.count + _STATE_BYTES * pixels * (8 + 2 * frames * method.smooth)
         return Needs(tasks, workers, IDLE_WORKER_BYTES + _FRAME_BYTES * pixels, scratch, filled=self.source.filled)
 
-    def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Slab]) -> None:
+    def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[StepTile]) -> None:
         options, store, source = self.options, output.draft, self.source
         plain = staged(runner, source, self.memory.scaling, scratch)
         parts = {field.name: getattr(plain, field.name) for field in fields(plain)}
@@ -93,8 +93,8 @@ class Assimilation:
         if self.first:
             sweeps.states.address(self.first - 1).save_arrays(**self.memory.states[str(self.first - 1)])
         layout = output.template.layout
-        to = FrameDestination(store, layout, source.name, options.samples, options.seed, points, source.labels)
-        sweeps.run(to, [slab.step for slab in unfinished])
+        to = FrameWriter(store, layout, source.name, options.samples, options.seed, points, source.labels)
+        sweeps.run(to, [step_tile.step for step_tile in unfinished])
         last = range(len(data.times))[-2:] if not options.smooth else ()
         states = {str(frame): sweeps.states.address(frame).load_arrays() for frame in last}
         replace(self.memory, states=states).save(store)

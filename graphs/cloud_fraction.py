@@ -28,11 +28,11 @@ from upsweep.kernels.cloud_fraction.field_search import fit_field, usual_paramet
 from upsweep.kernels.cloud_fraction.halo import lines_of, reach_of
 from upsweep.kernels.cloud_fraction.propagation import TOLERANCE
 from upsweep.kernels.mixing import bulk_ess, r_hat, tail_ess
+from upsweep.storage.inputs.masks import Mask, StagedMask
 from upsweep.storage.location import Location
-from upsweep.storage.masks import Mask, StagedMask
 from upsweep.storage.results.output import Output
-from upsweep.tasks.cloud_fraction import Destination, Granule, chain, map_tile, sums, weigh
-from upsweep.tasks.fraction_blocks import write_blocks
+from upsweep.tasks.cloud_fraction.blocks import write_blocks
+from upsweep.tasks.cloud_fraction.tiles import FractionWriter, Granule, chain, map_tile, sums, weigh
 
 _WHOLE_FIT_CELLS = 40_000
 _WINDOW, _MOST_WINDOWS = 128, 4
@@ -105,7 +105,7 @@ class CloudFraction:
             saved.write(json.dumps(model).encode())
         parameters, notes = json.loads(saved.read())
 
-        to = Destination(store, output.template.layout, self.blocks, options.threshold)
+        to = FractionWriter(store, output.template.layout, self.blocks, options.threshold)
         assert output.template.coarse
         with runner.stage("Mapping the tiles"):
             runner.map("summary", map_tile, {tile.label: (granule, parameters, draws, to, tile) for tile in unfinished})

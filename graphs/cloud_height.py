@@ -17,11 +17,11 @@ from upsweep.core.quality import Quality
 from upsweep.core.region import Region, chunks, evenly_picked
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
 from upsweep.graphs.runner import Runner
+from upsweep.storage.inputs.view_staging import SURVEY_BLOCK, ImageSurvey, StagedViews
+from upsweep.storage.inputs.views import Views
 from upsweep.storage.location import Location
 from upsweep.storage.results.output import Output
-from upsweep.storage.view_staging import SURVEY_BLOCK, ImageSurvey, StagedViews
-from upsweep.storage.views import Views
-from upsweep.tasks.cloud_height import Destination, Stereo, fit, map_block, match_strength, sample
+from upsweep.tasks.cloud_height import HeightWriter, Stereo, fit, map_block, match_strength, sample
 
 _WINDOW = 8 * LATTICE
 _MOST_WINDOWS = 4
@@ -96,7 +96,7 @@ class CloudHeight:
         parameters = json.loads(saved.read())
         store.annotate({"upsweep_parameters": json.dumps(parameters)})
 
-        to = Destination(store, output.template.layout, frozenset(output.template.variables), views.misr_grid)
+        to = HeightWriter(store, output.template.layout, frozenset(output.template.variables), views.misr_grid)
         with runner.stage("Matching"):
             runner.map("match", map_block, {block.label: (stereo, parameters, to, block) for block in unfinished})
         tallies = [json.loads(to.tally(block).read()) for block in self.blocks]

@@ -13,7 +13,7 @@ import numpy as np
 from upsweep.core.messages import warn
 from upsweep.core.options.field import FieldOptions
 from upsweep.core.priors import LEAST_TREND
-from upsweep.core.region import COUNT_BLOCK, Slab, even_parts, evenly_picked
+from upsweep.core.region import COUNT_BLOCK, StepTile, even_parts, evenly_picked
 from upsweep.graphs.runner import Runner
 from upsweep.graphs.windows import Windows
 from upsweep.kernels.field.amplitude import Amplitude
@@ -24,8 +24,8 @@ from upsweep.kernels.field.parameters import Parameters
 from upsweep.kernels.field.patch import Trend
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.field.search import Estimate, maximise
+from upsweep.storage.inputs.slopes import SLOPES
 from upsweep.storage.location import Location
-from upsweep.storage.slopes import SLOPES
 from upsweep.tasks import field_fit
 from upsweep.tasks.field_input import FieldInput
 from upsweep.tasks.field_model import FieldModel, Outliers, Shelter, SlopeNoise
@@ -80,7 +80,7 @@ class FieldFit:
         root = np.linalg.inv(np.linalg.cholesky(total[1:, 1:])).T
         return replace(model, covariates=Trend(root @ root.T @ total[1:, 0], root))
 
-    def _map(self, stage: str, task: Callable[..., Any], windows: list[Slab], *arguments: Any) -> list[Any]:
+    def _map(self, stage: str, task: Callable[..., Any], windows: list[StepTile], *arguments: Any) -> list[Any]:
         calls = {w.label: (self._data.in_slot(w.step), self._draft, w.region, *arguments) for w in windows}
         return self._runner.map(stage, task, calls)
 
@@ -155,7 +155,7 @@ class FieldFit:
         )
         with self._runner.stage("Mapping the shelter of barriers"):
             for tile, part in zip(
-                tiles, self._map("shelter", field_fit.shelter, [Slab(0, t) for t in tiles]), strict=True
+                tiles, self._map("shelter", field_fit.shelter, [StepTile(0, t) for t in tiles]), strict=True
             ):
                 logarithm[tile.slices] = part
         return replace(model, shelter=Shelter(logarithm))
@@ -195,7 +195,7 @@ class FieldFit:
         cheap = len(windows) <= 6 or sum(w.region.size for w in windows) <= _CHEAP_PIXELS * self._windows.stride**2
         return self._climb(model, windows, point, float(np.clip(1e-5 * count, 0.01 if cheap else 0.4, 1)))
 
-    def _climb(self, model: FieldModel, windows: list[Slab], start: np.ndarray, tolerance: float) -> Estimate:
+    def _climb(self, model: FieldModel, windows: list[StepTile], start: np.ndarray, tolerance: float) -> Estimate:
         model.save(self._draft)
         # Windows of one interval share a trend, unless the prior leaves the level free.
         pools = [index if self._options.prior in LEAST_TREND else w.step for index, w in enumerate(windows)]
@@ -225,7 +225,7 @@ class FieldFit:
 
         return maximise(self._parameters, evaluate, start, tolerance)
 
-    def _inspected(self, model: FieldModel, windows: list[Slab]) -> tuple[FieldModel, float]:
+    def _inspected(self, model: FieldModel, windows: list[StepTile]) -> tuple[FieldModel, float]:
         """The model with the next amplitude and outliers, and the change in the amplitude."""
         model.save(self._draft)
         found = self._map("local-amplitude", field_fit.inspect, windows, self._windows.stride, True)

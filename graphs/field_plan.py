@@ -17,11 +17,11 @@ from upsweep.core.scaling import Scaling
 from upsweep.graphs.runner import Runner
 from upsweep.graphs.windows import Windows
 from upsweep.kernels.scores import SCORES
-from upsweep.storage.field_source import FieldSource
+from upsweep.storage.inputs.field_source import FieldSource
+from upsweep.storage.inputs.point_staging import StagedPoints
+from upsweep.storage.inputs.staging import Staged
 from upsweep.storage.location import Location
-from upsweep.storage.point_staging import StagedPoints
 from upsweep.storage.results.draft import Draft
-from upsweep.storage.staging import Staged
 from upsweep.tasks.field_input import FieldInput
 
 Chosen = TypeVar("Chosen", bound=FieldOptions)

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from upsweep.core.grid import Grid
 from upsweep.core.mesh import MARGIN
-from upsweep.core.region import COUNT_BLOCK, Region, Slab, chunks
+from upsweep.core.region import COUNT_BLOCK, Region, StepTile, chunks
 from upsweep.core.seeds import stream
 from upsweep.core.tree_plan import Node, plan_tree
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
@@ -20,9 +20,10 @@ from upsweep.graphs.tree import Cost, sweep_downward, sweep_upward, tiles_to_kee
 from upsweep.kernels.field.graded import HALOS, Graded
 from upsweep.kernels.field.patch import Trend
 from upsweep.storage.location import Location
-from upsweep.tasks import field_windows, interpolate
+from upsweep.tasks.field import tiles as interpolate
+from upsweep.tasks.field import windows as field_windows
+from upsweep.tasks.field.output import FieldWriter, Sink
 from upsweep.tasks.field_input import FieldInput
-from upsweep.tasks.field_output import Destination, Sink
 
 # For each pixel of a window: its factors, its stencils, and what was read around it.
 _WINDOW_BYTES, _JOINT_BYTES, _VECTOR_BYTES = 2900, 15_000, 60
@@ -53,8 +54,8 @@ class Solving:
         return int(stream(self.seed, "step", step).integers(2**63)) if step else self.seed
 
 
-def _by_step(slabs: list[Slab]) -> dict[int, list[Slab]]:
-    return {step: list(group) for step, group in groupby(sorted(slabs), lambda slab: slab.step)}
+def _by_step(step_tiles: list[StepTile]) -> dict[int, list[StepTile]]:
+    return {step: list(group) for step, group in groupby(sorted(step_tiles), lambda step_tile: step_tile.step)}
 
 
 @dataclass(eq=False)
@@ -79,9 +80,9 @@ class OneTree:
         tasks = {"upward": steps * (cost.tiles + cost.merges), "downward": steps * (cost.tiles + 3 * cost.merges)}
         return Needs(tasks, cost.tiles, cost.worker_bytes, cost.scratch_bytes, cost.kept_bytes)
 
-    def solve(self, run: Solving, sink: Sink, slabs: list[Slab]) -> list[Any]:
+    def solve(self, run: Solving, sink: Sink, step_tiles: list[StepTile]) -> list[Any]:
         results = []
-        for step, own in (_by_step(slabs) or {0: []}).items():
+        for step, own in (_by_step(step_tiles) or {0: []}).items():
             data, factors, wanted = run.data_at(step), run.scratch / "factors" / str(step), {s.region for s in own}
             which = "" if run.steps is None else f", step {step + 1} of {len(run.steps) - 1}"
             pending = [tile.box for tile in self.root.tiles() if interpolate.chunk_of(tile.box, self.whole) in wanted]
@@ -101,7 +102,7 @@ class OneTree:
                 factors.discard()
         return results
 
-    def covariances(self, run: Solving, to: Destination, step: int, count: int) -> np.ndarray:
+    def covariances(self, run: Solving, to: FieldWriter, step: int, count: int) -> np.ndarray:
         """Of the functionals whose terms the tiles have left."""
         folder, arguments = run.scratch / "functionals" / str(step), (run.data_at(step), run.saved, to, step, count)
         top, _ = sweep_upward(run.runner, self.root, folder, interpolate.sweep_functionals, *arguments)
@@ -134,23 +135,30 @@ class InWindows:
         count = steps * len(self.regions)
         return Needs({"windows": count}, count, IDLE_WORKER_BYTES + pixel * len(lines.rows) * len(lines.columns), 0)
 
-    def solve(self, run: Solving, sink: Sink, slabs: list[Slab]) -> list[Any]:
+    def solve(self, run: Solving, sink: Sink, step_tiles: list[StepTile]) -> list[Any]:
         with run.runner.stage("Solving the windows"):
-            settings = {step: self._setting(run, step) for step in _by_step(slabs)}
-            calls = {slab.label: (settings[slab.step], sink, run.seed_at(slab.step), slab) for slab in slabs}
+            settings = {step: self._setting(run, step) for step in _by_step(step_tiles)}
+            calls = {
+                step_tile.label: (settings[step_tile.step], sink, run.seed_at(step_tile.step), step_tile)
+                for step_tile in step_tiles
+            }
             return run.runner.map("window", field_windows.solve_window, calls)
 
-    def covariances(self, run: Solving, to: Destination, step: int, count: int) -> np.ndarray:
-        setting, slabs = self._setting(run, step), [Slab(step, region) for region in self.regions]
-        calls: dict[str, tuple[Any, ...]] = {slab.label: (run.data, to, slab) for slab in slabs}
+    def covariances(self, run: Solving, to: FieldWriter, step: int, count: int) -> np.ndarray:
+        setting, step_tiles = self._setting(run, step), [StepTile(step, region) for region in self.regions]
+        calls: dict[str, tuple[Any, ...]] = {step_tile.label: (run.data, to, step_tile) for step_tile in step_tiles}
         coarse = run.runner.map("block-terms", field_windows.block_terms, calls)
         listed = run.scratch / "far" / f"terms-{step}.npz"
         listed.save_arrays(
-            terms=np.concatenate(coarse), owners=np.repeat(np.arange(len(slabs)), list(map(len, coarse)))
+            terms=np.concatenate(coarse), owners=np.repeat(np.arange(len(step_tiles)), list(map(len, coarse)))
         )
-        for index, slab in enumerate(slabs):
-            near = {i: other for i, other in enumerate(slabs) if i == index or self._touch(slab.region, other.region)}
-            calls[slab.label] = setting, to, count, slab, near, listed
+        for index, step_tile in enumerate(step_tiles):
+            near = {
+                i: other
+                for i, other in enumerate(step_tiles)
+                if i == index or self._touch(step_tile.region, other.region)
+            }
+            calls[step_tile.label] = setting, to, count, step_tile, near, listed
         total = np.zeros((count, count))
         for present, rows in run.runner.map("window-covariances", field_windows.window_covariances, calls):
             total[present] += rows

@@ -4,26 +4,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from upsweep.core.region import Slab
+from upsweep.core.region import StepTile
 from upsweep.graphs.field_solve import InWindows, OneTree, Solving
 from upsweep.graphs.windows import Windows
-from upsweep.storage.field_source import FieldSource
-from upsweep.storage.field_variables import measurement_columns
+from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.results.draft import Draft
+from upsweep.storage.results.field_variables import measurement_columns
 from upsweep.tasks import field_fit
+from upsweep.tasks.field.output import FieldWriter
 from upsweep.tasks.field_model import FieldModel
-from upsweep.tasks.field_output import Destination
 
 
-def write_estimates(run: Solving, solver: OneTree | InWindows, to: Destination, slabs: list[Slab], points: int) -> None:
+def write_estimates(
+    run: Solving, solver: OneTree | InWindows, to: FieldWriter, step_tiles: list[StepTile], points: int
+) -> None:
     """From the notes that these tiles have left."""
-    labels, steps, name = len(to.labels), max(slab.step for slab in slabs) + 1, to.name
+    labels, steps, name = len(to.labels), max(step_tile.step for step_tile in step_tiles) + 1, to.name
     values, areas = np.full((2 + to.samples, steps, points), np.nan), np.zeros((2, steps, labels))
-    for slab in slabs:
-        notes = to.notes(slab).load_arrays()
+    for step_tile in step_tiles:
+        notes = to.notes(step_tile).load_arrays()
         if points:
-            values[:, slab.step, notes["index"]] = notes["values"]
-        areas[:, slab.step] += notes.get("areas", 0)
+            values[:, step_tile.step, notes["index"]] = notes["values"]
+        areas[:, step_tile.step] += notes.get("areas", 0)
     tables = {name: values[0], f"{name}_sd": values[1]} if points else {}
     if points and to.samples:
         tables[f"{name}_samples"] = values[2:]

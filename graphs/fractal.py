@@ -17,17 +17,18 @@ from upsweep.core.region import COUNT_BLOCK, Region, block_sums, chunks, evenly_
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
 from upsweep.graphs.runner import Runner
 from upsweep.kernels.fractal.model import Roughness, offsets
-from upsweep.storage.coarse import MAX_SCALE, Coarse
-from upsweep.storage.field_source import FieldSource
+from upsweep.storage.inputs.coarse import MAX_SCALE, Coarse
+from upsweep.storage.inputs.field_source import FieldSource
+from upsweep.storage.inputs.point_staging import COLUMNS, StagedPoints
+from upsweep.storage.inputs.staging import Staged
 from upsweep.storage.location import Location
-from upsweep.storage.point_staging import COLUMNS, StagedPoints
 from upsweep.storage.results.output import Output
-from upsweep.storage.staging import Staged
-from upsweep.storage.template import STACK_CHUNK
-from upsweep.tasks import fractal, fractal_fit
-from upsweep.tasks.fractal import Forest
-from upsweep.tasks.fractal_fit import Fitted
-from upsweep.tasks.fractal_input import FractalInput, StagedCoarse, StagedSlopes
+from upsweep.storage.results.template import STACK_CHUNK
+from upsweep.tasks.fractal import fit as fractal_fit
+from upsweep.tasks.fractal import solve as fractal
+from upsweep.tasks.fractal.data import FractalInput, StagedCoarse, StagedSlopes
+from upsweep.tasks.fractal.fit import Fitted
+from upsweep.tasks.fractal.solve import Forest
 
 _TASK_SIDE = 1024
 _WINDOW_SIDE, _WINDOWS, _FOLDS = 384, 8, 4

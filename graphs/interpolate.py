@@ -14,7 +14,7 @@ from upsweep.core.holdout import Holdout
 from upsweep.core.messages import say
 from upsweep.core.options.field import InterpolateOptions
 from upsweep.core.priors import FITTED
-from upsweep.core.region import Slab
+from upsweep.core.region import StepTile
 from upsweep.core.scaling import Scaling
 from upsweep.graphs.field_fit import FieldFit
 from upsweep.graphs.field_plan import plan_fit, plan_holdout, record_validation, staged
@@ -23,13 +23,13 @@ from upsweep.graphs.field_tables import write_estimates, write_residuals
 from upsweep.graphs.job import Needs
 from upsweep.graphs.runner import Runner
 from upsweep.graphs.windows import Windows
-from upsweep.storage.field_source import FieldSource
+from upsweep.storage.inputs.field_source import FieldSource
+from upsweep.storage.inputs.point_staging import COLUMNS
+from upsweep.storage.inputs.slopes import SLOPES
 from upsweep.storage.location import Location
-from upsweep.storage.point_staging import COLUMNS
 from upsweep.storage.results.output import Output
-from upsweep.storage.slopes import SLOPES
+from upsweep.tasks.field.output import FieldWriter, Solved, Validation
 from upsweep.tasks.field_model import FieldModel
-from upsweep.tasks.field_output import Destination, Solved, Validation
 
 _LARGEST_TREE, _WINDOW_SIDE, _JOINT_SIDE = 2048**2, 512, 256
 _BRIEF_PIXELS = 512**2
@@ -64,14 +64,14 @@ class Interpolation:
         return cls(options, source, scaling, windows, _solver(source, options), plan_holdout(source, options))
 
     @property
-    def slabs(self) -> list[Slab]:
+    def step_tiles(self) -> list[StepTile]:
         steps, regions = 1 if self.source.steps is None else len(self.source.steps) - 1, self.solver.regions
-        return [Slab(step, region) for step in range(steps) for region in regions]
+        return [StepTile(step, region) for step in range(steps) for region in regions]
 
     def needs(self) -> Needs:
         options, windows, source = self.options, self.windows, self.source
         functionals = len(source.labels) + self._paired
-        steps = len(self.slabs) // len(self.solver.regions)
+        steps = len(self.step_tiles) // len(self.solver.regions)
         solving = self.solver.needs(1 + len(self.scaling.names) + max(options.samples, functionals), steps)
         fits = any(name not in options.param for name in FITTED[options.prior])
         tasks = {
@@ -92,7 +92,7 @@ class Interpolation:
             filled=source.filled,
         )
 
-    def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Slab]) -> None:
+    def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[StepTile]) -> None:
         options, store, source, name = self.options, output.draft, self.source, self.source.name
         data = staged(runner, source, self.scaling, scratch)
         run = Solving(runner, data, store.state / "model.npz", scratch, source.steps, self.weighted, options.seed)
@@ -102,25 +102,27 @@ class Interpolation:
         store.annotate({"upsweep_parameters": json.dumps(model.parameters), "upsweep_fit": json.dumps(model.notes)})
         store.annotate({"noise_sd": model.parameters["noise_sd"]}, f"{name}_sd")
 
-        points, slabs = None, self.slabs
+        points, step_tiles = None, self.step_tiles
         if source.at is not None:
             (points := scratch / "points.npz").save_arrays(**(at := source.at_on_mesh()))
             if not (self._paired or len(source.labels)):
                 cells = source.grid.mesh.cells_of(at["y"][at["wanted"]], at["x"][at["wanted"]])
                 used = {region for region in self.solver.regions if region.holds(*cells).any()}
-                for slab in unfinished:
-                    if slab.region not in used:
-                        store.mark_done(slab)
-                slabs, unfinished = ([slab for slab in each if slab.region in used] for each in (slabs, unfinished))
+                for step_tile in unfinished:
+                    if step_tile.region not in used:
+                        store.mark_done(step_tile)
+                step_tiles, unfinished = (
+                    [step_tile for step_tile in each if step_tile.region in used] for each in (step_tiles, unfinished)
+                )
         layout = output.template.layout
-        to = Destination(store, layout, name, options.samples, points, self._paired, source.labels, self.derived)
+        to = FieldWriter(store, layout, name, options.samples, points, self._paired, source.labels, self.derived)
         to = replace(to, breaks=options.breaks)
         self.solver.solve(run, to, unfinished)
         if (trend := self.solver.trend if source.steps is None else None) or (trend := model.covariates):
             found = self.scaling.trend_parameters(trend.mean, np.linalg.norm(trend.root, axis=1))
             store.annotate({"upsweep_parameters": json.dumps(model.parameters | found)})
         if source.at is not None or len(source.labels):
-            write_estimates(run, self.solver, to, slabs, 0 if source.at is None else len(source.at))
+            write_estimates(run, self.solver, to, step_tiles, 0 if source.at is None else len(source.at))
         if "outlier" in output.template.tables:
             write_residuals(run, store, source, self.windows)
 
@@ -145,7 +147,7 @@ class Interpolation:
         data, scratch = replace(run.data, holdout=self.holdout), run.scratch / "validation"
         run = replace(run, data=data, scratch=scratch, saved=output.draft.state / "validation.npz")
         self._fitted(run)
-        sums = self.solver.solve(run, Validation(), self.slabs)
+        sums = self.solver.solve(run, Validation(), self.step_tiles)
         record_validation(sums, self.options.holdout, self.options.quiet, output.draft)
         scratch.discard()
 

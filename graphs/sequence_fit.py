@@ -13,9 +13,9 @@ from upsweep.core.region import COUNT_BLOCK, Region, evenly_picked
 from upsweep.graphs.field_fit import FieldFit
 from upsweep.graphs.runner import Runner
 from upsweep.graphs.windows import Windows
-from upsweep.kernels.assimilate.dynamics import Rates
-from upsweep.kernels.assimilate.sweeps import Method
 from upsweep.kernels.field.search import Estimate
+from upsweep.kernels.sequence.dynamics import Rates
+from upsweep.kernels.sequence.sweeps import Method
 from upsweep.storage.location import Location
 from upsweep.tasks import sequence_fit
 from upsweep.tasks.field_model import FieldModel

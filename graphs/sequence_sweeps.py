@@ -7,11 +7,11 @@ from itertools import zip_longest
 from typing import Any
 
 from upsweep.graphs.runner import Runner
-from upsweep.kernels.assimilate.sweeps import Method
+from upsweep.kernels.sequence.sweeps import Method
 from upsweep.storage.location import Location
-from upsweep.tasks import assimilate
-from upsweep.tasks.assimilate import States
-from upsweep.tasks.frame_output import FrameSink
+from upsweep.tasks.sequence import frames as assimilate
+from upsweep.tasks.sequence.frames import States
+from upsweep.tasks.sequence.output import FrameSink
 from upsweep.tasks.sequence_input import SequenceInput
 
 _TASK_PIXELS, _MOST_FRAMES = 1_500_000, 16

@@ -20,12 +20,12 @@ from upsweep.graphs.runner import Runner
 from upsweep.kernels.terrain.scene import middles
 from upsweep.kernels.terrain.settings import Settings
 from upsweep.kernels.terrain.windows import HALO
+from upsweep.storage.inputs.radar import RadarImage
 from upsweep.storage.location import Location
-from upsweep.storage.radar import RadarImage
 from upsweep.storage.results.output import Output
-from upsweep.storage.terrain_variables import is_map
-from upsweep.tasks.terrain import FURTHEST_MEAN, Image, Piece, Sampling, finish_piece, fit_piece, run_chains
-from upsweep.tasks.terrain_output import Destination, write_strip
+from upsweep.storage.results.terrain_variables import is_map
+from upsweep.tasks.terrain.output import TerrainWriter, write_strip
+from upsweep.tasks.terrain.solve import FURTHEST_MEAN, Image, Piece, Sampling, finish_piece, fit_piece, run_chains
 
 MOST_PIXELS = 8192**2
 _ONE_PIECE, _WINDOW = 400**2, 256
@@ -139,7 +139,7 @@ class Terrain:
             (up, -right if geometry.mirrored else right),
             level if options.datum is None or not is_map(self.image) else options.datum,
         )
-        to = Destination(
+        to = TerrainWriter(
             output.draft, output.template.layout, geometry.mirrored, self.ground, sides, offset, datum, options.samples
         )
         with runner.stage("Writing the maps"):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from upsweep.core.options.field import FieldOptions
-from upsweep.core.region import COUNT_BLOCK, Item, Region, Shape, Slab, even_parts, evenly_picked
+from upsweep.core.region import COUNT_BLOCK, Item, Region, Shape, StepTile, even_parts, evenly_picked
 
 _ONE_WINDOW_PIXELS = 192**2
 _FIT_SIDE, _FIT_WINDOWS, _FIT_SLOTS = 144, 12, 8
@@ -28,10 +28,10 @@ class Windows:
     `count` is the number of measured pixels in the fit's windows.
     """
 
-    fit: list[Slab]
-    some: list[Slab]
-    all: list[Slab]
-    trials: list[tuple[Slab, Region]]
+    fit: list[StepTile]
+    some: list[StepTile]
+    all: list[StepTile]
+    trials: list[tuple[StepTile, Region]]
     stride: int
     count: int
     scattered: bool
@@ -50,15 +50,15 @@ class Windows:
             whole = _extent(counts).size * COUNT_BLOCK**2 <= _ONE_WINDOW_PIXELS * stride**2
             return max(shape) + COUNT_BLOCK if whole else _FIT_SIDE * stride
 
-        def slabs(slots: list[int], size: int | None = None) -> tuple[list[Slab], np.ndarray]:
+        def step_tiles(slots: list[int], size: int | None = None) -> tuple[list[StepTile], np.ndarray]:
             found = {slot: _parts(shape, seen(slot), size or side(seen(slot))) for slot in slots}
-            parts = [Slab(slot, part) for slot, (regions, _) in found.items() for part in regions]
+            parts = [StepTile(slot, part) for slot, (regions, _) in found.items() for part in regions]
             return parts, np.concatenate([counts for _, counts in found.values()])
 
         slots = int(np.clip(_FIT_COUNT // totals.max(), _FIT_SLOTS, _MOST_FIT_SLOTS))
         chosen, stride = evenly_picked(np.flatnonzero(totals >= totals.max() / 4).tolist(), slots), 1
         while True:
-            parts, counts = slabs(chosen)
+            parts, counts = step_tiles(chosen)
             if not thin or len(parts) == len(chosen) or counts @ counts / counts.sum() >= _FEWEST_IN_WINDOW:
                 break
             stride *= 2
@@ -66,13 +66,16 @@ class Windows:
         fit = parts if len(parts) <= most else _spread(parts, counts, most, distinct=True)
 
         trial_side = _TRIAL_SIDE * stride
-        hosts, host_counts = slabs(chosen, trial_side)
+        hosts, host_counts = step_tiles(chosen, trial_side)
         folds = -(-_TRIAL_PIXELS * stride**2 * len(hosts) // sum(host.region.size for host in hosts))
         hosts = _spread(hosts, host_counts, min(_MOST_FOLDS, folds))
         donors = [host.region for host in hosts]
         if gaps.any():
             donors = _spread(*_parts(shape, gaps, trial_side, crop=False), len(hosts), phase=0.2)
-        every, count = slabs(np.flatnonzero(totals).tolist())[0], int(sum(counts[parts.index(part)] for part in fit))
+        every, count = (
+            step_tiles(np.flatnonzero(totals).tolist())[0],
+            int(sum(counts[parts.index(part)] for part in fit)),
+        )
         return cls(fit, parts, every, list(zip(hosts, donors, strict=True)), stride, count, scattered)
 
     @staticmethod

@@ -12,15 +12,15 @@ from upsweep.core.seeds import stream
 from upsweep.kernels.altimetry import geoid
 from upsweep.kernels.altimetry.currents import slope_sds, slopes, speed_per_slope
 from upsweep.kernels.field import calibration
+from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.patch import System
 from upsweep.kernels.field.prior import Coefficients
-from upsweep.kernels.field.taps import Taps
 from upsweep.kernels.tree.cholesky import Cholesky
 from upsweep.storage.location import Location
+from upsweep.tasks.field.output import Solved
 from upsweep.tasks.field_fit import blinded, hidden_passes
 from upsweep.tasks.field_input import FieldInput
 from upsweep.tasks.field_model import Drift, FieldModel, GeoidError
-from upsweep.tasks.field_output import Solved
 
 # A trial hides the passes within so many days of one of them.
 _HIDDEN_DAYS = 0.3
@@ -65,14 +65,14 @@ def pass_losses(
     if not hidden.any():
         return np.zeros(len(candidates))
     patch, losses = patch.with_margin(), []
-    taps = Taps.bilinear(patch.mesh, patch.data["y"], patch.data["x"])
-    patch.data["value"] -= taps.sample(np.tensordot(trend, patch.regressors, 1))
+    footprints = Footprints.bilinear(patch.mesh, patch.data["y"], patch.data["x"])
+    patch.data["value"] -= footprints.sample(np.tensordot(trend, patch.regressors, 1))
     for coefficients, variance in candidates:
         visible = patch.data[~hidden]
-        visible["doubt"] += variance * amplitude[~hidden] ** 2
+        visible["extra_variance"] += variance * amplitude[~hidden] ** 2
         system = System(replace(patch, data=visible, regressors=patch.regressors[:0]), coefficients)
-        errors = taps.sample(Cholesky(system.information).solve(system.vectors)[0]) - patch.data["value"]
-        losses.append((errors**2 / amplitude)[hidden & (patch.data["doubt"] == 0)].sum())
+        errors = footprints.sample(Cholesky(system.information).solve(system.vectors)[0]) - patch.data["value"]
+        losses.append((errors**2 / amplitude)[hidden & (patch.data["extra_variance"] == 0)].sum())
     return np.array(losses)
 
 

@@ -18,12 +18,12 @@ from upsweep.kernels.cloud_height.cells import CELL
 from upsweep.kernels.cloud_height.layers import search
 from upsweep.kernels.cloud_height.scene import Scene
 from upsweep.kernels.cloud_height.verdict import Maps
-from upsweep.storage.cloud_variables import PREFIXES, QUANTITIES
+from upsweep.storage.inputs.view_staging import StagedViews
 from upsweep.storage.location import Location
-from upsweep.storage.misr_grid import MisrGrid
+from upsweep.storage.products.misr_grid import MisrGrid
+from upsweep.storage.results.cloud_variables import PREFIXES, QUANTITIES
 from upsweep.storage.results.draft import Draft
-from upsweep.storage.template import MapLayout
-from upsweep.storage.view_staging import StagedViews
+from upsweep.storage.results.template import MapLayout
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Stereo:
 
 
 @dataclass(frozen=True, eq=False)
-class Destination:
+class HeightWriter:
     store: Draft
     layout: MapLayout
     names: frozenset[str]
@@ -67,7 +67,7 @@ def fit(stereo: Stereo, fixed: Mapping[str, float], *samples: retrieve.Sample) -
     return retrieve.fit(list(samples), fixed, stereo.method)
 
 
-def map_block(stereo: Stereo, parameters: Mapping[str, float], to: Destination, block: Region) -> None:
+def map_block(stereo: Stereo, parameters: Mapping[str, float], to: HeightWriter, block: Region) -> None:
     """Write the block's chunk of every variable, its tally of quality flags, and then its marker."""
     area = stereo.halos.area_of(block)
     layers = retrieve.retrieve(stereo.scene(area, parameters), parameters, stereo.layers, stereo.method)

@@ -66,7 +66,7 @@ def slope_misfit(data: FieldInput, saved: Location, window: Region) -> np.ndarra
     """The sum of the slopes' squared residuals, and their degrees of freedom."""
     patch = data.patch(window, model := FieldModel.load(saved))
     posterior = Posterior(patch.standalone(), model.coefficients)
-    residual = patch.slopes["value"] - posterior.system.slope_taps.sample(posterior.mean)
+    residual = patch.slopes["value"] - posterior.system.slope_footprints.sample(posterior.mean)
     return np.array([residual @ residual, np.sum(1 - posterior.slope_leverages)])
 
 

@@ -14,11 +14,11 @@ from upsweep.core.region import Region
 from upsweep.core.scaling import Scaling
 from upsweep.core.time_steps import milliseconds
 from upsweep.kernels.field.barrier import Barrier
+from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.patch import Patch, observations
-from upsweep.kernels.field.taps import Taps
-from upsweep.storage.point_staging import StagedPoints
-from upsweep.storage.slopes import SLOPES
-from upsweep.storage.staging import Staged
+from upsweep.storage.inputs.point_staging import StagedPoints
+from upsweep.storage.inputs.slopes import SLOPES
+from upsweep.storage.inputs.staging import Staged
 from upsweep.tasks.field_model import FieldModel
 
 _LEAST_SLOPE_VARIANCE, _NO_LABEL = 1e-10, -1e30
@@ -119,14 +119,14 @@ class FieldInput:
         if self.points:
             data["y"], data["x"] = self.snapped(data["y"], data["x"])
         if model.outliers and not hidden:
-            data["doubt"] = model.outliers.of(data["id"])
+            data["extra_variance"] = model.outliers.of(data["id"])
         if (reach or model.tracks.variance) and not hidden:
             variance = np.full(len(data), model.tracks.variance)
             if model.drift and self.span and reach:
                 days = np.maximum(np.maximum(self.span[0] - data["time"], data["time"] - self.span[1]), 0)
                 variance += model.drift.variance * np.expm1(2 * (days / model.drift.timescale) ** 2)
             level = model.amplitude.at_pixels(*self.mesh.nearest(data["y"], data["x"])) if model.amplitude else 0
-            data["doubt"] += variance * np.exp(2 * level)
+            data["extra_variance"] += variance * np.exp(2 * level)
         return data
 
     def doubting_geoid(self, data: np.ndarray, region: Region, model: FieldModel) -> np.ndarray:
@@ -143,7 +143,7 @@ class FieldInput:
             around = region.grown(1).clipped(self._limits(region.grown(1)))
             mesh = self.mesh.on_lines(*around.lines)
             x = mesh.x[0] + (data["x"] - mesh.x[0]) % self.mesh.period if self.mesh.period else data["x"]
-            data["value"] -= Taps.bilinear(mesh, data["y"], x).sample(self.covariate_part(around, model))
+            data["value"] -= Footprints.bilinear(mesh, data["y"], x).sample(self.covariate_part(around, model))
         return data
 
     def covariate_part(self, region: Region, model: FieldModel) -> np.ndarray:

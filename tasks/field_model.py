@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from upsweep.kernels.assimilate.dynamics import Rates
 from upsweep.kernels.field.amplitude import Amplitude
 from upsweep.kernels.field.calibration import Calibration
 from upsweep.kernels.field.patch import Trend
 from upsweep.kernels.field.prior import Coefficients
+from upsweep.kernels.sequence.dynamics import Rates
 from upsweep.storage.location import Location
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from upsweep.core.region import Region
 from upsweep.core.seeds import stream
-from upsweep.kernels.assimilate import pattern, sweeps
-from upsweep.kernels.assimilate.dynamics import Rates, Transport
 from upsweep.kernels.field import calibration
+from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.patch import Patch
-from upsweep.kernels.field.taps import Taps
+from upsweep.kernels.sequence import pattern, sweeps
+from upsweep.kernels.sequence.dynamics import Rates, Transport
 from upsweep.storage.location import Location
 from upsweep.tasks.field_model import FieldModel
 from upsweep.tasks.sequence_input import SequenceInput
@@ -101,7 +101,7 @@ def hidden_trials(
     if hidden and "pattern" in data.arrays:
         change = _blind_change(data, averages, window, {frames[at]: each for at, each in hidden.items()})
         for patch in patches:
-            patch.data["value"] -= Taps.bilinear(data.mesh.part(window), patch.data["y"], patch.data["x"]).sample(
+            patch.data["value"] -= Footprints.bilinear(data.mesh.part(window), patch.data["y"], patch.data["x"]).sample(
                 change
             )
     visible = [replace(p, data=p.data[~hidden[at]]) if at in hidden else p for at, p in enumerate(patches)]

@@ -11,12 +11,12 @@ from upsweep.core.holdout import Holdout
 from upsweep.core.mesh import MARGIN
 from upsweep.core.region import Region
 from upsweep.core.time_steps import steps_of
-from upsweep.kernels.assimilate.domain import Domain
-from upsweep.kernels.assimilate.dynamics import Transport
 from upsweep.kernels.field.graded import REACH
 from upsweep.kernels.field.patch import Patch, observations
+from upsweep.kernels.sequence.domain import Domain
+from upsweep.kernels.sequence.dynamics import Transport
+from upsweep.storage.cf.sampling import corners
 from upsweep.storage.location import Location
-from upsweep.storage.sampling import corners
 from upsweep.tasks.field_input import FieldInput
 from upsweep.tasks.field_model import FieldModel
 

@@ -7,8 +7,8 @@ from functools import cache
 from scenes import FIXED, assert_same_maps, granule, saved
 
 import upsweep
+from upsweep.storage.formats.sources import open_one
 from upsweep.storage.location import Location
-from upsweep.storage.sources import open_one
 
 
 def granules(folder, count):

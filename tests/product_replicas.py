@@ -8,7 +8,7 @@ import numpy as np
 from pyhdf.SD import SD, SDC
 
 from upsweep.core.options.common import ReadOptions
-from upsweep.storage.point_sources import open_points
+from upsweep.storage.inputs.point_sources import open_points
 
 _TYPES = {"uint8": SDC.UINT8, "int8": SDC.INT8, "int16": SDC.INT16, "uint16": SDC.UINT16}
 _TYPES |= {"float32": SDC.FLOAT32, "float64": SDC.FLOAT64}

@@ -3,13 +3,13 @@
 import numpy as np
 
 from upsweep.core.mesh import Mesh
-from upsweep.kernels.assimilate.domain import Domain
-from upsweep.kernels.assimilate.dynamics import Rates, Transport
-from upsweep.kernels.assimilate.mixture import MixtureFilter
-from upsweep.kernels.assimilate.mixture_weights import optimised
-from upsweep.kernels.assimilate.update import State
 from upsweep.kernels.field.patch import INSIDE_MARGIN, Patch
 from upsweep.kernels.field.prior import Coefficients
+from upsweep.kernels.sequence.domain import Domain
+from upsweep.kernels.sequence.dynamics import Rates, Transport
+from upsweep.kernels.sequence.mixture import MixtureFilter
+from upsweep.kernels.sequence.mixture_weights import optimised
+from upsweep.kernels.sequence.update import State
 
 
 def mixture_estimates(process, data):

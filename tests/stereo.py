@@ -6,10 +6,10 @@ import numpy as np
 
 from upsweep.core.cameras import Cameras
 from upsweep.core.region import Region
+from upsweep.examples.simulations import simulated_views
 from upsweep.kernels.cloud_height.retrieve import retrieve
 from upsweep.kernels.cloud_height.scene import Scene
 from upsweep.kernels.ray_tracing import Deck
-from upsweep.simulations import simulated_views
 
 RELIEF = {"sd": 200, "range": 24, "smoothness": 8, "roughness": 8}
 RELIEF_FLAGS = [f"--param={name}={value}" for name, value in RELIEF.items()]

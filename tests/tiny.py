@@ -7,7 +7,7 @@ import xarray as xr
 from scenes import FIXED
 from stereo import RELIEF
 
-from upsweep import simulations
+from upsweep.examples import simulations
 from upsweep.kernels.ray_tracing import Deck
 
 _IN_TIME = {"timescale_days": 3.0, "diffusivity": 2.0, "level_sd": 0.1}

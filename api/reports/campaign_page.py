@@ -13,8 +13,8 @@ from upsweep.reports import drawing
 from upsweep.reports.pages import rendered
 from upsweep.reports.result import Result
 from upsweep.reports.tables import text_of
+from upsweep.storage.formats.sources import open_one
 from upsweep.storage.results.ledger import Ledger
-from upsweep.storage.sources import open_one
 
 _MOST_ROWS, _MOST_COLUMNS = 500, 8
 

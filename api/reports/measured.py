@@ -18,18 +18,18 @@ from upsweep.core.options.common import Options, ReadOptions, RunOptions
 from upsweep.core.options.terrain import RadarOptions
 from upsweep.core.region import Region
 from upsweep.reports.result import MOST_POINTS, Picture, Result, stride_of
-from upsweep.storage.array_tables import ArrayPiece
-from upsweep.storage.estimates import intervals_of, steps_of
-from upsweep.storage.fields import Field
+from upsweep.storage.cf.fields import Field
+from upsweep.storage.formats.array_tables import ArrayPiece
+from upsweep.storage.formats.sources import each_input
+from upsweep.storage.inputs.estimates import intervals_of, steps_of
+from upsweep.storage.inputs.masks import Mask
+from upsweep.storage.inputs.measurements import Measurements
+from upsweep.storage.inputs.point_sources import is_table, open_points
+from upsweep.storage.inputs.point_tables import variable_names
+from upsweep.storage.inputs.points import Points
+from upsweep.storage.inputs.radar import RadarImage
+from upsweep.storage.inputs.views import Views
 from upsweep.storage.location import Location
-from upsweep.storage.masks import Mask
-from upsweep.storage.measurements import Measurements
-from upsweep.storage.point_sources import is_table, open_points
-from upsweep.storage.point_tables import variable_names
-from upsweep.storage.points import Points
-from upsweep.storage.radar import RadarImage
-from upsweep.storage.sources import each_input
-from upsweep.storage.views import Views
 
 Chosen = TypeVar("Chosen", bound=Options)
 Pictures = dict[int, Picture]

@@ -17,10 +17,10 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
 from upsweep.core.region import Region, chunks, evenly_picked
-from upsweep.storage.array_tables import scattered
-from upsweep.storage.fields import Field, gridded_names
+from upsweep.storage.cf.fields import Field, gridded_names
+from upsweep.storage.formats.array_tables import scattered
+from upsweep.storage.formats.sources import DAMAGED, Source
 from upsweep.storage.results.store import require_known_format
-from upsweep.storage.sources import DAMAGED, Source
 
 MOST_PIXELS_A_SIDE, MOST_POINTS = 640, 50_000
 _READ_SIDE = 1024

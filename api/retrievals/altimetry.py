@@ -12,14 +12,14 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say
 from upsweep.core.options.altimetry import AltimetryOptions
-from upsweep.field_retrieval import retrieve, tell_of, with_inherited
 from upsweep.graphs.altimetry import SeaLevelFit, SlopeFit
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.lifecycle import destination
+from upsweep.retrievals.fields import retrieve, tell_of, with_inherited
 from upsweep.signature import takes
-from upsweep.storage.field_source import FieldSource, column_mask, open_at
-from upsweep.storage.point_sources import open_points
-from upsweep.storage.sea_surfaces import Geoid, Steepness, Surface, metres_in, sea_variables
+from upsweep.storage.inputs.field_source import FieldSource, column_mask, open_at
+from upsweep.storage.inputs.point_sources import open_points
+from upsweep.storage.inputs.sea_surfaces import Geoid, Steepness, Surface, metres_in, sea_variables
 from upsweep.tasks.altimetry import SeaMaps
 
 _RESOLUTION = 0.25

@@ -16,19 +16,19 @@ from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.options.common import RunOptions
 from upsweep.core.scaling import Scaling
 from upsweep.core.units import units_differ
-from upsweep.field_retrieval import carried_out, provenance, tell_of, with_inherited
 from upsweep.graphs.assimilate import Assimilation, require_size
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
 from upsweep.invocation import AT_COMMAND_LINE
 from upsweep.lifecycle import destination
+from upsweep.retrievals.fields import carried_out, provenance, tell_of, with_inherited
 from upsweep.signature import takes
+from upsweep.storage.inputs.sequence_source import Sequence
 from upsweep.storage.location import Location
 from upsweep.storage.results.filter_memory import Memory
 from upsweep.storage.results.filter_output import FilterOutput, GrowingOutput, repair, warn_of_stopped_append
 from upsweep.storage.results.output import open_store, output_kind
 from upsweep.storage.results.store import MEMORY, Store
 from upsweep.storage.results.workspace import Workspace
-from upsweep.storage.sequence_source import Sequence
 
 _UNREMEMBERED = {*RunOptions.model_fields, *RunOptions.FILES, "append", "param"}
 _OF_A_FILE = "var", "date_order", "decimal"
@@ -69,7 +69,7 @@ def assimilate(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
         recipe, attrs = provenance("assimilate", source, job.options)
         if job.inherited:
             recipe["model"] = (Store(job.inherited.parent).attrs() or {}).get(MEMORY)
-        output = FilterOutput(location, sequence.template(job.options), job.slabs, source.sources, recipe, attrs)
+        output = FilterOutput(location, sequence.template(job.options), job.step_tiles, source.sources, recipe, attrs)
         return carried_out(job, output, chosen, source.subject, out is not None)
 
 
@@ -155,5 +155,5 @@ def _appended(
         provenance("assimilate", source, chosen),
     )
     recipe = {"retrieval": "assimilate", "data": recipe["data"], "after": attrs[MEMORY]}
-    output = GrowingOutput(location, sequence.template(chosen), job.slabs, source.sources, recipe, stamp)
+    output = GrowingOutput(location, sequence.template(chosen), job.step_tiles, source.sources, recipe, stamp)
     return carried_out(job, output.extending(attrs[MEMORY]), chosen, source.subject, keep=True)

@@ -14,13 +14,13 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.mask_codes import BOX, UNSEEN, code_count
 from upsweep.core.messages import say, warn
 from upsweep.core.options.cloud_fraction import DATA_MODEL_PARAMETERS, CloudFractionOptions
-from upsweep.earlier_result import earlier_result
 from upsweep.graphs.cloud_fraction import CloudFraction
 from upsweep.ingestion import tell_of_dropped
 from upsweep.lifecycle import carry_out, destination
+from upsweep.retrievals.earlier_result import earlier_result
 from upsweep.signature import takes
-from upsweep.storage.fraction_variables import fraction_template
-from upsweep.storage.masks import Mask
+from upsweep.storage.inputs.masks import Mask
+from upsweep.storage.results.fraction_variables import fraction_template
 from upsweep.storage.results.output import Output
 
 

@@ -13,15 +13,15 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
 from upsweep.core.options.cloud_height import RELIEF_PARAMETERS, CloudHeightOptions
-from upsweep.earlier_result import earlier_result
 from upsweep.graphs.cloud_height import CloudHeight
 from upsweep.ingestion import tell_of_images
 from upsweep.lifecycle import carry_out, destination
+from upsweep.retrievals.earlier_result import earlier_result
 from upsweep.signature import takes
-from upsweep.storage.cloud_variables import cloud_variables
+from upsweep.storage.inputs.view_staging import ImageSurvey
+from upsweep.storage.inputs.views import Views
+from upsweep.storage.results.cloud_variables import cloud_variables
 from upsweep.storage.results.output import Output
-from upsweep.storage.view_staging import ImageSurvey
-from upsweep.storage.views import Views
 
 _SMALLEST_SIDE = 12
 

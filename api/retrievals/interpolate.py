@@ -8,11 +8,11 @@ from typing import Any
 import xarray as xr
 
 from upsweep.core.options.field import AnyPriorOptions
-from upsweep.field_retrieval import retrieve, tell_of, with_inherited
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.lifecycle import destination
+from upsweep.retrievals.fields import retrieve, tell_of, with_inherited
 from upsweep.signature import takes
-from upsweep.storage.field_source import FieldSource
+from upsweep.storage.inputs.field_source import FieldSource
 
 
 @takes(AnyPriorOptions)
@@ -31,7 +31,7 @@ def interpolate(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
         tell_of(source, chosen.quiet)
         if chosen.prior == "fractal":
             # Importing it loads its compiled kernels, which the other priors need not wait for.
-            from upsweep.fractal_retrieval import retrieve_fractal
+            from upsweep.retrievals.fractal import retrieve_fractal
 
             return retrieve_fractal(source, chosen, location, out is not None, files)
         return retrieve("interpolate", Interpolation.plan(source, chosen), chosen, location, out is not None, {})

@@ -16,18 +16,18 @@ from upsweep.core.messages import say
 from upsweep.core.options.common import RunOptions
 from upsweep.core.options.terrain import TERRAIN_PARAMETERS, RadarOptions, TerrainOptions
 from upsweep.core.region import Shape
-from upsweep.earlier_result import earlier_result
 from upsweep.graphs.terrain import MOST_PIXELS, Terrain
 from upsweep.ingestion import tell_of_dropped
 from upsweep.kernels.terrain.relief import VISIBILITY
 from upsweep.kernels.terrain.settings import Settings
 from upsweep.lifecycle import carry_out, destination
+from upsweep.retrievals.earlier_result import earlier_result
 from upsweep.signature import takes
-from upsweep.storage.radar import RadarImage
-from upsweep.storage.radar_staging import survey
-from upsweep.storage.reference import read_reference
+from upsweep.storage.inputs.radar import RadarImage
+from upsweep.storage.inputs.radar_staging import survey
+from upsweep.storage.inputs.reference import read_reference
 from upsweep.storage.results.output import Output
-from upsweep.storage.terrain_variables import terrain_template
+from upsweep.storage.results.terrain_variables import terrain_template
 
 _FEWEST_VALUES, _FEWEST_A_SIDE, _FEWEST_LOOKS = 64, 4, 3
 _WIDEST_PSF = 16
@@ -128,9 +128,9 @@ def _settings(image: RadarImage, options: TerrainOptions) -> Settings:
     is_open = options.law in (None, "fitted") and "exponent" not in options.param
     is_native = image.product not in ("plain", "GeoTIFF")
     muhleman = options.law == "muhleman" or (is_native and options.law != "lambert")
-    doubt = _ASSUMED_EXPONENT if options.reference is None else _OPEN_EXPONENT
+    exponent_sd = _ASSUMED_EXPONENT if options.reference is None else _OPEN_EXPONENT
     exponent = options.param.get("exponent", 1.0)
-    return Settings(options.prior, muhleman, options.param, image.geometry.looks, exponent, doubt * is_open)
+    return Settings(options.prior, muhleman, options.param, image.geometry.looks, exponent, exponent_sd * is_open)
 
 
 def _inherited(options: TerrainOptions) -> dict[str, Any]:

@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, optimize, spatial, special
 
+from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.patch import Patch
 from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients
-from upsweep.kernels.field.taps import Taps
 
 # The hidden data took part in the fit, which flatters their coverage by about half a point.
 _LEVEL, _Z = 0.955, 1.959964
@@ -65,13 +65,16 @@ def tabulated(
     rng: np.random.Generator,
 ) -> np.ndarray:  # fmt: skip
     """Of a posterior on the patch with its margin. Rows: error, sd, noise variance, log amplitude, weight."""
-    unseen, taps = replace(visible, data=hidden), Taps.bilinear(visible.mesh.with_margin(), hidden["y"], hidden["x"])
+    unseen, footprints = (
+        replace(visible, data=hidden),
+        Footprints.bilinear(visible.mesh.with_margin(), hidden["y"], hidden["x"]),
+    )
     # Errors deep in a gap move together, as do those of one pixel, so each counts for less.
     depth = ndimage.distance_transform_edt(~visible.seen)
     table = np.array(
         [
-            hidden["value"] - taps.sample(mean),
-            np.sqrt(taps.variances(covariance)),
+            hidden["value"] - footprints.sample(mean),
+            np.sqrt(footprints.variances(covariance)),
             hidden["variance"] + noise_variance,
             visible.log_amplitude[unseen.nearest],
             1 / ((1 + depth**2) * unseen.pixel_sums())[unseen.nearest],

@@ -169,7 +169,7 @@ class Blocks:
 
     def means(self, data: np.ndarray, noise_variance: float) -> np.ndarray:
         """One observation for each block, which is worth as much as all of its own."""
-        weights = 1 / (data["variance"] + data["doubt"] + noise_variance)
+        weights = 1 / (data["variance"] + data["extra_variance"] + noise_variance)
         first, places, total, y, x = self.merged(data["y"], data["x"], weights)
         values = np.bincount(places, weights * data["value"]) / total
         return observations(y=y, x=x, value=values, variance=1 / total - noise_variance, id=-1 - data["id"][first])

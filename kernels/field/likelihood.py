@@ -11,9 +11,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.patch import Patch, System, distinct_directions, dot
 from upsweep.kernels.field.prior import Coefficients
-from upsweep.kernels.field.taps import Taps
 from upsweep.kernels.tree import stencil as stencils
 from upsweep.kernels.tree.cholesky import TILE, Cholesky
 
@@ -75,9 +75,9 @@ def _trend_covariance(design: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray,
     return root.T @ root, float(2 * np.log(np.diag(factor)).sum()), len(root)
 
 
-class _AllTaps(NamedTuple):
-    values: Taps
-    slopes: Taps
+class _AllFootprints(NamedTuple):
+    values: Footprints
+    slopes: Footprints
 
     def sample(self, fields: np.ndarray) -> np.ndarray:
         return np.concatenate([self.values.sample(fields), self.slopes.sample(fields)], axis=-1)
@@ -90,7 +90,10 @@ class _AllTaps(NamedTuple):
 def terms(patch: Patch, model: Coefficients, trend: np.ndarray | None = None, tile: int = TILE) -> Terms:
     """`trend` is a guess, which affects the information alone. By default it is this patch's own."""
     system = System(patch, model)
-    weight, taps = np.r_[system.weights, system.slope_weights], _AllTaps(system.taps, system.slope_taps)
+    weight, footprints = (
+        np.r_[system.weights, system.slope_weights],
+        _AllFootprints(system.footprints, system.slope_footprints),
+    )
     # The noise is that of the values alone.
     noisy = weight * (np.arange(len(weight)) < len(patch.data))
     tree = Cholesky(system.information, tile)
@@ -98,10 +101,10 @@ def terms(patch: Patch, model: Coefficients, trend: np.ndarray | None = None, ti
     # Each column of V is split into a smooth part and a residual. Their energies are summed at the
     # minimum, so that nothing cancels and an error in the solution enters only to second order.
     smooth = np.concatenate([solved[:1], patch.regressors - solved[1:]])
-    residual = taps.sample(solved)
+    residual = footprints.sample(solved)
     residual[0] = np.r_[patch.data["value"], patch.slopes["value"]] - residual[0]
     gram = dot(smooth, stencils.multiply(system.precision, smooth)) + dot(residual, weight * residual)
-    design = dot(known := taps.sample(patch.regressors), known)
+    design = dot(known := footprints.sample(patch.regressors), known)
     if trend is None:
         trend = _trend_covariance(design, gram)[0] @ gram[1:, 0]
     contrast = np.r_[1, -trend]
@@ -114,12 +117,14 @@ def terms(patch: Patch, model: Coefficients, trend: np.ndarray | None = None, ti
         log_determinant_slopes.append(stencils.trace_of_product(shrinkage, derivative))
         gram_slopes.append(dot(smooth, pulled))
         pulls.append(-np.tensordot(contrast, pulled, 1))
-    log_determinant_slopes.append(float(np.vdot(system.weights, 1 - system.weights * system.taps.variances(inverse))))
+    log_determinant_slopes.append(
+        float(np.vdot(system.weights, 1 - system.weights * system.footprints.variances(inverse)))
+    )
     gram_slopes.append(-dot(noisy * residual, noisy * residual))
 
     noise_change = noisy * np.tensordot(contrast, residual, 1)
-    changes = np.concatenate([taps.sample(prior_tree.solve(np.array(pulls))), [noise_change]])
-    fitted = taps.sample(tree.solve(taps.spread(weight * changes)))
+    changes = np.concatenate([footprints.sample(prior_tree.solve(np.array(pulls))), [noise_change]])
+    fitted = footprints.sample(tree.solve(footprints.spread(weight * changes)))
     unexplained = np.concatenate([changes - fitted, residual[1:]])
     return Terms(
         count=len(weight),

@@ -12,16 +12,21 @@ import numpy as np
 from upsweep.core.mesh import MARGIN, Mesh
 from upsweep.core.region import Region
 from upsweep.kernels.field.barrier import Barrier
+from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.prior import FIRST_PIXEL, Coefficients, Pin, Prior
-from upsweep.kernels.field.taps import Taps
 from upsweep.kernels.tree import stencil as stencils
 
 INSIDE_MARGIN = (slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN))
 
 
-# Positions are the mesh's. `variance` is a measurement's own, besides the noise; `doubt` lowers its weight further.
+# Positions are the mesh's. `variance` is a measurement's own, besides the noise;
+# `extra_variance` is what the model's terms add.
 OBSERVATION = np.dtype(
-    [*((name, "f8") for name in ("y", "x", "value", "variance", "doubt", "time")), ("group", "i8"), ("id", "i8")]
+    [
+        *((name, "f8") for name in ("y", "x", "value", "variance", "extra_variance", "time")),
+        ("group", "i8"),
+        ("id", "i8"),
+    ]
 )
 
 
@@ -114,7 +119,7 @@ class Patch:
     def standalone(self) -> Patch:
         """As a problem of its own: with a margin, and only the regressors that its data can tell apart."""
         padded = self.with_margin()
-        known = Taps.bilinear(padded.mesh, self.data["y"], self.data["x"]).sample(padded.regressors)
+        known = Footprints.bilinear(padded.mesh, self.data["y"], self.data["x"]).sample(padded.regressors)
         strength, directions = distinct_directions(known @ known.T / max(1, known.shape[1]))
         return replace(padded, regressors=np.tensordot((directions / np.sqrt(strength)).T, padded.regressors, 1))
 
@@ -136,21 +141,21 @@ class System:
     def __init__(self, patch: Patch, model: Coefficients) -> None:
         self.prior = Prior(patch.mesh, model, patch.log_amplitude, patch.pin, patch.rossby, patch.barrier)
         self.precision = self.prior.precision()
-        self.taps = Taps.bilinear(patch.mesh, patch.data["y"], patch.data["x"])
-        self.weights = 1 / (patch.data["variance"] + patch.data["doubt"] + model.noise_variance)
+        self.footprints = Footprints.bilinear(patch.mesh, patch.data["y"], patch.data["x"])
+        self.weights = 1 / (patch.data["variance"] + patch.data["extra_variance"] + model.noise_variance)
         self.information = self.precision.copy()
-        self.taps.add_information(self.information, self.weights)
+        self.footprints.add_information(self.information, self.weights)
         pulls = stencils.multiply(self.precision, patch.regressors)
-        self.vectors = np.concatenate([[self.taps.spread(self.weights * patch.data["value"])], pulls])
+        self.vectors = np.concatenate([[self.footprints.spread(self.weights * patch.data["value"])], pulls])
         places, labels = (
             patch.mesh.nearest(patch.slopes["y"], patch.slopes["x"]),
             patch.barrier.labels if patch.barrier else None,
         )
-        self.slope_taps = Taps.slopes(patch.mesh, *places, patch.slopes["group"], labels)
+        self.slope_footprints = Footprints.slopes(patch.mesh, *places, patch.slopes["group"], labels)
         self.slope_weights = 1 / patch.slopes["variance"]
         if len(patch.slopes):
-            self.slope_taps.add_information(self.information, self.slope_weights)
-            self.vectors[0] += self.slope_taps.spread(self.slope_weights * patch.slopes["value"])
+            self.slope_footprints.add_information(self.information, self.slope_weights)
+            self.vectors[0] += self.slope_footprints.spread(self.slope_weights * patch.slopes["value"])
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:

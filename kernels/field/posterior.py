@@ -26,13 +26,13 @@ class Posterior:
     @cached_property
     def leverages(self) -> np.ndarray:
         """Each observation's share in its own estimate."""
-        return self.system.weights * self.system.taps.variances(self.covariance)
+        return self.system.weights * self.system.footprints.variances(self.covariance)
 
     @cached_property
     def slope_leverages(self) -> np.ndarray:
         system = self.system
         return (
-            system.slope_weights * system.slope_taps.variances(self.covariance)
+            system.slope_weights * system.slope_footprints.variances(self.covariance)
             if len(system.slope_weights)
             else np.zeros(0)
         )

@@ -28,7 +28,7 @@ def agreement(patch: Patch) -> np.ndarray:
     except np.linalg.LinAlgError:
         return sums
     if posterior.leverages.sum() >= _LEAST_FREEDOM:
-        expected = System(patch, model).slope_taps.sample(posterior.mean)
+        expected = System(patch, model).slope_footprints.sample(posterior.mean)
         for row, factor in enumerate((patch.slopes["value"], expected)):
             sums[row] = np.bincount(patch.slopes["group"], factor * expected, 2)
     return sums

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.graded import REACH
 from upsweep.kernels.field.patch import Patch, System, Trend, dot
 from upsweep.kernels.field.prior import Coefficients, Prior
-from upsweep.kernels.field.taps import Taps
 from upsweep.kernels.tree.cholesky import Cholesky
 from upsweep.kernels.tree.stencil import offsets, outer_products, radius_of, widened
 
@@ -43,12 +43,14 @@ class WindowPosterior:
         self.system, self._second, self._radius = System(patch, model), second, model.radius
         self._fields = 2 if second else 1
         self._columns = slice(REACH * self._fields, -REACH * self._fields) if wraps else slice(None)
-        information, self._taps = self._joint(second) if second else (self.system.information, self.system.taps)
+        information, self._footprints = (
+            self._joint(second) if second else (self.system.information, self.system.footprints)
+        )
         if wraps and radius_of(information) == 1:
             # The seam is two columns wide.
             information = widened(information)
         vectors = self._solvable(self.system.vectors)
-        vectors[0] = self._taps.spread(self.system.weights * patch.data["value"])[:, self._columns]
+        vectors[0] = self._footprints.spread(self.system.weights * patch.data["value"])[:, self._columns]
         self.tree = Cholesky(information[..., self._columns], wraps=wraps)
         self._solved = self.tree.solve(vectors)
 
@@ -81,22 +83,22 @@ class WindowPosterior:
 
     def draws(self, forcings: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """For a known trend, from noises like each prior's precision (count, fields, ...) and each observation's."""
-        noise = np.moveaxis(forcings, 1, -1).reshape(len(errors), *self._taps.shape)
-        noise += self._taps.spread(errors * np.sqrt(self.system.weights))
+        noise = np.moveaxis(forcings, 1, -1).reshape(len(errors), *self._footprints.shape)
+        noise += self._footprints.spread(errors * np.sqrt(self.system.weights))
         return self.tree.solve(noise[..., self._columns])[..., :: self._fields]
 
     def _solvable(self, fields: np.ndarray) -> np.ndarray:
-        spread = np.zeros((len(fields), *self._taps.shape))
+        spread = np.zeros((len(fields), *self._footprints.shape))
         spread[..., :: self._fields] = fields
         return spread[..., self._columns]
 
-    def _joint(self, second: SecondField) -> tuple[np.ndarray, Taps]:
-        taps, (ny, nx) = self.system.taps, second.sd.shape
+    def _joint(self, second: SecondField) -> tuple[np.ndarray, Footprints]:
+        footprints, (ny, nx) = self.system.footprints, second.sd.shape
         information = np.zeros((len(offsets(_JOINT_RADIUS)), ny, 2 * nx))
         for which, precision in enumerate((self.system.precision, second.prior.precision())):
             information[_joint_planes(radius_of(precision)), :, which::2] = precision
-        weights = np.stack([taps.weights, taps.weights * second.sd.ravel()[taps.pixels]], axis=1)
-        steps = tuple((dy, 2 * dx + which) for dy, dx in taps.steps for which in (0, 1))
-        both = Taps((ny, 2 * nx), 2 * taps.first, steps, weights.reshape(len(steps), len(taps.first)))
+        weights = np.stack([footprints.weights, footprints.weights * second.sd.ravel()[footprints.pixels]], axis=1)
+        steps = tuple((dy, 2 * dx + which) for dy, dx in footprints.steps for which in (0, 1))
+        both = Footprints((ny, 2 * nx), 2 * footprints.first, steps, weights.reshape(len(steps), len(footprints.first)))
         both.add_information(information, self.system.weights)
         return information, both

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from upsweep.kernels.field.taps import Taps
+from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.terrain.law import LawFit, fit_law
 from upsweep.kernels.terrain.posterior import Linearised, Model, Posterior
 from upsweep.kernels.terrain.prior import Ground, Prior, coefficients
@@ -109,7 +109,9 @@ def _excess_freedom(posterior: Posterior, heights: np.ndarray, linear: Linearise
     scene, freedom = posterior.scene, 0.0
     for draw in factor.draws(np.random.default_rng(0), _PROBES).reshape(_PROBES, -1):
         seen = posterior.blurred((linear.by_height @ draw).reshape(scene.shape))
-        freedom += (np.vdot(posterior.looks, seen**2) + (scene.taps @ draw) ** 2 @ (1 / posterior.variances)) / _PROBES
+        freedom += (
+            np.vdot(posterior.looks, seen**2) + (scene.footprints @ draw) ** 2 @ (1 / posterior.variances)
+        ) / _PROBES
     return float(np.clip(_CAUTION * (freedom + 1) / (np.vdot(heights, posterior.prior.times(heights)) + 1), 1 / 3, 3))
 
 
@@ -119,9 +121,11 @@ def _footprint_offsets(scene: Scene, nodes: np.ndarray) -> np.ndarray:
     counts = np.clip(np.ceil(np.divide(known.footprint, scene.pixel) - 0.01), 1, 8).astype(int)
     rows, columns = (((np.arange(n) + 0.5) / n - 0.5) * side for n, side in zip(counts, known.footprint, strict=True))
     total = sum(
-        Taps.bilinear(scene.mesh, known.rows + dy, known.columns + dx).matrix @ flat for dy in rows for dx in columns
+        Footprints.bilinear(scene.mesh, known.rows + dy, known.columns + dx).matrix @ flat
+        for dy in rows
+        for dx in columns
     )
-    return np.asarray((total / counts.prod() - scene.taps @ flat).T * scene.is_measured)
+    return np.asarray((total / counts.prod() - scene.footprints @ flat).T * scene.is_measured)
 
 
 def _hidden_variance(scene: Scene, factor: Cholesky) -> float:

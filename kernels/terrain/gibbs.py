@@ -86,7 +86,7 @@ def gibbs_chain(
     )
     matrices = upper + sparse.triu(upper, 1).T, scene.slopes[0] + 1j * scene.slopes[1], sparse.kron(*posterior.spread)
     gaussian, slopes, spread = map(_columns, matrices)
-    pull = scene.taps.T @ (posterior.targets / posterior.variances)
+    pull = scene.footprints.T @ (posterior.targets / posterior.variances)
     incidence = np.broadcast_to(scene.incidence, scene.shape)
     data = np.reshape([posterior.power, posterior.looks, np.sin(incidence), np.cos(incidence)], (4, -1))
 

@@ -56,7 +56,7 @@ def fit_law(
     modes, surprise = factor.solve(pulls), posterior.misfits(heights) / variances
     alone, heights_alone = modes, heights
     if has_known:
-        pulled = (scene.taps.T @ surprise).reshape(1, *shape)
+        pulled = (scene.footprints.T @ surprise).reshape(1, *shape)
         *changes, from_known = Cholesky(posterior.prior.precision + image).solve(np.concatenate([pulls, pulled]))
         alone, heights_alone = np.array(changes), heights - from_known
 
@@ -68,8 +68,8 @@ def fit_law(
     # Most of the error is what the prior leaves open, so stiffening it must be undone.
     expected = max(settings.inflation, model.stiffening)
     inflation = max(model.stiffening, float(scores @ scores + _TRUST * expected) / (spare + _TRUST))
-    at_known = scene.taps @ alone.reshape(3, -1).T
-    information = at_known.T @ (scene.taps @ modes.reshape(3, -1).T / variances[:, None]) / inflation
+    at_known = scene.footprints @ alone.reshape(3, -1).T
+    information = at_known.T @ (scene.footprints @ modes.reshape(3, -1).T / variances[:, None]) / inflation
     slope = at_known.T @ surprise / inflation
 
     functionals = trends(scene, 1 + is_wide)
@@ -88,6 +88,6 @@ def fit_law(
     step = covariance @ slope
     step *= min(1, _LONGEST_STEP / max(np.abs(step * [1, np.ptp(scene.bearing), 1]).max(), 1e-9))
     step[2] = (np.clip(model.law[2] + step[2], *np.log(_EXPONENTS)) - model.law[2]) * free[2]
-    by_heights = (scene.taps.T @ (at_known / variances[:, None])).T.reshape(3, *shape) / inflation
+    by_heights = (scene.footprints.T @ (at_known / variances[:, None])).T.reshape(3, *shape) / inflation
     by_heights = -np.tensordot(covariance, by_heights + np.tensordot(weighted, functionals, 1), 1)
     return LawFit(step, covariance, modes, inflation, left_out, scores, by_heights)

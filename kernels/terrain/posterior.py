@@ -83,7 +83,7 @@ class Posterior:
         return np.asarray(self.spread[0] @ brightness @ self.spread[1].T) if self.is_spread else brightness
 
     def misfits(self, heights: np.ndarray) -> np.ndarray:
-        return np.asarray(self.targets - self.scene.taps @ heights.ravel())
+        return np.asarray(self.targets - self.scene.footprints @ heights.ravel())
 
     def energy(self, heights: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus the logarithm of the density, and its gradient."""
@@ -98,7 +98,7 @@ class Posterior:
             by_mean = self.spread[0].T @ by_mean @ self.spread[1]
         rise, along = self.scene.slopes
         gradient = rise.T @ (by_mean * by_rise).ravel() + along.T @ (by_mean * by_along).ravel()
-        gradient -= self.scene.taps.T @ (misfits / self.variances)
+        gradient -= self.scene.footprints.T @ (misfits / self.variances)
         return float(energy), gradient.reshape(heights.shape) + pull
 
     def linearised(self, heights: np.ndarray) -> Linearised:
@@ -116,8 +116,8 @@ class Posterior:
 
     @cached_property
     def reference_information(self) -> np.ndarray:
-        taps = self.scene.taps
-        return stencil_of(taps.T @ (sparse.diags_array(1 / self.variances) @ taps), self.scene.mesh.shape)
+        footprints = self.scene.footprints
+        return stencil_of(footprints.T @ (sparse.diags_array(1 / self.variances) @ footprints), self.scene.mesh.shape)
 
     def information(self, heights: np.ndarray) -> np.ndarray:
         image = self.image_information(self.linearised(heights))

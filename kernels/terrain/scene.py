@@ -16,7 +16,7 @@ from scipy import sparse
 from upsweep.core.mesh import MARGIN, Mesh
 from upsweep.core.radar_geometry import KnownHeights
 from upsweep.core.region import Shape, block_sums
-from upsweep.kernels.field.taps import Taps
+from upsweep.kernels.field.footprints import Footprints
 
 # Across less incidence than this, in radians, and fewer metres, the gain is one number.
 _NARROW_SWATH, _NARROW_METRES = 0.015, 30e3
@@ -136,11 +136,11 @@ class Scene:
         return np.asarray((self.on_pixels(covariances[0]) + beside) / 2)
 
     @cached_property
-    def at_known(self) -> Taps:
-        return Taps.bilinear(self.mesh, self.known.rows, self.known.columns)
+    def at_known(self) -> Footprints:
+        return Footprints.bilinear(self.mesh, self.known.rows, self.known.columns)
 
     @property
-    def taps(self) -> sparse.csr_array:
+    def footprints(self) -> sparse.csr_array:
         """From flattened nodes to the places of the known heights."""
         return self.at_known.matrix
 

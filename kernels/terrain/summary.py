@@ -89,7 +89,7 @@ def summarise(fit: Fit, chains: list[Chain], loan: Loan | None, kept: int, rng: 
         lent, laws = ~scene.is_measured, loan.law
         batches, more = [], np.zeros(scene.shape)
         for first in range(0, len(laws), BATCH):
-            pulls = (loan.heights[first : first + BATCH] / fit.variances[lent]) @ scene.taps[lent]
+            pulls = (loan.heights[first : first + BATCH] / fit.variances[lent]) @ scene.footprints[lent]
             batch = scene.on_pixels(factor.solve(pulls.reshape(-1, *fit.mode.shape)))
             batch += np.tensordot(laws[first : first + BATCH], modes, 1)
             more += np.einsum("kij,kij->ij", batch, batch) / max(len(laws) - 1, 1)
@@ -103,9 +103,9 @@ def summarise(fit: Fit, chains: list[Chain], loan: Loan | None, kept: int, rng: 
 
 def _by_level(fit: Fit, factor: Cholesky) -> np.ndarray:
     """What one sd of the level does to the heights. The prior is about that level, which only known heights give."""
-    taps, weights = fit.scene.taps, 1 / fit.variances
-    free = 1 - factor.solve((taps.T @ weights).reshape(1, *fit.mode.shape))[0]
-    return np.asarray(fit.scene.on_pixels(free) / np.sqrt(max(weights @ (taps @ free.ravel()), 1e-300)))
+    footprints, weights = fit.scene.footprints, 1 / fit.variances
+    free = 1 - factor.solve((footprints.T @ weights).reshape(1, *fit.mode.shape))[0]
+    return np.asarray(fit.scene.on_pixels(free) / np.sqrt(max(weights @ (footprints @ free.ravel()), 1e-300)))
 
 
 def _mean_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from upsweep.core.mesh import Mesh
 from upsweep.core.radar_geometry import KnownHeights
 from upsweep.core.region import Region, Shape
-from upsweep.kernels.field.taps import Taps
+from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.terrain.fit import unresolved_variance
 from upsweep.kernels.terrain.scene import Scene
 from upsweep.kernels.terrain.summary import Estimate, Loan
@@ -30,10 +30,10 @@ def with_rim(scene: Scene, window: Region, shape: Shape, lines: Mesh, overview: 
         np.column_stack(np.broadcast_arrays(*side)) for side, is_inner in zip(sides, inner, strict=True) if is_inner
     ]
     rows, columns = np.unique(np.concatenate(places), axis=0).T
-    taps = Taps.bilinear(lines, rows, columns).matrix
+    footprints = Footprints.bilinear(lines, rows, columns).matrix
     sd = np.sqrt(4 * unresolved_variance(overview.mean + (overview.own[:8] + overview.shared[:8])))
-    lent = [taps @ (own + shared).ravel() for own, shared in zip(overview.own, overview.shared, strict=True)]
-    rim = rows, columns, taps @ overview.mean.ravel(), np.full(len(rows), sd)
+    lent = [footprints @ (own + shared).ravel() for own, shared in zip(overview.own, overview.shared, strict=True)]
+    rim = rows, columns, footprints @ overview.mean.ravel(), np.full(len(rows), sd)
     known = KnownHeights.of(map(np.concatenate, zip(scene.known[:4], rim, strict=True)), scene.known.footprint)
     return replace(scene, known=known, borrowed=len(rows)), Loan(np.array(lent), overview.law)
 

@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from upsweep.core.errors import UpsweepError
-from upsweep.core.region import Region, Slab
+from upsweep.core.region import Region, StepTile
 from upsweep.storage.location import Location
 from upsweep.storage.results.store import Store
-from upsweep.storage.template import MapLayout, Template
+from upsweep.storage.results.template import MapLayout, Template
 
-Part = TypeVar("Part", Region, Slab)
+Part = TypeVar("Part", Region, StepTile)
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Draft(Store):
                 "the output must be on a shared disk or in object storage"
             ) from None
 
-    def mark_done(self, region: Region | Slab) -> None:
+    def mark_done(self, region: Region | StepTile) -> None:
         self.require_ours()
         (self.state / "done" / region.label).write(b"")
 

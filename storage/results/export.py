@@ -19,7 +19,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.storage.location import Location
-from upsweep.storage.template import Template
+from upsweep.storage.results.template import Template
 
 # The NetCDF library crashes if two threads are in it, and xarray's own lock covers only the data.
 _NETCDF_LOCK = threading.Lock()
@@ -27,7 +27,7 @@ _VARIABLE_BYTES = 2**14
 
 
 def require_geotiff_holds(template: Template, location: Location) -> None:
-    from upsweep.storage.geotiff import MAX_BANDS
+    from upsweep.storage.formats.geotiff import MAX_BANDS
 
     grid = template.layout.grid
     if template.tables:
@@ -51,7 +51,7 @@ def exported(store: Location, template: Template, attrs: dict[str, Any], kind: s
 
 
 def _write_geotiff(store: Any, template: Template, attrs: dict[str, Any], path: Path) -> None:
-    from upsweep.storage.geotiff import write_geotiff
+    from upsweep.storage.formats.geotiff import write_geotiff
 
     dataset = xr.open_zarr(store, consolidated=False, decode_cf=False, chunks=None)
     grid, side = template.layout.grid, template.coarse_side

@@ -11,9 +11,9 @@ import numpy as np
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
 from upsweep.core.scaling import Scaling
+from upsweep.storage.inputs.timeline import Timeline
 from upsweep.storage.location import Location
 from upsweep.storage.results.store import MEMORY, MODEL_FILES, Store, memory_file, require_known_format
-from upsweep.storage.timeline import Timeline
 
 _AGAIN = "run all granules again with --overwrite in place of --append"
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from upsweep.core.errors import BusyError, RefusedError
 from upsweep.core.messages import say, warn
-from upsweep.core.region import Region, Slab
+from upsweep.core.region import Region, StepTile
 from upsweep.storage.location import Location
 from upsweep.storage.results.commit import has_time, shorten, with_steps
 from upsweep.storage.results.filter_memory import Memory
@@ -45,7 +45,7 @@ class GrowingOutput(FilterOutput):
             if stored.get(MEMORY) != self.earlier:
                 raise BusyError(f"{self.location}: another run has changed it meanwhile; run again")
             whole = Region.of(self.template.layout.grid.shape)
-            kept = [self.template.chunk_names(Slab(step, whole)) for step in range(self.regions[0].step)]
+            kept = [self.template.chunk_names(StepTile(step, whole)) for step in range(self.regions[0].step)]
             if lost := store.lost(chunk for frame in kept for chunk in frame):
                 raise RefusedError(
                     f"{self.location}: {sum(not lost.isdisjoint(frame) for frame in kept)} of its frames have lost a "

@@ -17,15 +17,15 @@ import xarray as xr
 
 from upsweep.core.errors import OtherResultError, RefusedError
 from upsweep.core.messages import say, warn
+from upsweep.storage.formats.sources import Source, open_dataset
 from upsweep.storage.location import Location
 from upsweep.storage.results.commit import commit
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.export import exported, require_geotiff_holds
 from upsweep.storage.results.spot_check import spot_check
 from upsweep.storage.results.store import FORMAT, Store, listed_variables, require_known_format
+from upsweep.storage.results.template import Template
 from upsweep.storage.results.workspace import Run, Workspace
-from upsweep.storage.sources import Source, open_dataset
-from upsweep.storage.template import Template
 
 _KINDS = {".zarr": "zarr", ".nc": "netcdf", ".tif": "geotiff", ".tiff": "geotiff"}
 
@@ -42,7 +42,7 @@ def open_store(location: Location) -> xr.Dataset:
 
 
 class Output:
-    """`recipe` is everything besides the template that decides the values; `regions` are the tiles, or their slabs."""
+    """`recipe` is everything besides the template that decides the values; `regions` are its tiles."""
 
     # Of a result that is extended, the steps of time that stay as they are.
     kept_steps: int | None = None

@@ -80,10 +80,10 @@ def test_late_rows_join_the_last_step_and_a_growing_table_counts_once(tmp_path):
 def failing_at(monkeypatch, frame):
     mark = Draft.mark_done
 
-    def failing(self, slab):
-        if slab.step == frame:
+    def failing(self, step_tile):
+        if step_tile.step == frame:
             raise OSError(28, "No space left on device")
-        mark(self, slab)
+        mark(self, step_tile)
 
     monkeypatch.setattr(Draft, "mark_done", failing)
 
@@ -98,7 +98,9 @@ def test_a_broken_run_resumes_from_its_last_state(tmp_path, monkeypatch, way):
             upsweep.assimilate(data, out, **KNOWN | way)
     written, mark = [], Draft.mark_done
     with monkeypatch.context() as patch:
-        patch.setattr(Draft, "mark_done", lambda self, slab: written.append(slab.step) or mark(self, slab))
+        patch.setattr(
+            Draft, "mark_done", lambda self, step_tile: written.append(step_tile.step) or mark(self, step_tile)
+        )
         resumed = upsweep.assimilate(data, out, **KNOWN | way)
     assert 6 in written
     assert way.get("smooth") or written == [5, 6]

@@ -9,7 +9,7 @@ import xarray as xr
 from scenes import FIXED, granule, saved
 
 import upsweep
-from upsweep import campaign_task
+from upsweep.campaigns import task as campaign_task
 from upsweep.cli import main
 from upsweep.core.campaign_file import group_of
 from upsweep.storage.location import Location

@@ -12,7 +12,7 @@ from upsweep.cli import main
 from upsweep.core.cameras import Cameras
 from upsweep.graphs import cloud_height as graph
 from upsweep.kernels.ray_tracing import Deck
-from upsweep.storage.misr import CAMERAS
+from upsweep.storage.products.misr import CAMERAS
 
 
 def heights_of(views, out=None, **options):

@@ -7,7 +7,7 @@ from scenes import granule
 import upsweep
 from upsweep.core.options.common import RunOptions
 from upsweep.deploy import cluster
-from upsweep.tasks import interpolate
+from upsweep.tasks.field import tiles as interpolate
 
 MODEL = {"sd": 1, "range": 12, "anisotropy": 1, "noise_sd": 0.2}
 OPTIONS = {"prior": "matern", "param": MODEL, "tile": 16, "samples": 2, "cluster": "local", "workers": 2}

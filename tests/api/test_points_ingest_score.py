@@ -12,8 +12,8 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.options.cloud_fraction import CloudFractionOptions
 from upsweep.core.options.cloud_height import ViewOptions
 from upsweep.core.region import Region
-from upsweep.storage.masks import Mask
-from upsweep.storage.views import Views
+from upsweep.storage.inputs.masks import Mask
+from upsweep.storage.inputs.views import Views
 
 SST = 1000 + np.arange(6).reshape(2, 3)
 INPUTS = {

@@ -19,10 +19,10 @@ from stops import Disk, Objects, states_of
 from tiny import FIXED_FOR, inputs
 
 import upsweep
+from upsweep.storage.formats.sources import open_one
 from upsweep.storage.location import Location
 from upsweep.storage.results import lease
 from upsweep.storage.results.store import GUARD
-from upsweep.storage.sources import open_one
 
 STORAGES = "disk", "network disk", "bucket", "bucket without deletes"
 PROCESS = Process(15, 4, 5, 1, 0.2, level_sd=0.5)

@@ -8,8 +8,8 @@ from radar_replicas import write_geotiff
 from scipy import ndimage
 
 import upsweep
-from upsweep.simulations import simulated_radar
-from upsweep.tasks import terrain as tasks
+from upsweep.examples.simulations import simulated_radar
+from upsweep.tasks.terrain import solve as tasks
 
 QUICK = {"sampler": "laplace", "quiet": True}
 
@@ -109,7 +109,7 @@ def test_a_stopped_run_keeps_its_finished_windows(tmp_path, monkeypatch):
 
     monkeypatch.setattr(tasks, "fit_scene", counted)
     with monkeypatch.context() as patch:
-        patch.setattr("upsweep.tasks.terrain_output.shaded", full)
+        patch.setattr("upsweep.tasks.terrain.output.shaded", full)
         with pytest.raises(upsweep.UpsweepError, match="disk full"):
             upsweep.terrain(image, tmp_path / "out.zarr", window=32, **QUICK)
     assert len(fitted) == 3

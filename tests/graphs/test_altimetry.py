@@ -9,7 +9,7 @@ from scattered import PLAIN, Sphere, table
 from scipy import linalg
 
 import upsweep
-from upsweep.simulations import simulated_tracks
+from upsweep.examples.simulations import simulated_tracks
 
 PARAM = {"sd": 0.8, "range": 600.0, "noise_sd": 0.1}
 OPTIONS = {"prior": "matern", "robust": False, "resolution": 1, "tile": 8, **PLAIN}

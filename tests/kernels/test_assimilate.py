@@ -6,14 +6,14 @@ from scipy import linalg
 from sequences import mixture_estimates
 
 from upsweep.core.mesh import Mesh
-from upsweep.kernels.assimilate import pattern
-from upsweep.kernels.assimilate.domain import Domain
-from upsweep.kernels.assimilate.dynamics import Transport
-from upsweep.kernels.assimilate.mixture import exponential_precision
-from upsweep.kernels.assimilate.mixture_weights import optimised
-from upsweep.kernels.assimilate.update import Forecast, State, Update
 from upsweep.kernels.field.patch import Patch, observations
 from upsweep.kernels.field.prior import Coefficients
+from upsweep.kernels.sequence import pattern
+from upsweep.kernels.sequence.domain import Domain
+from upsweep.kernels.sequence.dynamics import Transport
+from upsweep.kernels.sequence.mixture import exponential_precision
+from upsweep.kernels.sequence.mixture_weights import optimised
+from upsweep.kernels.sequence.update import Forecast, State, Update
 from upsweep.kernels.simulate import clouds, matern_field
 
 MESH = Mesh(np.array([0, 1, 2.5, 3, 5.0]), np.array([0, 2, 3, 4, 4.5, 7.0]), np.ones(5))

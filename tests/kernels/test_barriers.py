@@ -3,13 +3,13 @@ import pytest
 from dense import Kriging, assert_close, dense_precision, dense_stencil
 
 from upsweep.core.mesh import Mesh
-from upsweep.kernels.assimilate.domain import Domain
-from upsweep.kernels.assimilate.dynamics import Transport
 from upsweep.kernels.field.barrier import Barrier
 from upsweep.kernels.field.likelihood import terms
 from upsweep.kernels.field.patch import Patch, observations
 from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients, Prior
+from upsweep.kernels.sequence.domain import Domain
+from upsweep.kernels.sequence.dynamics import Transport
 
 MESH = Mesh(np.cumsum([1, 1.5, 1, 2, 1, 1, 1.2]), np.cumsum([1.0, 1, 2, 1, 1, 1.4, 1, 1]), np.linspace(0.7, 1, 7))
 MODEL = Coefficients(0.8, 0.5, 0.05, 1.3, 0.9, 0.3, 0.04)

@@ -4,6 +4,7 @@ from scipy import optimize
 
 from upsweep.core.radar_geometry import KnownHeights
 from upsweep.core.region import Region, even_parts
+from upsweep.examples.simulations import simulated_radar
 from upsweep.kernels.mixing import bulk_ess
 from upsweep.kernels.terrain.backscatter import FLOOR, shade_all
 from upsweep.kernels.terrain.fit import fit_scene
@@ -16,7 +17,6 @@ from upsweep.kernels.terrain.settings import Settings
 from upsweep.kernels.terrain.summary import summarise
 from upsweep.kernels.terrain.windows import HALO, blend
 from upsweep.kernels.tree.stencil import multiply
-from upsweep.simulations import simulated_radar
 
 FIXED = {"sd": 25.0, "range": 400.0, "short_range": 300.0, "looks": 6.0, "stiffening": 1.0}
 
@@ -114,9 +114,9 @@ def test_the_gaussians_variance_equals_dense_algebra(known):
     def logs(flat):
         return np.log(posterior.shading(flat.reshape(fit.mode.shape))[0]).ravel()
 
-    design, taps = optimize.approx_fprime(fit.mode.ravel(), logs, 1e-6), scene.taps.toarray()
+    design, footprints = optimize.approx_fprime(fit.mode.ravel(), logs, 1e-6), scene.footprints.toarray()
     image = design.T @ (posterior.looks.reshape(-1, 1) * design)
-    prior, data = dense(posterior.prior.precision), image + taps.T @ (taps / fit.variances[:, None])
+    prior, data = dense(posterior.prior.precision), image + footprints.T @ (footprints / fit.variances[:, None])
     about_the_level = np.linalg.inv(prior + data)
     covariance = fit.law.inflation * about_the_level
     if known:
@@ -130,9 +130,9 @@ def test_the_gaussians_variance_equals_dense_algebra(known):
 
 def test_left_out_errors_equal_dense_refits():
     fit = small_fit()
-    posterior, taps, mode = fit.posterior(), fit.scene.taps.toarray(), fit.mode.ravel()
+    posterior, footprints, mode = fit.posterior(), fit.scene.footprints.toarray(), fit.mode.ravel()
     information = dense(posterior.information(fit.mode))
-    for tap, target, variance, error in zip(taps, fit.targets, fit.variances, fit.law.left_out, strict=True):
+    for tap, target, variance, error in zip(footprints, fit.targets, fit.variances, fit.law.left_out, strict=True):
         without = mode - np.linalg.solve(
             information - np.outer(tap, tap) / variance, tap * (target - tap @ mode) / variance
         )

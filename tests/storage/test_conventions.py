@@ -17,7 +17,7 @@ from scenes import FIXED, granule
 from tiny import FIXED_FOR, inputs
 
 import upsweep
-from upsweep.storage import sentinel1
+from upsweep.storage.products import sentinel1
 
 pytestmark = pytest.mark.usefixtures("without_the_cluster")
 UTM = pyproj.CRS("EPSG:32633")

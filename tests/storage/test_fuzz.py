@@ -16,10 +16,10 @@ from upsweep.core.options.hurst import HurstOptions
 from upsweep.core.toml_files import read_toml
 from upsweep.core.where import Where
 from upsweep.deploy.cluster_file import ClusterFile
-from upsweep.storage.hdf4 import Hdf4File
-from upsweep.storage.lattice import read_lattice
+from upsweep.storage.formats.hdf4 import Hdf4File
+from upsweep.storage.formats.pds_labels import Label, is_pds
+from upsweep.storage.inputs.lattice import read_lattice
 from upsweep.storage.location import Location
-from upsweep.storage.pds_labels import Label, is_pds
 
 SIGNS = [
     *"\"'`()[]{}<>=,;.:/\\|#-+*%^_ \t\r\n\x00019e",

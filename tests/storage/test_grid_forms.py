@@ -17,13 +17,13 @@ from upsweep.core.options.common import ReadOptions
 from upsweep.core.options.hurst import HurstOptions
 from upsweep.core.options.terrain import RadarOptions
 from upsweep.core.region import Region
-from upsweep.storage.lattice import read_lattice
-from upsweep.storage.masks import Mask
-from upsweep.storage.measurements import Measurements
-from upsweep.storage.radar import RadarImage
-from upsweep.storage.sequence_source import Sequence
-from upsweep.storage.times import days_of_numbers
-from upsweep.storage.views import Views
+from upsweep.storage.cf.times import days_of_numbers
+from upsweep.storage.inputs.lattice import read_lattice
+from upsweep.storage.inputs.masks import Mask
+from upsweep.storage.inputs.measurements import Measurements
+from upsweep.storage.inputs.radar import RadarImage
+from upsweep.storage.inputs.sequence_source import Sequence
+from upsweep.storage.inputs.views import Views
 
 WHOLE = Region.of((8, 12))
 VALUES = np.random.default_rng(0).integers(1, 128, (2, 8, 12)) / 128

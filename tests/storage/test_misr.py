@@ -15,10 +15,10 @@ from pyhdf.SD import SD, SDC
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.region import Region
-from upsweep.storage.hdf4 import Hdf4File, is_hdf4
+from upsweep.storage.formats.hdf4 import Hdf4File, is_hdf4
 from upsweep.storage.location import Location
-from upsweep.storage.misr import Granules
-from upsweep.storage.misr_grid import MisrGrid
+from upsweep.storage.products.misr import Granules
+from upsweep.storage.products.misr_grid import MisrGrid
 
 SMALL = (16, 128)
 GREY = np.full((32, 128), 100.0)

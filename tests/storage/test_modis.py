@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from upsweep.core.errors import RefusedError
 from upsweep.storage.location import Location
-from upsweep.storage.modis_masks import open_mask_product
-from upsweep.storage.modis_positions import pixel_positions
+from upsweep.storage.products.modis_masks import open_mask_product
+from upsweep.storage.products.modis_positions import pixel_positions
 
 RANDOM = np.random.default_rng(0)
 SHAPE = (20, 24)

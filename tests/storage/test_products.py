@@ -23,11 +23,11 @@ from pyhdf.SD import SD
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.common import ReadOptions
 from upsweep.core.region import Region
-from upsweep.storage.measurements import Measurements
-from upsweep.storage.point_sources import is_swath, is_table
-from upsweep.storage.projection import crs_of
-from upsweep.storage.survey import survey
-from upsweep.storage.template import Template
+from upsweep.storage.cf.projection import crs_of
+from upsweep.storage.inputs.measurements import Measurements
+from upsweep.storage.inputs.point_sources import is_swath, is_table
+from upsweep.storage.inputs.survey import survey
+from upsweep.storage.results.template import Template
 
 
 def read_both(data, **options):

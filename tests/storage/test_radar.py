@@ -13,9 +13,9 @@ from scipy.ndimage import gaussian_filter
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.terrain import RadarOptions
 from upsweep.core.region import Region
-from upsweep.storage.projection import crs_of
-from upsweep.storage.radar import RadarImage
-from upsweep.storage.template import MapVariable, Template
+from upsweep.storage.cf.projection import crs_of
+from upsweep.storage.inputs.radar import RadarImage
+from upsweep.storage.results.template import MapVariable, Template
 
 ATTRS = {"incidence_angle": 30.0, "azimuth_spacing": 4.0, "slant_range_spacing": 8.0, "looks": 4}
 POWER = 0.05 * np.random.default_rng(0).gamma(4, 0.25, (40, 60))

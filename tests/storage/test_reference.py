@@ -9,9 +9,9 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.terrain import RadarOptions
-from upsweep.storage import reference
-from upsweep.storage.fields import Field
-from upsweep.storage.radar import RadarImage
+from upsweep.storage.cf.fields import Field
+from upsweep.storage.inputs import reference
+from upsweep.storage.inputs.radar import RadarImage
 
 DIMS, POWER = ("azimuth", "range"), np.ones((40, 60))
 ROWS, COLUMNS = np.indices(POWER.shape)

@@ -17,8 +17,8 @@ from scenes import FIXED
 import upsweep
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.hurst import HurstOptions
-from upsweep.storage import csv_tables
-from upsweep.storage.lattice import read_lattice
+from upsweep.storage.formats import csv_tables
+from upsweep.storage.inputs.lattice import read_lattice
 
 DATES = {
     "%Y-%m-%dT%H:%M:%SZ": None,

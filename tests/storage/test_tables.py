@@ -9,8 +9,8 @@ from product_replicas import day, read_points
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.common import TableOptions
-from upsweep.storage import array_tables, csv_tables
-from upsweep.storage.point_sources import is_table, open_positions
+from upsweep.storage.formats import array_tables, csv_tables
+from upsweep.storage.inputs.point_sources import is_table, open_positions
 
 CLEAN = "time,lon,lat,sst,sst_sd\n2003-05-13,350.5,1.25,20.5,0.5\n2003-05-01,10,-2,21.125,0.25\n"
 ROWS = [(1.25, -9.5, 20.5, 0.5, day("2003-05-13"), -1), (-2, 10, 21.125, 0.25, day("2003-05-01"), -1)]

@@ -3,7 +3,7 @@
 import pytest
 from product_replicas import read_points
 
-from upsweep.campaign_plan import Plan
+from upsweep.campaigns.plan import Plan
 from upsweep.core.errors import RefusedError
 from upsweep.deploy.cluster_file import ClusterFile
 

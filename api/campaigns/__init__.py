@@ -1,0 +1,1 @@
+"""One retrieval over many granules."""

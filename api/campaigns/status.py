@@ -1,0 +1,70 @@
+"""`upsweep.status`: how far a campaign, or one result, has got."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from upsweep.campaigns.plan import Plan
+from upsweep.core.errors import RefusedError
+from upsweep.storage.formats.sources import open_dataset
+from upsweep.storage.location import Location
+from upsweep.storage.results.lease import is_running
+from upsweep.storage.results.ledger import Ledger
+from upsweep.storage.results.store import Store
+from upsweep.storage.results.workspace import Workspace
+
+
+def status(target: Any) -> dict[str, Any]:
+    """Of a campaign file, of the folder that holds a campaign's results, or of one result.
+
+    Returns the numbers of groups in `total`, `complete` and `pending`, and `failed`, a list of {input, reason}.
+    While a run lasts, `running` is true, and `per_hour` and `seconds_left` are set once a group has finished.
+    """
+    if campaign := campaign_at(target):
+        return status_of(*campaign)
+    location = Location.of(target)
+    with location.refusing("be reached"):
+        attrs = _attrs_of_result(location)
+    if "upsweep_status" not in attrs:
+        raise RefusedError(f"{location}: it holds no result of upsweep; give a result, a campaign's file or its folder")
+    done = int(attrs["upsweep_status"] == "complete")
+    return _summary(1, done, [], {})
+
+
+def campaign_at(target: Any) -> tuple[Ledger, dict[str, str]] | None:
+    """The ledger and the groups' marks, if this is a campaign's file or the folder of its results."""
+    if not isinstance(target, str | os.PathLike):
+        return None
+    if os.fspath(target).lower().endswith(".toml"):
+        plan = Plan.read(os.fspath(target)).as_last_run()
+        return plan.ledger, plan.marks
+    location = Location.of(target)
+    with location.refusing("be reached"):
+        ledgers = [Ledger.of(location)] if "{group}" in location.url else Ledger.found_in(location)
+        if len(ledgers) > 1:
+            raise RefusedError(f"{location}: it holds the results of {len(ledgers)} campaigns; give a campaign's file")
+        return (ledgers[0], note["marks"]) if ledgers and (note := ledgers[0].note("plan")) else None
+
+
+def status_of(ledger: Ledger, marks: Mapping[str, str]) -> dict[str, Any]:
+    standing = ledger.standing(marks)
+    return _summary(len(marks), len(standing.complete), ledger.failures(marks, standing.failed), ledger.note("lease"))
+
+
+def _summary(total: int, complete: int, failed: list[dict[str, str]], lease: dict[str, Any]) -> dict[str, Any]:
+    pending, running = total - complete - len(failed), is_running(lease)
+    rate = lease["finished"] / lease["seconds"] if running and lease["finished"] else None
+    pace = {"per_hour": rate and 3600 * rate, "seconds_left": rate and pending / rate}
+    return {"total": total, "complete": complete, "pending": pending, "failed": failed, "running": running, **pace}
+
+
+def _attrs_of_result(location: Location) -> dict[str, Any]:
+    if Workspace(location).is_unfinished():
+        return {"upsweep_status": "incomplete"}
+    if location.is_file():
+        with ExitStack() as files:
+            return dict(open_dataset(location, files).attrs)
+    return Store(location).attrs() or {}

@@ -1,0 +1,1 @@
+"""Simulated granules, and the demo that runs them."""

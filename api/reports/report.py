@@ -1,0 +1,87 @@
+"""`upsweep.report`: a page or a picture of a result, or the index of a campaign."""
+
+from __future__ import annotations
+
+import html
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from upsweep.campaigns.status import campaign_at
+from upsweep.core.errors import RefusedError
+from upsweep.core.messages import say
+from upsweep.core.options.commands import ReportOptions
+from upsweep.reports.campaign_page import index_of
+from upsweep.reports.drawing import MARK
+from upsweep.reports.result import Result
+from upsweep.reports.result_page import page_of, picture_of
+from upsweep.signature import takes
+from upsweep.storage.formats.sources import head_of, open_one
+from upsweep.storage.location import Location
+
+
+class _Page(str):
+    """A notebook shows it in a frame, which keeps its style and its script to itself."""
+
+    def _repr_html_(self) -> str:
+        return f'<iframe sandbox="allow-scripts" width="100%" height="700" srcdoc="{html.escape(self)}"></iframe>'
+
+    def __repr__(self) -> str:
+        return f"<an upsweep report of {len(self):,} characters>"
+
+
+@takes(ReportOptions)
+def report(result: Any, out: Any = None, **options: Any) -> str | None:
+    """Show a result: the data, the estimate and its error, its parameters, its checks and where it came from.
+
+    `result` is a path, a URL or a dataset; or a campaign's file or folder, which gets an index. `out` ends in .html for
+    a page that needs no other file, or .png for the maps alone. Without it the page is returned, as text that a
+    notebook displays. Only an earlier report is ever replaced.
+    """
+    chosen, target = ReportOptions.parse(options), None if out is None else Location.of(out)
+    is_picture = bool(target and _suffix(target) == ".png")
+    if campaign := campaign_at(result):
+        if not target or is_picture:
+            raise RefusedError(f"{Location.of(result)}: a campaign's report is a page; give an output in .html")
+        if chosen.data or chosen.frame:
+            raise RefusedError("--data and --frame are for one result; drop them for a campaign")
+        folder = target.parent / f"{Path(target.name).stem}_pages"
+
+        def publish(number: int, one: Result) -> str:
+            _write(folder / f"{number}.html", page_of(one, None, one.steps(chosen.frames)))
+            return f"{quote(folder.name)}/{number}.html"
+
+        content: str | bytes = index_of(*campaign, chosen.pages, publish)
+    else:
+        with ExitStack() as files:
+            one = Result.of(open_one(result, files))
+            if (chosen.frame or 0) > one.step_count:
+                raise RefusedError(f"{one.source}: its last step is number {one.step_count}; give a lower --frame")
+            steps = [chosen.frame - 1] if chosen.frame else one.steps(chosen.frames)
+            data, last = chosen.data or None, (chosen.frame or one.step_count) - 1
+            content = picture_of(one, data, last) if is_picture else page_of(one, data, steps)
+    if not target:
+        return _Page(content)
+    _write(target, content)
+    say(f"Wrote {target}", chosen.quiet)
+    return None
+
+
+def _suffix(target: Location) -> str:
+    if (suffix := Path(target.name).suffix.lower()) not in (".html", ".htm", ".png"):
+        raise RefusedError(f"{target}: a report's name must end in .html or .png")
+    _require_ours(target)
+    return suffix
+
+
+def _require_ours(target: Location) -> None:
+    with target.refusing("be reached"):
+        if target.exists() and MARK.encode() not in head_of(target):
+            raise RefusedError(f"{target}: it is not a report of upsweep's, and stays; choose another name")
+
+
+def _write(target: Location, content: str | bytes) -> None:
+    _require_ours(target)
+    with target.refusing("be written"):
+        target.write(content if isinstance(content, bytes) else content.encode(errors="replace"))

@@ -1,0 +1,125 @@
+"""What every retrieval of a Gaussian field does, from its opened input to its result."""
+
+from __future__ import annotations
+
+import json
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.messages import redacted, say, warn
+from upsweep.core.options.common import RunOptions
+from upsweep.core.options.field import FieldOptions, InterpolateOptions
+from upsweep.core.priors import AMOUNTS, LENGTHS, settable
+from upsweep.core.units import units_differ
+from upsweep.graphs.interpolate import Interpolation
+from upsweep.graphs.job import Job
+from upsweep.ingestion import tell_of_dropped, tell_of_survey
+from upsweep.lifecycle import carry_out
+from upsweep.retrievals.earlier_result import earlier_result
+from upsweep.storage.inputs.field_source import FieldSource
+from upsweep.storage.inputs.measurements import Measurements
+from upsweep.storage.location import Location
+from upsweep.storage.results.field_variables import field_template
+from upsweep.storage.results.output import Output, output_kind
+from upsweep.storage.results.template import MapVariable
+
+Chosen = TypeVar("Chosen", bound=FieldOptions)
+
+_OF_FIELDS = "interpolate", "altimetry", "assimilate"
+# These decide which values are read, and so are already part of the data's digest.
+_READING = {"var", "sd_var", "valid_range", "where", "min_quality", "date_order", "decimal", *RunOptions.FILES}
+
+
+def tell_of(source: FieldSource, quiet: bool) -> None:
+    if isinstance(source.gridded, Measurements):
+        tell_of_survey(source.gridded, source.survey, quiet)
+    else:
+        (ny, nx), step = source.grid.shape, source.grid.x.step or source.grid.y.step
+        size = f" of {step:g}{'°' * source.grid.spherical}" if step else ""
+        maps = "" if source.steps is None else f", in {len(source.steps) - 1} steps"
+        say(f"{source.subject} has {source.survey.count:,} values, for {ny} x {nx} pixels{size}{maps}", quiet)
+        tell_of_dropped(source.subject, source.survey.dropped, quiet)
+    if source.at is not None and (lost := int((~source.at_on_mesh()["wanted"]).sum())):
+        warn(f"{lost:,} of the {len(source.at):,} points of --at are off the grid or masked, and will be NaN")
+
+
+def retrieve(
+    retrieval: str, job: Interpolation, chosen: InterpolateOptions, location: Location, keep: bool,
+    more: dict[str, MapVariable],
+) -> xr.Dataset:  # fmt: skip
+    source = job.source
+    if chosen.breaks:
+        if source.at is not None:
+            raise RefusedError("--breaks gives a map, which --at replaces; run them apart")
+        described = {"long_name": "evidence of a discontinuity, in sds of the residuals", "units": "1"}
+        more = more | {f"{source.name}_break": MapVariable(described)}
+    template = field_template(source, chosen, more, chosen.robust and output_kind(location) != "geotiff")
+    output = Output(location, template, job.step_tiles, source.sources, *provenance(retrieval, source, chosen))
+    return carried_out(job, output, chosen, source.subject, keep)
+
+
+def provenance(retrieval: str, source: FieldSource, chosen: FieldOptions) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What decides a result, and its root attributes."""
+    own = type(chosen).model_fields.keys() - RunOptions.model_fields.keys() - {"append"}
+    settings = chosen.model_dump(include=own - _READING) | {
+        "trend": chosen.effective_trend,
+        "local_amplitude": chosen.wants_amplitude,
+        "calibrate": chosen.wants_calibration,
+    }
+    reading = {name: _described(getattr(chosen, name)) for name in sorted(own & _READING - {"params_from"})}
+    return {"retrieval": retrieval, "data": source.digest, **settings}, {
+        "title": f"{source.name}, interpolated",
+        "upsweep_variable": source.name,
+        "upsweep_seed": chosen.seed,
+        "upsweep_options": json.dumps(settings | reading | {"var": source.name, "input_var": chosen.var}),
+        "upsweep_dropped": json.dumps(source.survey.dropped),
+    }
+
+
+def carried_out(job: Job, output: Output, chosen: RunOptions, subject: str, keep: bool) -> xr.Dataset:
+    try:
+        return carry_out(job, output, chosen, subject, keep)
+    except np.linalg.LinAlgError as error:
+        raise RefusedError(
+            f"{subject} gives a singular system with these parameters; fix a shorter range or a larger "
+            "noise_sd with --param, or try another --prior (add --overwrite to start afresh)"
+        ) from error
+
+
+def _described(given: Any) -> Any:
+    """Addresses lose their secrets, and objects in memory their contents."""
+    if isinstance(given, list):
+        return [_described(item) for item in given]
+    if isinstance(given, tuple):
+        return ",".join(map(str, given))
+    if isinstance(given, str | Location):
+        return redacted(str(given))
+    return given if isinstance(given, int | None) else "the given data"
+
+
+def with_inherited(chosen: Chosen, given: dict[str, Any], ours: FieldSource) -> Chosen:
+    """With the prior and parameters of --params-from; any --param wins over them."""
+    if chosen.params_from is None:
+        return chosen
+    with earlier_result(chosen.params_from, *_OF_FIELDS) as (source, earlier, parameters, fit):
+        prior, unit = earlier["prior"], fit["length_unit"]
+        inherited = {name: float(parameters[name]) for name in settable(prior)}
+        inherited |= {name: float(parameters[name]) for name in chosen.own_parameters_in_use & parameters.keys()}
+        theirs = source.dataset[source.dataset.attrs["upsweep_variable"]].attrs.get("units", "")
+    if "prior" in chosen.model_fields_set and chosen.prior != prior:
+        raise RefusedError(f"{source}: its parameters are for the {prior} prior; drop --prior {chosen.prior}")
+    if unit != ours.grid.length_unit and inherited.keys() & LENGTHS - chosen.param.keys():
+        raise RefusedError(
+            f"{source}: its ranges are in {unit}, and this grid is in {ours.grid.length_unit}; give them with --param"
+        )
+    if (
+        units_differ(theirs, units := ours.attrs.get("units", ""), as_spreads=True)
+        and set(AMOUNTS) - chosen.param.keys()
+    ):
+        raise RefusedError(
+            f"{source}: it is in {theirs!r}, and these data in {units!r}; give sd and noise_sd with --param"
+        )
+    return type(chosen).parse(given | {"prior": prior, "param": inherited | chosen.param})

@@ -1,0 +1,53 @@
+"""`interpolate` under the fractal prior, from its opened input to its result."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.messages import warn
+from upsweep.core.options.field import AnyPriorOptions
+from upsweep.graphs.fractal import Fractal
+from upsweep.lifecycle import carry_out
+from upsweep.retrievals.fields import provenance
+from upsweep.storage.inputs.coarse import Coarse
+from upsweep.storage.inputs.field_source import FieldSource
+from upsweep.storage.location import Location
+from upsweep.storage.results.field_variables import field_template, with_error
+from upsweep.storage.results.output import Output
+
+
+def retrieve_fractal(
+    source: FieldSource, chosen: AnyPriorOptions, location: Location, keep: bool, files: ExitStack
+) -> xr.Dataset:
+    coarse = None if chosen.coarse is None else Coarse.open(chosen.coarse, source, chosen.valid_range, files)
+    job = Fractal.plan(source, coarse, chosen)
+    _tell_of_limits(job)
+    described = source.attrs | {"long_name": f"{source.attrs['long_name']} at coarser scales"}
+    scales = with_error(f"{source.name}_scales", described) if chosen.scales else {}
+    more = {name: replace(variable, stack=("scale", chosen.scales)) for name, variable in scales.items()}
+    template = field_template(source, chosen, more, False)
+    if chosen.scales:
+        if "scale" in template.names:
+            raise RefusedError(f"{source.subject} uses the name 'scale', which --scales needs; rename it")
+        sides = xr.Variable("scale", 2 << np.arange(chosen.scales), {"long_name": "side of a node, in pixels"})
+        template = replace(template, coordinates=template.coordinates.assign(scale=sides))
+    (recipe, attrs), sources = provenance("interpolate", source, chosen), source.sources
+    if coarse:
+        recipe["coarse"] = [coarse.digest, coarse.scale, coarse.first]
+        sources = [*sources, coarse.measurements.main.source]
+    return carry_out(job, Output(location, template, job.tiles, sources, recipe, attrs), chosen, source.subject, keep)
+
+
+def _tell_of_limits(job: Fractal) -> None:
+    source = job.source
+    if job.options.slope_sd and not (source.has_slopes and job.planes):
+        raise RefusedError(f"{source.subject} has no gridded slopes in use; drop --slope-sd")
+    if source.grid.wraps:
+        warn("the fractal prior does not join a global grid's first and last columns; the other priors do")
+    if source.has_slopes and not job.planes:
+        warn(f"nodes without a tilt have no slopes, so those beside {source.name} are not used")

@@ -1,0 +1,1 @@
+"""What CF says of names, units, times and grids."""

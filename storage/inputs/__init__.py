@@ -1,0 +1,1 @@
+"""From what users name to a retrieval's measurements."""

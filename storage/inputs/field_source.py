@@ -1,0 +1,245 @@
+"""Everything that a retrieval of a field reads, on the grid of its result."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.grid import Grid
+from upsweep.core.options.field import FieldOptions
+from upsweep.core.region import Region
+from upsweep.core.time_steps import step_edges
+from upsweep.storage.cf.fields import Field, companion
+from upsweep.storage.cf.sampling import Map, Regridded, at_pixels
+from upsweep.storage.formats.sources import Source, each_input
+from upsweep.storage.inputs.maps import Maps, named_map
+from upsweep.storage.inputs.measurements import Measurements, distinct_names
+from upsweep.storage.inputs.point_grid import grid_for
+from upsweep.storage.inputs.point_sources import is_table, open_points, open_positions
+from upsweep.storage.inputs.points import ROW, Points
+from upsweep.storage.inputs.scatter import Scatter
+from upsweep.storage.inputs.slopes import SLOPES, slopes_beside
+from upsweep.storage.inputs.survey import Survey, survey
+from upsweep.storage.products.registry import open_product
+from upsweep.storage.results.template import description_of
+
+# Of the area means and the points whose covariances are found.
+MAX_FUNCTIONALS = 1024
+_MOST_BARRIER_PIXELS = 4096**2
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSource:
+    """`gridded` holds the measurements; or, where they are a `scatter`, only the mask and covariates.
+
+    `like` is the input's variable, if the result keeps its grid. `steps` are the edges in time of the maps, and
+    `slots` those of the intervals in which the data are fitted; `seen` counts the measured pixels in each of these.
+    `extras` are further maps, and `at` the positions at which estimates are wanted instead of a map.
+    """
+
+    name: str
+    attrs: dict[str, str]
+    subject: str
+    sources: list[Source]
+    gridded: Measurements | Maps
+    covariate_names: list[str]
+    survey: Survey
+    seen: sparse.csr_array
+    like: Field | None
+    scatter: Scatter | None = None
+    steps: np.ndarray | None = None
+    slots: np.ndarray | None = None
+    extras: dict[str, Map] = field(default_factory=dict)
+    labels: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    at: np.ndarray | None = None
+
+    @classmethod
+    def open(cls, data: Any, options: FieldOptions, files: ExitStack) -> FieldSource:
+        at, like = open_at(options, files), None
+        if not (options.resolution or options.bounds or is_table(data, options.var)):
+            product = open_product(each_input(data)[0], options.var, files)
+            besides = options.sd_var, options.mask, options.mean_over, options.barrier, *options.covariate
+            like = Field.chosen(product.source, product.variable, besides=besides)
+            if not (options.step or options.wants_outliers or (at and at.spherical != like.grid.spherical)):
+                return cls._of_grids(data, options, files).with_requests(options, at, files)
+            options = options.model_copy(update={"var": options.var or like.name})
+        points = open_points(data, options, files, None if like else column_mask(options))
+        if like and points.spherical != like.grid.spherical:
+            # A swath, whose pixels stand for no fixed place.
+            like, points = None, open_points(data, options, files, column_mask(options))
+        return cls.of_points(points, at, options, files, like)
+
+    @classmethod
+    def _of_grids(cls, data: Any, options: FieldOptions, files: ExitStack) -> FieldSource:
+        besides = options.mean_over, options.barrier
+        read = Measurements.open(data, options, files, options.mask, tuple(options.covariate), besides)
+        main, found, sources = read.main, survey(read), [part.source for part in read.fields]
+        seen = sparse.csr_array(found.seen.reshape(1, -1))
+        source = cls(
+            main.name, description_of(main), main.subject, sources, read, read.covariate_names, found, seen, main
+        )
+        return replace(source, extras=dict(slopes_beside(read)))
+
+    @classmethod
+    def of_points(
+        cls, points: Points, at: Points | None, options: FieldOptions, files: ExitStack, like: Field | None = None,
+        surfaces: tuple[Map, ...] = (), slot_days: float | None = None,
+    ) -> FieldSource:  # fmt: skip
+        """The `surfaces` are subtracted. With `slot_days`, the fit's intervals are about so long, and not the steps."""
+        require_same_surface(at, points.spherical)
+        grid = like.grid if like else grid_for(points, at, options.resolution, options.bounds)
+        maps, named = maps_for(options, like, grid, files)
+        scatter, steps, slots = Scatter.of(points, maps, files, list(surfaces), bool(like)), None, None
+        if options.step:
+            first, last = scatter.times
+            if np.isnan(first):
+                raise RefusedError(f"{points.subject} lacks a time on some or all values, which --step needs")
+            steps = slots = step_edges(options.step, first, last)
+            if slot_days:
+                slots = np.linspace(first - 1e-3, last + 1e-3, max(1, round((last - first) / slot_days)) + 1)
+        return cls.of_scatter(scatter, named, like, steps, slots).with_requests(options, at, files)
+
+    @classmethod
+    def of_scatter(
+        cls, scatter: Scatter, named: list[Field], like: Field | None, steps: np.ndarray | None,
+        slots: np.ndarray | None,
+    ) -> FieldSource:  # fmt: skip
+        """`named` are the origins of the covariates, and then of any mask."""
+        points, maps = scatter.points, scatter.maps
+        sources = [*points.sources, *(part.source for part in named)]
+        names, surveys = distinct_names([part.name for part in named[: len(maps.covariates)]]), scatter.surveyed(slots)
+        return cls(
+            points.name, points.attrs, points.subject, sources, maps, names, *surveys, like, scatter, steps, slots
+        )
+
+    @property
+    def grid(self) -> Grid:
+        return self.gridded.grid
+
+    @property
+    def has_slopes(self) -> bool:
+        return not self.extras.keys().isdisjoint(SLOPES)
+
+    @property
+    def filled(self) -> float:
+        """The share of the grid that gets an estimate."""
+        return min(1.0, float(self.survey.seen.sum() + self.survey.gaps.sum()) / math.prod(self.grid.shape))
+
+    @property
+    def crowding(self) -> float:
+        """The number of measurements in a measured pixel."""
+        return float(self.survey.count / max(1, self.seen.sum()))
+
+    @property
+    def extra_maps(self) -> Maps:
+        return Maps(self.grid, list(self.extras.values()))
+
+    @property
+    def digest(self) -> list[str]:
+        at = [] if self.at is None else [hashlib.sha256(self.at.tobytes()).hexdigest()]
+        return [self.survey.digest, *([self.extra_maps.digest, *self.extras] if self.extras else []), *at]
+
+    def with_extra(self, name: str, plane: Map, source: Source) -> FieldSource:
+        extras = self.extras | {name: _on(self.grid, plane, False)}
+        return replace(self, extras=extras, sources=[*self.sources, source])
+
+    def at_on_mesh(self) -> dict[str, np.ndarray]:
+        """Their y and x, and whether each is `wanted`: on the grid, and not masked."""
+        assert self.at is not None
+        y, x, wanted = self.grid.on_mesh(self.at["y"], self.at["x"])
+        wanted[wanted] = at_pixels(_Wanted(self.gridded), *self.grid.mesh.nearest(y[wanted], x[wanted])) > 0
+        return {"y": y, "x": x, "wanted": wanted}
+
+    def with_requests(self, options: FieldOptions, at: Points | None, files: ExitStack) -> FieldSource:
+        source = self
+        if options.barrier is not None:
+            if math.prod(self.grid.shape) > _MOST_BARRIER_PIXELS:
+                raise RefusedError(
+                    f"{self.subject}: --barrier takes at most {_MOST_BARRIER_PIXELS:,} pixels; crop the grid"
+                )
+            plane, labels_field = labels_for(options.barrier, "--barrier", self.like, self.grid, files)
+            source = source.with_extra("barrier", plane, labels_field.source)
+            _require_labels(plane, labels_field)
+        if options.mean_over is not None:
+            plane, regions = labels_for(options.mean_over, "--mean-over", self.like, self.grid, files)
+            source, labels = source.with_extra("labels", plane, regions.source), np.zeros(0)
+            for region in source.extra_maps.regions:
+                values = source.extras["labels"].read(region)
+                labels = np.union1d(labels, values[np.isfinite(values)])
+                if len(labels) > MAX_FUNCTIONALS:
+                    raise RefusedError(f"{regions.subject} has over {MAX_FUNCTIONALS} labels; give --mean-over fewer")
+            if not len(labels):
+                raise RefusedError(f"{regions.subject} has no label on the result's grid; check --mean-over")
+            source = replace(source, labels=labels)
+        if at:
+            rows = np.concatenate([np.zeros(0, ROW), *at.rows])
+            source = replace(source, at=rows, sources=[*source.sources, *at.sources])
+            if options.wants_covariance and len(rows) > MAX_FUNCTIONALS:
+                raise RefusedError(f"{at.sources[0]}: --covariance takes at most {MAX_FUNCTIONALS} points; give fewer")
+            if not source.at_on_mesh()["wanted"].any():
+                raise RefusedError(f"{at.sources[0]}: all its points are off the grid, or masked; check --at")
+        return source
+
+
+@dataclass(frozen=True, eq=False)
+class _Wanted:
+    gridded: Measurements | Maps
+
+    @property
+    def grid(self) -> Grid:
+        return self.gridded.grid
+
+    def read(self, region: Any) -> np.ndarray:
+        return self.gridded.read(region).wanted[None]
+
+
+def open_at(options: FieldOptions, files: ExitStack) -> Points | None:
+    return None if options.at is None else open_positions(options.at, options, files)
+
+
+def require_same_surface(at: Points | None, spherical: bool) -> None:
+    if at and at.spherical != spherical:
+        raise RefusedError(f"{at.sources[0]}: --at needs {'lon and lat' if spherical else 'x and y'} here")
+
+
+def maps_for(options: FieldOptions, like: Field | None, grid: Grid, files: ExitStack) -> tuple[Maps, list[Field]]:
+    """The covariates and the mask on a grid, and the variables that they come from."""
+    named = [_named(covariate, "--covariate", like, grid, files) for covariate in options.covariate]
+    has_mask = options.mask is not None and (like or not column_mask(options))
+    masks = [_named(options.mask, "--mask", like, grid, files)] if has_mask else []
+    maps = Maps(grid, [_on(grid, part, False) for part in named], _on(grid, masks[0], True) if masks else None)
+    return maps, [*named, *masks]
+
+
+def labels_for(given: Any, flag: str, like: Field | None, grid: Grid, files: ExitStack) -> tuple[Map, Field]:
+    regions = _named(given, flag, like, grid, files)
+    return _on(grid, regions, True), regions
+
+
+def _require_labels(plane: Map, origin: Field) -> None:
+    """Depths or a land fraction would cut every pixel off from its neighbours."""
+    labels = plane.read(Region.of(plane.grid.shape))[0]
+    if np.isnan(labels).all():
+        raise RefusedError(f"{origin.subject} has no label on the result's grid; check --barrier")
+    if not np.array_equal(labels, np.round(labels), equal_nan=True):
+        raise RefusedError(f"{origin.subject} has fractions, and --barrier needs whole labels, such as 0 and 1")
+
+
+def column_mask(options: FieldOptions) -> str | None:
+    """A mask that is named without a file is one of the table's own columns."""
+    return options.mask if isinstance(options.mask, str) and not set(options.mask) & set(":/.") else None
+
+
+def _named(given: Any, flag: str, like: Field | None, grid: Grid, files: ExitStack) -> Field:
+    return companion(given, like, flag, files) if like else named_map(given, flag, grid.spherical, files)
+
+
+def _on(grid: Grid, plane: Map, nearest: bool) -> Map:
+    return plane if plane.grid.matches(grid) else Regridded(plane, grid, nearest)

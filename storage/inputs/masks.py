@@ -1,0 +1,168 @@
+"""A cloud mask, from a MODIS or VIIRS product or in the plain form, reduced to one code for each cell."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, cast, get_args
+
+import numpy as np
+import zarr
+
+from upsweep.core.errors import RefusedError, UpsweepError
+from upsweep.core.mask_codes import BOX, UNSEEN, MaskKind, encode
+from upsweep.core.options.cloud_fraction import CloudFractionOptions
+from upsweep.core.region import Region, chunks
+from upsweep.storage.cf.fields import Field
+from upsweep.storage.formats.sources import Source, named_locations, open_one
+from upsweep.storage.location import Location
+from upsweep.storage.products.modis_masks import open_mask_product
+from upsweep.storage.products.screening import screened_read
+
+MAX_CELLS = 2**26
+_READ = 1024
+_CHUNK = 256
+_GLINT_BIT = 1 << 15
+# A confidence that packing has left this near to 0 or 1 is at that end.
+_ROUNDING = 2e-7
+
+
+def open_product(data: Any, var: str | None, files: ExitStack) -> Source | None:
+    """A native product in the plain form, if that is what `data` names."""
+    locations = named_locations(data)
+    dataset = open_mask_product(locations[0], var, files) if len(locations) == 1 else None
+    return None if dataset is None else Source(dataset.assign_attrs(upsweep_variable="mask"), locations[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """`codes` and `glint` cover the whole grid, on ascending axes."""
+
+    field: Field
+    kind: MaskKind
+    codes: np.ndarray
+    glint: np.ndarray
+    dropped: Counter[str]
+
+    @classmethod
+    def open(cls, data: Any, options: CloudFractionOptions, files: ExitStack) -> Mask:
+        if len(locations := named_locations(data)) > 1:
+            raise RefusedError(f"{locations[0]} and {len(locations) - 1} more: give one granule at a time")
+        product = open_product(data, options.var, files)
+        source = product or open_one(data, files)
+        field = Field.chosen(source, None if product else options.var, besides=("glint", "seen"))
+        if field.layers > 1:
+            raise RefusedError(f"{field.subject} holds {field.layers} masks; select one")
+        if np.prod(field.grid.shape) > MAX_CELLS:
+            raise RefusedError(f"{field.subject} has more than {MAX_CELLS:,} cells; cut it into parts")
+        dropped = Counter[str]()
+        values, read = np.empty(field.grid.shape), screened_read(field, options)
+        for region in chunks(field.grid.shape, _READ):
+            values[region.slices] = read(region, dropped)[0]
+        for end in (0, 1):
+            values[np.abs(values - end) < _ROUNDING] = end
+        if options.valid_range:
+            outside = (values < options.valid_range[0]) | (values > options.valid_range[1])
+            values[outside] = np.nan
+            dropped += Counter({"outside --valid-range": int(outside.sum())})
+        kind, seen = _kind(field, values, options), None
+        if kind == "counts":
+            seen = np.nan_to_num(_read(Field.named(source, "seen").on(field)))
+            if ((values > seen) | (values < 0) | (seen > BOX**2) | (values % 1 > 0) | (seen % 1 > 0)).any():
+                raise RefusedError(f"{field.subject} must count the clear pixels among 'seen', which is at most 25")
+        if options.invert:
+            values = (3 if kind == "classes" else 1 if seen is None else seen) - values
+        codes = encode(kind, values, seen)
+        if (codes == UNSEEN).all():
+            advice = "loosen --where, or give" if options.where else "give"
+            raise RefusedError(f"{field.subject} has no determined pixel; {advice} another granule")
+        has_glint = "glint" in source.dataset.variables and field.name != "glint"
+        glint = _read(Field.named(source, "glint").on(field)) > 0 if has_glint else np.zeros(codes.shape, bool)
+        return cls(field, kind, codes, glint, dropped)
+
+    def digest(self) -> str:
+        return hashlib.sha256(self.codes.tobytes() + self.glint.tobytes()).hexdigest()
+
+    def positions(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Latitude and longitude, if they are two-dimensional."""
+        source = self.field.source
+        for names in (("lat", "lon"), ("latitude", "longitude"), ("Latitude", "Longitude")):
+            if all(
+                name in source.dataset.variables and set(source.dataset[name].dims) == set(self.field.grid.dims)
+                for name in names
+            ):
+                lat, lon = (_read(Field(source, name, self.field.grid)) for name in names)
+                return np.where(np.abs(lat) <= 90, lat, np.nan), lon
+        return None
+
+
+def _read(field: Field) -> np.ndarray:
+    values = np.empty(field.grid.shape)
+    for region in chunks(field.grid.shape, _READ):
+        values[region.slices] = field.read(region)[0]
+    return values
+
+
+def _kind(field: Field, values: np.ndarray, options: CloudFractionOptions) -> MaskKind:
+    stated = field.source.dataset.attrs.get("likelihood") if field.name == "mask" else None
+    known = values[~np.isnan(values)]
+    is_binary, is_classes = np.isin(known, (0, 1)).all(), np.isin(known, (0, 1, 2, 3)).all()
+    if stated in get_args(MaskKind):
+        if options.likelihood not in ("auto", stated):
+            raise RefusedError(f"{field.source}: this product needs the {stated} likelihood; drop --likelihood")
+        if options.invert:
+            raise RefusedError(f"{field.source}: this product says itself which pixels are clear; drop --invert")
+        return cast(MaskKind, stated)
+    span = f"runs from {known.min():g} to {known.max():g}" if len(known) else "is empty"
+    if options.likelihood == "counts":
+        if "seen" not in field.source.dataset.variables:
+            raise RefusedError(
+                f"{field.source}: counts need a variable 'seen', of the pixels that were seen in each box"
+            )
+        return "counts"
+    if options.likelihood == "classes":
+        if is_binary and len(known):
+            raise RefusedError(
+                f"{field.subject} holds only 0 and 1, which as classes are both cloudy; drop --likelihood"
+            )
+        if not is_classes:
+            raise RefusedError(f"{field.subject} {span}, and classes are 0, 1, 2 and 3; drop --likelihood, or fix it")
+        return "classes"
+    if is_binary:
+        return "continuous" if options.likelihood == "continuous" else "binary"
+    if is_classes:
+        raise RefusedError(
+            f"{field.subject} {span}, like classes from 0 (cloudy) to 3 (confident clear); "
+            "if so, give --likelihood classes"
+        )
+    if known.min() < 0 or known.max() > 1:
+        raise RefusedError(
+            f"{field.subject} {span}, and a confidence of clear sky lies from 0 to 1; "
+            "rescale it, or drop fill values with --valid-range 0,1"
+        )
+    if options.likelihood == "binary":
+        raise RefusedError(f"{field.subject} has values between 0 and 1; threshold it, or drop --likelihood")
+    return "continuous"
+
+
+@dataclass(frozen=True)
+class StagedMask:
+    """The copy that workers read."""
+
+    location: Location
+
+    def write(self, mask: Mask) -> None:
+        # A lost chunk must not read as a gap.
+        array = self.location.zarr_array(
+            shape=mask.codes.shape, chunks=(_CHUNK, _CHUNK), dtype="uint16", fill_value=_GLINT_BIT - 1
+        )
+        array[:] = mask.codes | mask.glint * np.uint16(_GLINT_BIT)
+
+    def read(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
+        """Codes and glint."""
+        stored = np.asarray(zarr.open_array(self.location.zarr_store(read_only=True), mode="r")[region.slices])
+        if (stored == _GLINT_BIT - 1).any():
+            raise UpsweepError(f"{self.location}: a chunk is missing; run again")
+        return stored & (_GLINT_BIT - 1), stored >= _GLINT_BIT

@@ -1,0 +1,279 @@
+"""Any input as rows of points: tables, tracks, swaths and grids, one file and one piece at a time."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.messages import warn
+from upsweep.core.options.common import ReadOptions, TableOptions
+from upsweep.core.units import units_differ
+from upsweep.storage.cf.fields import Field, gridded_names
+from upsweep.storage.cf.projection import crs_of, mapping_of
+from upsweep.storage.cf.times import day_of_stamp
+from upsweep.storage.cf.values import drop
+from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable, scattered
+from upsweep.storage.formats.hdf4 import is_hdf4
+from upsweep.storage.formats.sources import Source, each_input, open_one
+from upsweep.storage.formats.tables import NEEDS_POSITIONS, Piece, Table, column, find_column, times_of, wrapped
+from upsweep.storage.inputs.groups import Groups
+from upsweep.storage.inputs.measurements import require_storable
+from upsweep.storage.inputs.point_tables import open_frames, open_table
+from upsweep.storage.inputs.points import ROW, Points, Spool
+from upsweep.storage.inputs.survey import USUAL_FILLS, described, refuse_undeclared_fill, widened
+from upsweep.storage.location import Location
+from upsweep.storage.products.registry import open_product
+from upsweep.storage.products.screening import Product, Screen, tell_of_caveats
+
+# The root attribute that marks a store of ingested points, and its variable of groups.
+POINT_STORE, GROUP = "upsweep_points", "upsweep_group"
+_COPIED = ("long_name", "standard_name", "units")
+_POSITION_FILLS = [fill for fill in USUAL_FILLS if abs(fill) >= 999]
+_HUGE = 1e20
+
+
+def is_table(data: Any, var: str | None) -> bool:
+    """Whether the first input is scattered points, and not a grid or a swath."""
+    item = each_input(data)[0]
+    with ExitStack() as files:
+        if open_frames(item, TableOptions.parse({}), files):
+            return True
+        if isinstance(item, Location) and is_hdf4(item):
+            return False
+        product = open_product(item, var, files)
+        return scattered(product.source.dataset, product.variable) is not None
+
+
+def is_swath(data: Any, var: str | None) -> bool:
+    """Whether the first input is an image with a latitude and a longitude for each pixel."""
+    if is_table(data, var):
+        return False
+    with ExitStack() as files:
+        product = open_product(each_input(data)[0], var, files)
+        names = [product.variable] if product.variable else gridded_names(product.source.dataset)[:1]
+        return any(ArrayTable.of(Field.named(product.source, name)).is_swath for name in names)
+
+
+def open_points(data: Any, options: ReadOptions, files: ExitStack, mask: str | None = None) -> Points:
+    """The usable measurements, in the inputs' order. `mask` names a column; where it is 0, rows are dropped."""
+    reader = PointReader(options, mask, Spool(files))
+    for item in each_input(data):
+        with ExitStack() as file:
+            reader.add(*open_table(item, reader.var, (options.sd_var, mask), options, file))
+    return reader.finish()
+
+
+def open_positions(data: Any, options: TableOptions, files: ExitStack) -> Points:
+    """Every row of a table, in order, with NaN for its value."""
+    spool, tables = Spool(files), list[Table]()
+    for item in each_input(data):
+        with ExitStack() as file:
+            table = open_frames(item, options, file) or _positions_table(
+                replace(open_one(item, file), date_order=options.date_order)
+            )
+            tables.append(table)
+            _require_same_surface(table, tables[0].roles.spherical, tables[0].source)
+            for piece in table.pieces():
+                rows = _placed(table, piece, None)
+                for at in np.flatnonzero(np.isnan(rows["y"]))[:1].tolist():
+                    raise RefusedError(f"{table.source}: {piece.row(at)} has no position; fill it in, or remove it")
+                spool.append(rows)
+    if not spool.count:
+        raise RefusedError(f"{tables[0].source}: it has no rows; list at least one position")
+    sources = [Source(xr.Dataset(), table.source.location) for table in tables]
+    return Points("position", {}, spool, tables[0].roles.spherical, sources, planar_unit=_planar_unit(tables[0]))
+
+
+class PointReader:
+    """Gathers the rows of one input after another."""
+
+    def __init__(self, options: ReadOptions, mask: str | None, spool: Spool) -> None:
+        self.var = options.var
+        self._options, self._mask, self._spool = options, mask, spool
+        self._points: Points | None = None
+        self._crs: Any = None
+        self._groups, self._dropped = Groups(), Counter[str]()
+        self._extremes = Counter[float]()
+        self._caveats: dict[str, Source] = {}
+        self._track_kinds: set[str] = set()
+
+    def add(self, product: Product, table: Table, name: str, times: np.ndarray | None = None) -> None:
+        """With `times`, one for each layer of a grid, rows take those, and the exact positions of their pixels."""
+        options, source = self._options, table.source
+        stored = json.loads(source.dataset.attrs.get(POINT_STORE, "{}"))
+        self._join(table, name, product.mission is not None or bool(stored.get("on_tracks")))
+        self._caveats.setdefault(product.caveat, Source(xr.Dataset(), source.location))
+        self._track_kinds |= {product.kind} if product.mission else set()
+        screen = Screen.of(product, table, name, options)
+        sd = product.sd or find_column(table, f"{name}_sd")
+        sd = column(table, options.sd_var, "--sd-var") if options.sd_var else sd
+        units = [table.attrs(one).get("units") for one in (sd or name, name)]
+        if units_differ(units[0], units[1], as_spreads=True):
+            raise RefusedError(f"{source}: {sd!r} is in {units[0]!r}, and its values in {units[1]!r}; convert it")
+        mask = self._mask and column(table, self._mask, "--mask")
+        for piece in table.pieces():
+            for lost in (name for name in stored.get("gapless", ()) if _is_lost(table, piece, name)):
+                raise RefusedError(f"{source}: a chunk of {lost!r} is missing; run ingest again, to mend it")
+            rows = self._rows(screen, piece, sd, mask, times)
+            if len(rows):
+                self._spool.append(rows)
+                if not (product.kind or stored):
+                    self._extremes = widened(self._extremes, rows["value"])
+
+    def finish(self, may_be_empty: bool = False) -> Points:
+        points = self._points
+        assert points
+        if not (self._spool.count or may_be_empty):
+            reasons = f"dropped: {described(self._dropped)}" if self._dropped else "it is empty, or all fill"
+            raise RefusedError(f"{points.subject} has no valid values ({reasons}); check the options, or add data")
+        if self._options.valid_range is None:
+            refuse_undeclared_fill(points.subject, self._extremes)
+        if any(abs(value) > 1e150 for value in self._extremes):
+            raise RefusedError(f"{points.subject} has values too large to square; rescale, or set --valid-range")
+        tell_of_caveats(self._caveats)
+        if len(self._track_kinds) > 1:
+            warn(f"{' and '.join(sorted(self._track_kinds))} measure from different mean surfaces, and are mixed as is")
+        return points
+
+    def _join(self, table: Table, name: str, on_tracks: bool) -> None:
+        source, points, stated = table.source, self._points, table.attrs(name)
+        located = Source(xr.Dataset(), source.location)
+        is_projected = isinstance(table, ArrayTable) and not table.roles.spherical
+        crs = crs_of(source.dataset, name) if is_projected else None
+        if points is None:
+            require_storable(source, name)
+            if {f"{name}_dx", f"{name}_dy"} & set(table.names):
+                warn(f"{source}: its slopes are left out; they are read only for one map on the input's own grid")
+            attrs = {"long_name": name} | {key: str(stated[key]) for key in _COPIED if key in stated}
+            spherical, unit = table.roles.spherical, _planar_unit(table)
+            self._points = Points(name, attrs, self._spool, spherical, [located], self._dropped, unit, on_tracks)
+            self._points = replace(self._points, mapping=mapping_of(source.dataset, name) if crs else None)
+            self.var, self._crs = self.var or name, crs
+            return
+        first = points.sources[0]
+        _require_same_surface(table, points.spherical, first)
+        if name.lower() != points.name.lower():
+            raise RefusedError(f"{source}: it holds {name!r}, and {first} {points.name!r}; give one kind of input")
+        for what, ours, theirs in (
+            (repr(name), stated.get("units"), points.attrs.get("units")),
+            ("x", _planar_unit(table), points.planar_unit),
+        ):
+            if units_differ(ours, theirs):
+                raise RefusedError(f"{source}: {what} is in {ours!r}, and in {first} in {theirs!r}; convert one")
+        if crs and self._crs and crs != self._crs:
+            raise RefusedError(f"{source}: it is in {crs.name}, and {first} in {self._crs.name}; reproject one")
+        points.sources.append(located)
+        self._points = replace(points, on_tracks=points.on_tracks and on_tracks)
+
+    def _rows(
+        self, screen: Screen, piece: Piece, sd: str | None, mask: str | None, times: np.ndarray | None
+    ) -> np.ndarray:
+        table, dropped = screen.table, self._dropped
+        counted = Counter[str]()
+        values = piece.numbers(screen.name, counted)
+        missing = np.isnan(values)
+        if isinstance(piece, ArrayPiece) and table.grid:
+            piece, values = piece.only(~missing), values[~missing]
+        else:
+            counted["without a value"] = int(missing.sum()) - counted.total()
+        dropped.update(+counted)
+        if np.isnan(values).all():
+            return np.empty(0, ROW)
+        screen.apply(values, piece, dropped)
+        sds = piece.numbers(sd) if sd else np.zeros(len(values))
+        low, high = self._options.valid_range or (-np.inf, np.inf)
+        for reason, bad in (
+            ("masked", np.nan_to_num(piece.numbers(mask)) == 0 if mask else np.False_),
+            ("infinite", np.isinf(values)),
+            ("outside --valid-range", (values < low) | (values > high)),
+            ("without a usable standard error", ~(np.isfinite(sds) & (sds >= 0))),
+        ):
+            drop(values, np.asarray(bad), reason, dropped)
+        if times is not None and isinstance(piece, ArrayPiece) and table.grid:
+            rows = np.zeros(len(values), ROW)
+            (rows["y"], rows["x"]), rows["time"] = piece.positions(table.grid), times[piece.layers(table.grid)]
+        else:
+            rows = _placed(table, piece, ~np.isnan(values))
+        drop(values, np.isnan(rows["y"]), "without a position", dropped)
+        rows["value"], rows["sd"] = values, sds
+        kept = ~np.isnan(values)
+        rows = rows[kept]
+        if len(rows):
+            rows["group"] = self._group(screen, piece, kept, rows["time"])
+        return rows
+
+    def _group(self, screen: Screen, piece: Piece, kept: np.ndarray, times: np.ndarray) -> np.ndarray | int:
+        table, mission = screen.table, screen.product.mission
+        assert self._points
+        file = len(self._points.sources)
+        if isinstance(piece, ArrayPiece) and table.grid:
+            return self._groups.numbered(file, [piece.layers(table.grid)[kept]])
+        if GROUP in table.names:
+            stored = piece.numbers(GROUP)[kept]
+            return self._groups.numbered(file, [np.where(stored < 0, np.nan, stored)])
+        if table.roles.passes:
+            return self._groups.numbered(mission, [piece.labels(name)[kept] for name in table.roles.passes], times)
+        return -1
+
+
+def _is_lost(table: Table, piece: Piece, name: str) -> bool:
+    if name not in table.names or table.source.dataset[name].dtype.kind == "M":
+        return False
+    values = piece.numbers(name)
+    return bool((values < 0 if name == GROUP else np.isnan(values)).all())
+
+
+def _positions_table(source: Source) -> Table:
+    roles = scattered(source.dataset, None)
+    if roles is None:
+        raise RefusedError(f"{source}: it is not a list of positions; {NEEDS_POSITIONS}")
+    return ArrayTable(source, roles.y)
+
+
+def _planar_unit(table: Table) -> str:
+    return "" if table.roles.spherical else str(table.attrs(table.roles.x).get("units", ""))
+
+
+def _require_same_surface(table: Table, spherical: bool, first: Source) -> None:
+    if table.roles.spherical != spherical:
+        ours, theirs = ("x and y", "lon and lat") if spherical else ("lon and lat", "x and y")
+        raise RefusedError(f"{table.source}: it has {ours}, and {first} has {theirs}; convert one")
+
+
+def _placed(table: Table, piece: Piece, wanted: np.ndarray | None) -> np.ndarray:
+    """Rows with their positions and times; y is NaN where there is no position. Only the wanted must be sound."""
+    roles = table.roles
+    y, x = piece.numbers(roles.y), piece.numbers(roles.x)
+    known = (np.abs(y) < _HUGE) & (np.abs(x) < _HUGE)
+    if roles.spherical:
+        if table.grid:
+            known &= (np.abs(y) <= 90.001) & (np.abs(x) <= 720)
+        else:
+            known &= ~(_is_fill(y) | _is_fill(x))
+            for name, values, limit in ((roles.y, y, 90), (roles.x, x, 360)):
+                beyond = known & (np.abs(values) > limit) & (True if wanted is None else wanted)
+                for at in np.flatnonzero(beyond)[:1].tolist():
+                    raise RefusedError(
+                        f"{table.source}: {name!r} is {values[at]:g} in {piece.row(at)}, beyond {limit} degrees; "
+                        "correct it, see that lon and lat are not swapped, or call planar positions x and y"
+                    )
+        y, x = y.clip(-90, 90), wrapped(x)
+    elif not table.grid:
+        known &= ~(_is_fill(y) & (y == x) & (y < 0))
+    rows = np.empty(len(y), ROW)
+    rows["y"], rows["x"], rows["value"], rows["sd"], rows["group"] = np.where(known, y, np.nan), x, np.nan, 0, -1
+    times = times_of(table, piece)
+    start = table.source.dataset.attrs.get("time_coverage_start") if table.grid else None
+    rows["time"] = times if times is not None else day_of_stamp(start) if start else np.nan
+    return rows
+
+
+def _is_fill(positions: np.ndarray) -> np.ndarray:
+    return np.isin(positions.round(1), _POSITION_FILLS)

@@ -1,0 +1,89 @@
+"""Opening any one input as a table, and finding the variable to read from it."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from typing import Any
+
+import pandas as pd
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.options.common import TableOptions
+from upsweep.storage.cf.fields import QUALITY, Field, listed
+from upsweep.storage.formats.array_tables import ArrayTable, scattered
+from upsweep.storage.formats.csv_tables import csv_table
+from upsweep.storage.formats.frames import PARQUET, FrameTable, frame_table, parquet_table
+from upsweep.storage.formats.hdf4 import Hdf4File, is_hdf4
+from upsweep.storage.formats.sources import head_of, holds_arrays
+from upsweep.storage.formats.tables import Table, find_column
+from upsweep.storage.location import Location
+from upsweep.storage.products.registry import open_product
+from upsweep.storage.products.screening import Product
+
+_NUMBERINGS = ("id", "index", "point", "obs", "station", "station_id")
+
+
+def open_frames(item: Any, options: TableOptions, files: ExitStack) -> FrameTable | None:
+    """None if the input holds arrays."""
+    if isinstance(item, pd.DataFrame):
+        return frame_table(item, options)
+    head = head_of(item) if isinstance(item, Location) else b""
+    if not head or holds_arrays(head):
+        return None
+    return parquet_table(item, options, files) if head.startswith(PARQUET) else csv_table(item, head, options)
+
+
+def variable_names(item: Any, var: str | None) -> set[str]:
+    """All that one input holds, whatever its kind."""
+    with ExitStack() as files:
+        if frames := open_frames(item, TableOptions.parse({}), files):
+            return set(frames.names)
+        if isinstance(item, Location) and is_hdf4(item):
+            return set(Hdf4File(item, files).shapes())
+        return set(map(str, open_product(item, var, files).source.dataset.variables))
+
+
+def open_table(
+    item: Any, var: str | None, besides: tuple[Any, ...], options: TableOptions, files: ExitStack
+) -> tuple[Product, Table, str]:
+    """With the name of the variable. Those `besides` have other jobs."""
+    if frames := open_frames(item, options, files):
+        numeric = [name for name in frames.names if frames.is_numeric(name)]
+        return Product(frames.source, var, caveat=frames.caveat), frames, _chosen(frames, numeric, var, besides)
+    product = open_product(item, var, files).with_dates(options.date_order)
+    source, dataset = product.source, product.source.dataset
+    roles = scattered(dataset, product.variable)
+    if roles is None:
+        field = Field.chosen(source, product.variable, besides=besides)
+        return product, ArrayTable.of(field), field.name
+    table = ArrayTable(source, roles.y)
+    # A series at each station has a dimension more than the positions.
+    (dim,) = dataset[roles.y].dims
+    table.names = [str(name) for name, variable in dataset.variables.items() if dim in variable.dims]
+    numeric = [name for name in table.names if table.is_numeric(name) and not table.is_dated(name) and name != dim]
+    stated = dataset.attrs.get("upsweep_variable")
+    name = _chosen(table, numeric, product.variable or (stated if stated in numeric else None), besides)
+    return product, ArrayTable(source, name), name
+
+
+def _chosen(table: Table, numeric: list[str], var: str | None, besides: tuple[Any, ...]) -> str:
+    if var is not None and (found := find_column(table, var)):
+        return found
+    helpers = {f"{name}_{suffix}".lower() for name in numeric for suffix in ("sd", "dx", "dy", "samples")}
+    helpers |= {QUALITY, *(other.lower() for other in besides if isinstance(other, str))}
+    names = [name for name in numeric if table.roles.is_spare(name) and name.lower() not in helpers]
+    names = [name for name in names if name.lower() not in _NUMBERINGS] or names
+    if var is not None:
+        raise RefusedError(
+            f"{table.source}: no variable is called {var!r}; give --var one of: {listed(names or table.names)}"
+        )
+    if not names:
+        raise RefusedError(
+            f"{table.source}: none of its columns ({listed(table.names)}) holds measurements; add one, or give --var"
+        )
+    if len(names) > 1:
+        raise RefusedError(
+            f"{table.source}: there are several variables; choose one with --var, and any errors with --sd-var: "
+            + listed(names)
+        )
+    return names[0]

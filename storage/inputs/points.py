@@ -1,0 +1,73 @@
+"""Measurements at their own positions, kept in pieces so that memory does not grow with their number."""
+
+from __future__ import annotations
+
+import tempfile
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from upsweep.core.seeds import mixed
+from upsweep.storage.formats.sources import Source
+
+# On the sphere y and x are degrees, with x from -180 up to 180. Times are days since 1970 in UTC, or NaN.
+# `sd` is 0 where none is stated. A `group` is a pass, a granule or a layer; -1 where there is none.
+ROW = np.dtype([("y", "f8"), ("x", "f8"), ("value", "f8"), ("sd", "f8"), ("time", "f8"), ("group", "i8")])
+PIECE_ROWS = 2**19
+_BYTES_IN_MEMORY = 2**25
+
+
+def row_digests(rows: np.ndarray) -> np.ndarray:
+    """Of all but the group."""
+    digests = np.ones(len(rows), np.uint64)
+    for name in ("y", "x", "value", "sd", "time"):
+        digests = mixed(digests, np.where(np.isnan(rows[name]), np.inf, rows[name] + 0.0).view(np.uint64))
+    return digests
+
+
+class Spool:
+    """Rows that were read once, and can be gone through again. Past a limit they go to a temporary file."""
+
+    def __init__(self, files: ExitStack) -> None:
+        self._file = files.enter_context(tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY))  # noqa: SIM115
+        self.count = 0
+
+    def append(self, rows: np.ndarray) -> None:
+        self._file.seek(self.count * ROW.itemsize)
+        self._file.write(rows.astype(ROW, copy=False).tobytes())
+        self.count += len(rows)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return self.between(0, self.count)
+
+    def between(self, start: int, end: int) -> Iterator[np.ndarray]:
+        for first in range(start, end, PIECE_ROWS):
+            self._file.seek(first * ROW.itemsize)
+            yield np.frombuffer(self._file.read(min(PIECE_ROWS, end - first) * ROW.itemsize), ROW).copy()
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Usable measurements of one variable. `attrs` holds its long_name, and any standard_name and units."""
+
+    name: str
+    attrs: dict[str, str]
+    rows: Spool
+    spherical: bool
+    sources: list[Source]
+    dropped: Counter[str] = field(default_factory=Counter)
+    planar_unit: str = ""
+    # Along-track altimetry, whose errors are shared along each pass.
+    on_tracks: bool = False
+    # The CF grid mapping of planar positions.
+    mapping: xr.DataArray | None = None
+
+    @property
+    def subject(self) -> str:
+        """For the start of a message."""
+        more = f" and {len(self.sources) - 1} more" if len(self.sources) > 1 else ""
+        return f"{self.sources[0]}{more}: {self.name!r}"

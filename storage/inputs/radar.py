@@ -1,0 +1,168 @@
+"""A radar image of any kind, as linear power on its own grid."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.messages import warn
+from upsweep.core.options.terrain import RadarOptions
+from upsweep.core.radar_geometry import RadarGeometry
+from upsweep.core.region import Region
+from upsweep.storage.cf.axes import grid_along
+from upsweep.storage.cf.fields import Field
+from upsweep.storage.cf.tie_points import TiePoints
+from upsweep.storage.cf.values import computed, drop
+from upsweep.storage.formats.sources import DAMAGED, Source, each_input, head_of, is_tiff, open_one
+from upsweep.storage.inputs.radar_scales import Scale
+from upsweep.storage.inputs.radar_viewing import RADAR_DIMS, geometry_of
+from upsweep.storage.location import Location
+from upsweep.storage.products.magellan import open_magellan
+from upsweep.storage.products.screening import screened_read
+from upsweep.storage.products.sentinel1 import open_sentinel1
+
+SMALLEST = 8
+_PATCH, _PATCHES = 128, 4
+_Read = Callable[[Region, Counter[str] | None], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class RadarImage:
+    """`field.grid.y` is azimuth and `field.grid.x` is range. `field` is the `window` of `whole`'s ascending grid."""
+
+    field: Field
+    geometry: RadarGeometry
+    product: str
+    whole: Field
+    window: Region
+    scale: Scale
+    tie_points: TiePoints | None
+    _stored: _Read
+
+    @classmethod
+    def open(cls, data: Any, options: RadarOptions, files: ExitStack) -> RadarImage:
+        item, *others = each_input(data)
+        if others:
+            first = item if isinstance(item, Location) else "the given data"
+            raise RefusedError(f"{first} and {len(others)} more: give one radar image at a time")
+        source, product, ties = _opened(item, options, files)
+        if product in ("plain", "GeoTIFF"):
+            whole, is_power = _image_of(source, options)
+        else:
+            whole, is_power = radar_field(source, "sigma0"), True
+        if is_power and options.scale not in (None, "power"):
+            warn(f"--scale has no effect on {source}, which says itself what its values are")
+        if whole.layers > 1:
+            raise RefusedError(f"{whole.subject} holds {whole.layers} images along {whole.layer_dims[0]}; select one")
+        window = _window(whole, options.crop)
+        field, geometry = _cropped(whole, window), geometry_of(whole, window, options)
+        stored = _screened(field, options)
+        # The sample takes in the corners, and so finds a file that was cut short.
+        sample = np.array([stored(patch, None) for patch in _patches(field.grid.shape)])
+        scale = Scale.of(field, "power" if is_power else options.scale, geometry.looks, sample)
+        return cls(field, geometry, product, whole, window, scale, ties, stored)
+
+    def read(self, region: Region, dropped: Counter[str] | None = None) -> np.ndarray:
+        """Linear power, (rows, columns) of the ascending grid and never mirrored; NaN where there is none."""
+        return self.scale.power(self._stored(region, dropped), dropped)
+
+
+def radar_field(source: Source, name: str, flag: str = "--var") -> Field:
+    """With azimuth as y and range as x, if its dimensions are called so."""
+    variable = source.dataset.variables.get(name)
+    dims = {} if variable is None or variable.dtype.kind not in "biuf" else {str(d).lower(): d for d in variable.dims}
+    if not set(RADAR_DIMS) <= dims.keys():
+        return Field.named(source, name, flag)
+    y, x = (str(dims[dim]) for dim in RADAR_DIMS)
+    with source.location.refusing("be read", DAMAGED):
+        return Field(source, name, grid_along(source.dataset, name, y, x, str(source)))
+
+
+def _opened(item: Any, options: RadarOptions, files: ExitStack) -> tuple[Source, str, TiePoints | None]:
+    head = b""
+    if isinstance(item, Location):
+        if sentinel1 := open_sentinel1(item, options, files):
+            return sentinel1[0], "Sentinel-1 GRD", sentinel1[1]
+        if magellan := open_magellan(item, head := head_of(item), options):
+            return *magellan, None
+    return open_one(item, files), "GeoTIFF" if is_tiff(head) else "plain", None
+
+
+def _image_of(source: Source, options: RadarOptions) -> tuple[Field, bool]:
+    """And whether it was complex, and so is power for certain."""
+    dataset = source.dataset
+    squared = {name: _squared(one.variable) for name, one in dataset.data_vars.items() if one.dtype.kind == "c"}
+    source = replace(source, dataset=dataset.assign(squared))
+    name = options.var or ("intensity" if "intensity" in dataset.data_vars else None)
+    name = name or Field.chosen(source, None, besides=("height", "incidence_angle", options.reference)).name
+    return radar_field(source, name), name in squared
+
+
+def _squared(variable: xr.Variable) -> xr.Variable:
+    attrs = {key: value for key, value in (variable.encoding | variable.attrs).items() if key in ("grid_mapping",)}
+    attrs |= {key: value for key, value in variable.attrs.items() if key != "units" and not key.startswith("valid_")}
+    return computed(variable.sizes, lambda key: np.abs(variable[key].values.astype(complex)) ** 2, attrs)
+
+
+def _window(whole: Field, crop: tuple[int, int, int, int] | None) -> Region:
+    grid, sizes = whole.grid, whole.array.sizes
+    dims = [str(dim) for dim in sizes if dim in grid.dims]
+    rows, columns = (sizes[dim] for dim in dims)
+    top, bottom, left, right = crop or (0, rows, 0, columns)
+    if bottom > rows or right > columns:
+        raise RefusedError(f"{whole.source}: --crop reaches outside the image; keep it within 0:{rows},0:{columns}")
+    if min(bottom - top, right - left) < SMALLEST:
+        raise RefusedError(
+            f"{whole.source}: {bottom - top} x {right - left} pixels are too few; "
+            f"give {'--crop' if crop else 'an image of'} at least {SMALLEST} x {SMALLEST}"
+        )
+    spans = dict(zip(dims, ((top, bottom), (left, right)), strict=True))
+    # Reversing an axis is its own inverse.
+    y, x = (axis.in_file(*spans[axis.dim]) for axis in (grid.y, grid.x))
+    return Region(y.start, y.stop, x.start, x.stop)
+
+
+def _cropped(whole: Field, window: Region) -> Field:
+    grid = whole.grid
+    if window.shape == grid.shape:
+        return whole
+    y, x = (
+        replace(axis, positions=axis.positions[span] if axis.labelled else axis.positions[: span.stop - span.start])
+        for axis, span in zip((grid.y, grid.x), window.slices, strict=True)
+    )
+    # The result keeps these, and so tells where in the image it lies.
+    numbers = {
+        axis.dim: (axis.dim, np.arange(span.start, span.stop), {"long_name": "pixel number in the uncropped image"})
+        for axis, span in zip((grid.y, grid.x), window.slices, strict=True)
+        if not axis.labelled
+    }
+    source = replace(whole.source, dataset=whole.source.dataset.isel(grid.in_file(window)).assign_coords(numbers))
+    return Field(source, whole.name, replace(grid, y=y, x=x))
+
+
+def _screened(field: Field, options: RadarOptions) -> _Read:
+    read, (low, high) = screened_read(field, options), options.valid_range or (-math.inf, math.inf)
+
+    def stored(region: Region, dropped: Counter[str] | None) -> np.ndarray:
+        values = read(region, Counter() if dropped is None else dropped)[0]
+        drop(values, (values < low) | (values > high), "outside --valid-range", dropped)
+        return values
+
+    return stored
+
+
+def _patches(shape: tuple[int, int]) -> list[Region]:
+    height, width = (min(length, _PATCH) for length in shape)
+    tops, lefts = (
+        np.linspace(0, length - side, min(-(-length // side), _PATCHES)).astype(int).tolist()
+        for length, side in zip(shape, (height, width), strict=True)
+    )
+    return [Region(top, top + height, left, left + width) for top in tops for left in lefts]

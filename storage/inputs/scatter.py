@@ -1,0 +1,134 @@
+"""Scattered measurements on a grid: which of them count, and where they are dense."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.grid import Grid
+from upsweep.core.region import COUNT_BLOCK, Region, block_sums
+from upsweep.core.time_steps import steps_of
+from upsweep.storage.cf.sampling import Map, at_pixels, corners, sampled
+from upsweep.storage.inputs.maps import Maps
+from upsweep.storage.inputs.points import Points, Spool, row_digests
+from upsweep.storage.inputs.survey import Survey, described
+
+# In days. Rows that name no pass are grouped by their half of an altimeter's orbit.
+_HALF_ORBIT = 56 / 1440
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """`groups` are the passes' own numbers, ascending; `times` the first and last, or NaN if any row has none."""
+
+    points: Points
+    maps: Maps
+    groups: np.ndarray
+    times: tuple[float, float]
+
+    @classmethod
+    def of(
+        cls,
+        points: Points,
+        maps: Maps,
+        files: ExitStack,
+        surfaces: list[Map],
+        distinct: bool,
+        may_be_empty: bool = False,
+    ) -> Scatter:
+        """The `surfaces` are subtracted from the values. Copies of a row are dropped, unless all are `distinct`."""
+        met = np.zeros(0, np.uint64)
+        kept, dropped, groups, times = Spool(files), Counter(points.dropped), np.zeros(0, np.int64), list[float]()
+        for rows in points.rows:
+            for surface in surfaces:
+                rows["value"] -= sampled(surface, rows["y"], rows["x"])
+            y, x, good = maps.grid.on_mesh(rows["y"], rows["x"])
+            dropped["outside the grid"] += int((~good).sum())
+            tests = {"where a surface to be subtracted has no value": np.isfinite(rows["value"])}
+            if maps.mask:
+                tests["masked"] = np.nan_to_num(at_pixels(maps.mask, *maps.grid.mesh.nearest(y, x))) != 0
+            if maps.covariates:
+                tests["without a covariate"] = np.isfinite(_covariates(maps, y, x)).all(axis=0)
+            for reason, passed in tests.items():
+                dropped[reason] += int((good & ~passed).sum())
+                good &= passed
+            rows, met = (rows[good], met) if distinct else _without_copies(rows[good], met)
+            dropped["that repeat another row exactly"] += int(good.sum()) - len(rows)
+            timed = (rows["group"] < 0) & np.isfinite(rows["time"])
+            rows["group"][timed] = 2**32 + np.floor(rows["time"][timed] / _HALF_ORBIT)
+            groups = np.union1d(groups, rows["group"])
+            times += [rows["time"].min(), rows["time"].max()] if len(rows) else []
+            kept.append(rows)
+        if not (kept.count or may_be_empty):
+            advice = (
+                "--bounds, which are W,S,E,N" if dropped["outside the grid"] == points.rows.count else "the options"
+            )
+            raise RefusedError(f"{points.subject} has no value left (dropped: {described(+dropped)}); check {advice}")
+        times = times or [np.nan]
+        return cls(replace(points, rows=kept, dropped=+dropped), maps, groups, (np.min(times), np.max(times)))
+
+    @property
+    def grid(self) -> Grid:
+        return self.maps.grid
+
+    def surveyed(self, edges: np.ndarray | None) -> tuple[Survey, sparse.csr_array]:
+        """Also `seen` for each interval between the edges in time, flat."""
+        grid, digest = self.grid, hashlib.sha256(self.maps.digest.encode())
+        blocks = Region.of(grid.shape).coarsened(COUNT_BLOCK)
+        by_slot = sparse.csr_array((1 if edges is None else len(edges) - 1, blocks.size), dtype=np.int32)
+        origin, moments, low, high = None, np.zeros((4 + len(self.maps.covariates),) * 2), np.inf, -np.inf
+        for rows in self.points.rows:
+            digest.update(rows.tobytes())
+            y, x, _ = grid.on_mesh(rows["y"], rows["x"])
+            slots = np.zeros(len(rows), int) if edges is None else steps_of(edges, rows["time"])
+            # Counted once each, and by the pixel that owns them.
+            sizes = by_slot.shape[0], *grid.shape
+            slot, row, column = np.unravel_index(
+                np.unique(np.ravel_multi_index((slots, *grid.mesh.cells_of(y, x)), sizes)), sizes
+            )
+            places = slot, row // COUNT_BLOCK * blocks.x1 + column // COUNT_BLOCK
+            by_slot += sparse.csr_array((np.ones(len(slot), np.int32), places), shape=by_slot.shape)
+            turned = np.interp(x, grid.mesh.x, grid.x.positions)
+            table = np.vstack([rows["value"], rows["y"], turned, _covariates(self.maps, y, x)])
+            origin = table.mean(axis=1) if origin is None else origin
+            with np.errstate(over="ignore", invalid="ignore"):
+                moments += (centred := np.vstack([np.ones(len(rows)), table - origin[:, None]])) @ centred.T
+            low, high = min(low, rows["value"].min()), max(high, rows["value"].max())
+        if not np.isfinite(moments).all():
+            raise RefusedError(f"{self.points.subject} has values too large to square; rescale, or set --valid-range")
+        by_slot.data = np.minimum(by_slot.data, COUNT_BLOCK**2)
+        seen, wanted = (
+            np.minimum(by_slot.sum(axis=0), COUNT_BLOCK**2).reshape(blocks.shape),
+            np.zeros(blocks.shape, int),
+        )
+        for region in self.maps.regions:
+            wanted[region.coarsened(COUNT_BLOCK).slices] = block_sums(1 * self.maps.read(region).wanted, COUNT_BLOCK)
+        count = self.points.rows.count
+        shift = moments[0, 1:] / max(count, 1)
+        covariance = moments[1:, 1:] / max(count, 1) - np.outer(shift, shift)
+        gaps, dropped = np.maximum(wanted - seen, 0), self.points.dropped
+        mean = shift if origin is None else origin + shift
+        return Survey(digest.hexdigest(), count, mean, covariance, low == high, seen, gaps, dropped, 0), by_slot
+
+
+def _without_copies(rows: np.ndarray, met: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Copies, as from files that overlap, would tell the fit that there is no noise. `met` holds ascending digests."""
+    digests, first = np.unique(row_digests(rows), return_index=True)
+    places = np.searchsorted(met, digests)
+    new = met.take(places, mode="clip") != digests if len(met) else np.ones(len(digests), bool)
+    return rows[np.sort(first[new])], np.insert(met, places[new], digests[new])
+
+
+def _covariates(maps: Maps, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    if not maps.covariates:
+        return np.zeros((0, len(y)))
+    rows, columns, weights = corners(maps.grid, y, x)
+    return np.array(
+        [np.where(weights > 0, weights * at_pixels(m, rows, columns), 0).sum(axis=0) for m in maps.covariates]
+    )

@@ -1,0 +1,140 @@
+"""Everything that a filter reads: its frames and its maps, for a new result or for one that is carried on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.grid import Grid
+from upsweep.core.options.assimilate import AssimilateOptions
+from upsweep.core.region import Region
+from upsweep.core.time_steps import steps_of
+from upsweep.core.units import units_differ
+from upsweep.storage.cf.fields import Field
+from upsweep.storage.cf.sampling import Plane
+from upsweep.storage.formats.sources import Source, open_dataset
+from upsweep.storage.inputs.field_source import FieldSource, labels_for, maps_for, open_at, require_same_surface
+from upsweep.storage.inputs.flow import open_flow
+from upsweep.storage.inputs.maps import Maps
+from upsweep.storage.inputs.point_grid import grid_for
+from upsweep.storage.inputs.points import ROW
+from upsweep.storage.inputs.scatter import Scatter
+from upsweep.storage.inputs.timeline import Granules, Timeline, rows_in_last_frame
+from upsweep.storage.location import Location
+from upsweep.storage.results.field_variables import field_template
+from upsweep.storage.results.filter_memory import Memory
+from upsweep.storage.results.template import Template
+
+_COVARIATE = "covariate_"
+
+
+@dataclass(frozen=True, eq=False)
+class Sequence:
+    """`source` holds the measurements of the frames from `first` on."""
+
+    source: FieldSource
+    timeline: Timeline
+    first: int = 0
+
+    @classmethod
+    def open(
+        cls, data: Any, options: AssimilateOptions, files: ExitStack, check: Callable[[tuple[int, int], str], None]
+    ) -> Sequence:
+        """`check` may refuse the grid's shape, before its maps are read."""
+        at, granules = open_at(options, files), Granules.open(data, options, files, None, appending=False)
+        require_same_surface(at, granules.points.spherical)
+        timeline, points = granules.in_frames(options.step, None, np.zeros(0, ROW), files)
+        like = granules.like
+        grid = like.grid if like else grid_for(points, at, options.resolution, options.bounds)
+        check(grid.shape, points.subject)
+        maps, named = maps_for(options, like, grid, files)
+        source = FieldSource.of_scatter(
+            Scatter.of(points, maps, files, [], granules.are_distinct), named, like, timeline.edges, timeline.edges
+        )
+        return cls(_with_flow(source.with_requests(options, at, files), options, files), timeline)
+
+    @classmethod
+    def after(
+        cls, past: Memory, store: Location, whole: bool, data: Any, options: AssimilateOptions, files: ExitStack
+    ) -> Sequence:
+        """If the store is not `whole`, its last frame may be half written, and is made again."""
+        grid, stored = past.scaling.grid, Source(open_dataset(store, files), store)
+        earlier = Field(stored, past.name, grid) if past.keeps_grid else None
+        granules = Granules.open(data, options, files, earlier, appending=True)
+        timeline, points = granules.in_frames(options.step, past.timeline, past.last_rows, files)
+        ours, theirs = points.attrs.get("units"), past.attrs.get("units")
+        if points.name != past.name or units_differ(ours, theirs) or points.spherical != grid.spherical:
+            raise RefusedError(
+                f"{points.subject} differs from {past.name!r} in {store} in its name, units or kind of positions; "
+                "convert it, or start another result"
+            )
+        planes = {name: Plane(grid, values) for name, values in past.maps.items()}
+        covariates = [planes.pop(name) for name in list(planes) if name.startswith(_COVARIATE)]
+        maps = Maps(grid, list(covariates), planes.pop("wanted"))
+        _require_same_maps(past, granules.like, options, store, files)
+        scatter = Scatter.of(points, maps, files, [], granules.are_distinct, may_be_empty=True)
+        last = len(past.timeline.times) - 1
+        # What was new may all have been masked.
+        joins = scatter.points.rows.count and steps_of(timeline.edges, np.array(scatter.times))[0] == last
+        first = last if joins or not whole else last + 1
+        if first == last:
+            scatter.points.rows.append(past.last_rows)
+        source = FieldSource.of_scatter(scatter, [], earlier, timeline.edges, timeline.edges)
+        labels = past.maps.get("labels", np.zeros(0))
+        source = replace(
+            source, attrs=past.attrs, extras=dict(planes), labels=np.unique(labels[np.isfinite(labels)]), at=past.at
+        )
+        return cls(_with_flow(source, options, files, granules.like), timeline, first)
+
+    def template(self, options: AssimilateOptions) -> Template:
+        template = field_template(self.source, options, {}, residuals=False)
+        template = replace(template, tables={name: replace(t, by_step=True) for name, t in template.tables.items()})
+        return template if options.step else template.at_times(self.timeline.times, self.timeline.calendar)
+
+    def maps(self) -> dict[str, np.ndarray]:
+        """For the memory."""
+        whole = Region.of(self.source.grid.shape)
+        extras = {name: plane.read(whole)[0] for name, plane in self.source.extras.items()}
+        block = self.source.gridded.read(whole)
+        return {"wanted": block.wanted} | {f"{_COVARIATE}{i}": c for i, c in enumerate(block.covariates)} | extras
+
+    def last_rows(self) -> np.ndarray:
+        assert self.source.scatter
+        return rows_in_last_frame(self.source.scatter.points, self.timeline)
+
+
+def _with_flow(
+    source: FieldSource, options: AssimilateOptions, files: ExitStack, like: Field | None = None
+) -> FieldSource:
+    if options.advect is not None:
+        planes, origin = open_flow(options.advect, source.grid, like or source.like, files)
+        source = replace(source, extras=source.extras | planes, sources=[*source.sources, origin])
+    return source
+
+
+def _require_same_maps(
+    past: Memory, like: Field | None, options: AssimilateOptions, store: Location, files: ExitStack
+) -> None:
+    """The flags need not be repeated, but if they are, they must say what they said."""
+    grid: Grid = past.scaling.grid
+    whole, same = Region.of(grid.shape), {}
+    maps = maps_for(options, like, grid, files)[0]
+    block, covariates = maps.read(whole), [values for name, values in past.maps.items() if name.startswith(_COVARIATE)]
+    if maps.covariates:
+        same["--covariate"] = np.array_equal(block.covariates, covariates, equal_nan=True)
+    if maps.mask:
+        same["--mask"] = np.array_equal(block.wanted & np.isfinite(covariates).all(axis=0), past.maps["wanted"])
+    for flag, given, name in (("--mean-over", options.mean_over, "labels"), ("--barrier", options.barrier, "barrier")):
+        if given is not None:
+            labels = labels_for(given, flag, like, grid, files)[0].read(whole)[0]
+            same[flag] = np.array_equal(labels, past.maps.get(name, ()), equal_nan=True)
+    if at := open_at(options, files):
+        rows = np.concatenate(list(at.rows))
+        same["--at"] = past.at is not None and all(np.array_equal(rows[key], past.at[key]) for key in "yx")
+    for flag in (flag for flag, agrees in same.items() if not agrees):
+        raise RefusedError(f"{store}: it was begun with another {flag}; leave that out, or start another result")

@@ -1,0 +1,211 @@
+"""The input of a filter: measurements sorted into frames, less those that it has seen before."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.messages import warn
+from upsweep.core.options.field import FieldOptions
+from upsweep.core.time_steps import step_edges, steps_of
+from upsweep.storage.cf.axes import role_of
+from upsweep.storage.cf.calendars import STANDARD, own_calendar, standard_days
+from upsweep.storage.cf.fields import Field
+from upsweep.storage.cf.times import day_of_stamp, is_dated, own_days
+from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
+from upsweep.storage.formats.sources import each_input
+from upsweep.storage.formats.tables import Roles
+from upsweep.storage.inputs.field_source import column_mask
+from upsweep.storage.inputs.measurements import require_same_swath
+from upsweep.storage.inputs.point_sources import PointReader, is_swath, is_table
+from upsweep.storage.inputs.point_tables import open_table
+from upsweep.storage.inputs.points import ROW, Points, Spool, row_digests
+from upsweep.storage.products.registry import open_product
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Frames are at `times`, and hold what lies between their `edges`. Both are days; since 1970 in any `calendar`.
+
+    `pieces` has a digest for what each granule gave to each frame.
+    """
+
+    times: np.ndarray
+    edges: np.ndarray
+    calendar: str
+    pieces: np.ndarray
+
+    def spelt(self, day: float) -> str:
+        if not self.calendar:
+            return f"time {day:g}"
+        return str(np.datetime64(round(float(standard_days(np.array(day), self.calendar)) * 86400), "s"))
+
+
+@dataclass(frozen=True, eq=False)
+class Granules:
+    """`like` is the first one's variable, if they keep their grid. `ends` tell where each one's rows stop.
+
+    `layers` are the times of their maps, empty ones too.
+    """
+
+    points: Points
+    like: Field | None
+    ends: list[int]
+    layers: np.ndarray
+    calendar: str
+
+    @classmethod
+    def open(
+        cls, data: Any, options: FieldOptions, files: ExitStack, earlier: Field | None, appending: bool
+    ) -> Granules:
+        """They must lie on the grid of the `earlier` variable, if there is one."""
+        items, like = each_input(data), None
+        on_points = options.resolution or options.bounds or is_table(data, options.var) or (appending and not earlier)
+        if not (on_points or (options.step and is_swath(data, options.var))):
+            product, besides = (
+                open_product(items[0], options.var, files),
+                (options.sd_var, options.mask, options.mean_over, options.barrier),
+            )
+            like = Field.chosen(product.source, product.variable, besides=(*besides, *options.covariate))
+            options = options.model_copy(update={"var": options.var or like.name})
+        elif not options.step:
+            raise RefusedError(f"{_named(items[0])}: scattered values make no frames by themselves; give --step 1D")
+        elif earlier:
+            raise RefusedError(f"{_named(items[0])}: it is not on the grid of {earlier.source}; start another result")
+        spool, mask = Spool(files), None if like else column_mask(options)
+        reader, ends, layers, kinds = PointReader(options, mask, spool), [], [np.zeros(0)], set[str]()
+        for item in items:
+            with ExitStack() as file:
+                product, table, name = open_table(item, reader.var, (options.sd_var, mask), options, file)
+                times = None
+                if like:
+                    field = Field.named(product.source, name)
+                    require_same_swath(field, earlier or like)
+                    field = field.on(earlier or like)
+                    table = _Pixels(field.source, name, field.grid)
+                    times, calendar = _layer_times(field, len(items) == 1 and not appending, own=not options.step)
+                    layers.append(times)
+                    kinds.add(calendar)
+                reader.add(product, table, name, times)
+            ends.append(spool.count)
+        points = reader.finish(may_be_empty=appending)
+        if len(kinds) > 1:
+            raise RefusedError(f"{points.subject} has {_kinds(kinds)} in different granules; use one kind")
+        return cls(points, like and like.on(earlier or like), ends, np.concatenate(layers), next(iter(kinds), STANDARD))
+
+    @property
+    def are_distinct(self) -> bool:
+        """No measurement can be a copy of another, as they are pixels of maps at different times."""
+        return self.like is not None and len(np.unique(self.layers)) == len(self.layers)
+
+    def in_frames(
+        self, step: str | None, past: Timeline | None, last_rows: np.ndarray, files: ExitStack
+    ) -> tuple[Timeline, Points]:
+        """The whole timeline, and the rows that are new to it."""
+        times, edges = self._frames(step, past)
+        timeline, known = Timeline(times, edges, STANDARD if step else self.calendar, np.zeros(0)), set[int]()
+        if past:
+            known = set(past.pieces.tolist())
+            if past.calendar != timeline.calendar:
+                kinds = _kinds({past.calendar, timeline.calendar})
+                raise RefusedError(
+                    f"{self.points.subject} and the result differ in their times ({kinds}); convert them"
+                )
+        kept, pieces, old = Spool(files), list[int](), row_digests(last_rows)
+        for source, (start, end) in zip(self.points.sources, pairwise([0, *self.ends]), strict=True):
+            sums = np.zeros(len(times), np.uint64)
+            for rows in self.points.rows.between(start, end):
+                np.add.at(sums, steps_of(edges, rows["time"]), row_digests(rows))
+            fresh = [frame for frame in np.flatnonzero(sums).tolist() if int(sums[frame]) not in known]
+            if past and fresh and fresh[0] < len(past.times) - 1:
+                raise _too_late(source, times[fresh[0]], past)
+            pieces += sums[fresh].tolist()
+            known.update(sums[fresh].tolist())
+            for rows in self.points.rows.between(start, end) if fresh else ():
+                # A table may have grown since its last step was seen.
+                rows = rows[np.isin(steps_of(edges, rows["time"]), fresh)]
+                kept.append(rows[~np.isin(row_digests(rows), old)] if len(old) else rows)
+        every = np.array([*(past.pieces if past else ()), *pieces], np.uint64)
+        return replace(timeline, pieces=every), replace(self.points, rows=kept)
+
+    def _frames(self, step: str | None, past: Timeline | None) -> tuple[np.ndarray, np.ndarray]:
+        if not step:
+            days = np.r_[past.times if past else (), self.layers]
+            times = days[np.unique(np.round(days * 86400), return_index=True)[1]]
+            if past and not np.array_equal(times[: len(past.times)], past.times):
+                raise _too_late(self.points.subject, np.setdiff1d(times, past.times)[0], past)
+            return times, np.r_[times[0] - 0.5, (times[1:] + times[:-1]) / 2, times[-1] + 0.5]
+        days = np.r_[self.layers, [f(rows["time"]) for rows in self.points.rows for f in (np.min, np.max)]]
+        if np.isnan(days).any():
+            raise RefusedError(f"{self.points.subject} lacks a time on some or all values, which --step needs")
+        if past and (steps_of(past.edges, days) < 0).any():
+            raise _too_late(self.points.subject, days.min(), past)
+        days = np.r_[days, past.edges[[0, -2]] if past else ()]
+        edges = step_edges(step, past.edges[0] if past else days.min(), days.max())
+        return (edges[1:] + edges[:-1]) / 2, edges
+
+
+class _Pixels(ArrayTable):
+    """Images that share their pixels stay on them, even if each pixel has a latitude and a longitude."""
+
+    @cached_property
+    def roles(self) -> Roles:
+        assert self.grid
+        roles = super().roles
+        return roles if self.grid.spherical else replace(roles, y=self.grid.y.dim, x=self.grid.x.dim, spherical=False)
+
+
+def rows_in_last_frame(points: Points, timeline: Timeline) -> np.ndarray:
+    last = len(timeline.times) - 1
+    return np.concatenate([np.zeros(0, ROW), *(r[steps_of(timeline.edges, r["time"]) == last] for r in points.rows)])
+
+
+def _kinds(calendars: set[str]) -> str:
+    words = {"": "plain numbers", STANDARD: "dates"}
+    return " and ".join(words.get(name, f"{name} dates") for name in sorted(calendars))
+
+
+def _named(item: Any) -> str:
+    return str(item) if hasattr(item, "url") else "the given data"
+
+
+def _too_late(subject: Any, day: float, past: Timeline) -> RefusedError:
+    return RefusedError(
+        f"{subject}: it has new data for {past.spelt(day)}, and the filter has already reached "
+        f"{past.spelt(past.times[-1])}; leave them out, or run all granules again with --overwrite in place of --append"
+    )
+
+
+def _layer_times(field: Field, alone: bool, own: bool) -> tuple[np.ndarray, str]:
+    """In days, with their calendar if they are dates: the file's `own`, or the standard one.
+
+    Maps that come `alone` may do without.
+    """
+    dataset, dims = field.source.dataset, field.layer_dims
+    if len(dims) > 1:
+        raise RefusedError(f"{field.subject} has maps along {' and '.join(dims)}; select all but the time")
+    others = set(field.array.dims) - set(field.grid.dims)
+    names = [str(name) for name, one in dataset.variables.items() if set(dims) <= set(one.dims) <= others]
+    timed = [name for name in names if role_of(dataset[name]) == "time" or name.lower() in ("t", "day", "days")]
+    if timed:
+        name = min(timed, key=lambda name: name.lower() != "time")
+        piece, attrs = ArrayPiece(field.source, name, {}, np.ravel), dataset[name].attrs
+        is_counted = dataset[name].dtype.kind in "iuf"
+        calendar = own_calendar(attrs) if own and is_counted else STANDARD
+        days = piece.days(name) if calendar == STANDARD else own_days(piece.numbers(name), attrs, field.subject)
+        if np.isnan(days).any():
+            raise RefusedError(f"{field.source}: {name!r} has a missing value; fill it in, or drop that map")
+        return days, calendar if dataset[name].dtype.kind not in "iufm" or is_dated(dataset[name].dtype, attrs) else ""
+    if not dims and np.isfinite(day := day_of_stamp(dataset.attrs.get("time_coverage_start"))):
+        return np.array([day]), STANDARD
+    if not alone or set(dims) & set(names):
+        raise RefusedError(f"{field.subject} has no time; give it a coordinate that is called time")
+    if dims:
+        warn(f"{field.subject} has no times, so its maps are taken to be a day apart")
+    return np.arange(field.layers, dtype=float), ""

@@ -1,0 +1,172 @@
+"""A field of a MODIS HDF4 granule: the atmosphere's level-2 swaths, and MOD11's swaths and tiles."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.storage.cf.fields import PIXEL_TIME, QUALITY, listed
+from upsweep.storage.cf.times import DAYS, day_of_stamp, days_of_tai93
+from upsweep.storage.cf.values import computed
+from upsweep.storage.formats.hdf4 import Hdf4File
+from upsweep.storage.formats.sources import Source
+from upsweep.storage.products.modis_positions import cells_fit, pixel_positions, tile_coordinates
+from upsweep.storage.products.screening import Product, Rule
+
+Shape = tuple[int, ...]
+
+_DIMS = ("y", "x")
+_VAPOUR, _VAPOUR_QA, _SCAN_TIME = "Water_Vapor_Infrared", "Quality_Assurance_Infrared", "Scan_Start_Time"
+_DEFAULTS = (_VAPOUR, "Optical_Depth_Land_And_Ocean", "LST")
+_LST_QC = {"LST": "QC", "LST_Day_1km": "QC_Day", "LST_Night_1km": "QC_Night"}
+_POSITIONS = ("Latitude", "Longitude")
+_CELL = 5
+
+
+def modis_field(file: Hdf4File, var: str | None) -> Product:
+    """The granule's other maps lie beside it, on the same pixels, and are read only if they are used."""
+    shapes = file.shapes()
+    maps: dict[str, Shape]
+    maps = {name: shape for name, shape in shapes.items() if len(shape) == 2 and all(shape) and name not in _POSITIONS}
+    name = _chosen(file, maps, var)
+    shape, is_land = maps[name], bool(maps.keys() & _LST_QC.keys())
+    variables = {
+        other: _map(shape, partial(_unpacked, file, other, is_land), _description(file, other, other == name, is_land))
+        for other in maps
+        if other != _SCAN_TIME and (maps[other] == shape or cells_fit(maps[other], shape))
+    }
+    if name == _SCAN_TIME:
+        raise RefusedError(f"{file}: {name} is the pixels' time; give --var one of: {listed(list(variables))}")
+    stated = file.inventory("SHORTNAME", "RANGEBEGINNINGDATE", "RANGEBEGINNINGTIME")
+    attrs = {"product": stated.get("SHORTNAME", "MODIS")}
+    start = f"{stated.get('RANGEBEGINNINGDATE')}T{stated.get('RANGEBEGINNINGTIME', '00:00:00')[:8]}Z"
+    attrs |= {"time_coverage_start": start} if np.isfinite(day_of_stamp(start)) else {}
+    timed = {"long_name": "time of the pixel", "units": DAYS}
+    if _SCAN_TIME in maps and (maps[_SCAN_TIME] == shape or cells_fit(maps[_SCAN_TIME], shape)):
+        variables[PIXEL_TIME] = _map(shape, lambda: _scan_days(file), timed)
+    elif "time_coverage_start" in attrs:
+        variables[PIXEL_TIME] = _map(shape, lambda: np.full(shape, day_of_stamp(start)), timed)
+
+    rules: tuple[Rule, ...] = ()
+    if name == _VAPOUR and shapes.get(_VAPOUR_QA, ())[:2] == shape and len(shapes[_VAPOUR_QA]) == 3:
+        byte = cache(lambda: file.read(_VAPOUR_QA, slice(None), slice(None), slice(0, 1))[..., 0].view(np.uint8))
+        variables["useful"] = _map(shape, lambda: byte() & 1, {"long_name": "1 where the retrieval is useful"})
+        variables[QUALITY] = _map(shape, lambda: byte() >> 1 & 3, {"long_name": "confidence, from 0 to 3"})
+        rules = (Rule("marked as not useful", "useful", lambda useful: useful == 0),)
+    elif maps.get(_LST_QC.get(name, "")) == shape:
+        levels = {"long_name": "3 good, 2 produced with caveats, 1 cloud, 0 not produced"}
+        variables[QUALITY] = _map(shape, lambda: 3 - (file.read(_LST_QC[name]) & 3), levels)
+        rules = (Rule("marked as cloudy or not produced", QUALITY, lambda level: level < 2),)
+
+    dataset = xr.Dataset(variables, _coordinates(file, shapes, shape), attrs)
+    if "crs" in dataset.variables:
+        for other in variables:
+            dataset.variables[other].attrs["grid_mapping"] = "crs"
+        dataset = dataset.reset_coords("crs")
+    sd = "Error_LST" if name == "LST" and "Error_LST" in variables else None
+    return Product(Source(dataset, file.location), name, "MODIS", rules, sd=sd)
+
+
+def _chosen(file: Hdf4File, maps: dict[str, Shape], var: str | None) -> str:
+    if not maps:
+        raise RefusedError(f"{file}: this HDF4 file has no 2-D field; MISR is for cloud-height, masks cloud-fraction")
+    choices = [name for name in maps if name in _DEFAULTS or name in _LST_QC] or list(maps)
+    if var is None and len(choices) > 1:
+        raise RefusedError(f"{file}: there are several variables; choose one with --var: {listed(choices)}")
+    if var is not None and var not in maps:
+        raise RefusedError(f"{file}: no 2-D field is called {var!r}; give --var one of: {listed(list(maps))}")
+    return var or choices[0]
+
+
+def _map(shape: Shape, read: Callable[[], np.ndarray], attrs: dict[str, Any]) -> xr.Variable:
+    @cache
+    def whole() -> np.ndarray:
+        values = read()
+        if values.shape == shape:
+            return values
+        # Each 1 km pixel takes its 5 km cell's value; the last few have no cell of their own.
+        cells = (np.minimum(np.arange(n) // _CELL, count - 1) for n, count in zip(shape, values.shape, strict=True))
+        return values[np.ix_(*cells)]
+
+    return computed(dict(zip(_DIMS, shape, strict=True)), lambda key: whole()[key], attrs)
+
+
+def _holds_bits(name: str, attrs: dict[str, Any]) -> bool:
+    """Their fill value of 0 is also a meaning."""
+    return name.startswith("QC") or list(np.ravel(attrs.get("valid_range", ()))) == [0, -1]
+
+
+def _scaled(stored: np.ndarray, attrs: dict[str, Any], is_land: bool) -> np.ndarray:
+    # The factors are single precision, and meant as the decimals that they print as.
+    scale, offset = (float(f"{attrs.get(*item):.7g}") for item in (("scale_factor", 1), ("add_offset", 0)))
+    stored = stored.astype(np.float64)
+    # The atmosphere's products subtract their offset first, under CF's names.
+    return stored * scale + offset if is_land else (stored - offset) * scale
+
+
+def _unpacked(file: Hdf4File, name: str, is_land: bool) -> np.ndarray:
+    stored, attrs = file.read(name), file.dataset_attributes(name)
+    if _holds_bits(name, attrs):
+        return stored.view(f"u{stored.itemsize}")
+    with file.location.refusing("be unpacked", "give the granule as distributed"):
+        is_fill = stored == np.asarray(attrs["_FillValue"]).astype(stored.dtype) if "_FillValue" in attrs else False
+        return np.where(is_fill, np.nan, _scaled(stored, attrs, is_land))
+
+
+def _description(file: Hdf4File, name: str, is_main: bool, is_land: bool) -> dict[str, Any]:
+    stated = file.dataset_attributes(name)
+    attrs: dict[str, Any] = {"long_name": str(stated.get("long_name", name)).strip("\0 ")}
+    units = str(stated.get("units", stated.get("unit", "none"))).strip("\0 ")
+    attrs |= {} if units.lower() == "none" else {"units": units}
+    attrs |= {"standard_name": "surface_temperature"} if is_main and name in _LST_QC else {}
+    limits = np.ravel(stated.get("valid_range", ()))
+    if len(limits) == 2 and limits.dtype.kind in "iuf" and limits[0] < limits[1] and not _holds_bits(name, stated):
+        with file.location.refusing("be unpacked", "give the granule as distributed"):
+            attrs["valid_range"] = np.sort(_scaled(limits, stated, is_land))
+    return attrs
+
+
+def _scan_days(file: Hdf4File) -> np.ndarray:
+    seconds = file.read(_SCAN_TIME)
+    return days_of_tai93(np.where(seconds > 0, seconds, np.nan))
+
+
+def _coordinates(file: Hdf4File, shapes: dict[str, Shape], shape: Shape) -> dict[str, xr.Variable]:
+    cells = shapes.get(_POSITIONS[0], ())
+    planar: dict[str, xr.Variable] = {}
+    if cells and shapes.get(_POSITIONS[1]) == cells and (cells == shape or cells_fit(cells, shape)):
+        positions = cache(partial(_swath_positions, file, shape))
+    elif corners := _tile_corners(file):
+        planar, *lat_lon = tile_coordinates(corners, shape)
+        positions = cache(lambda: (lat_lon[0], lat_lon[1]))
+    else:
+        raise RefusedError(
+            f"{file}: it has no Latitude and Longitude that fit {shape[0]} x {shape[1]} pixels, and is no sinusoidal "
+            "tile; give the granule as distributed, or another --var"
+        )
+    return planar | {
+        "lat": _map(shape, lambda: positions()[0], {"standard_name": "latitude", "units": "degrees_north"}),
+        "lon": _map(shape, lambda: positions()[1], {"standard_name": "longitude", "units": "degrees_east"}),
+    }
+
+
+def _swath_positions(file: Hdf4File, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    lat, lon = map(file.read, _POSITIONS)
+    # Fill values differ between products.
+    known = (np.abs(lat) <= 90) & (np.abs(lon) <= 360)
+    lat, lon = np.where(known, lat, np.nan), np.where(known, lon, np.nan)
+    return (lat, lon) if lat.shape == shape else pixel_positions(lat, lon, shape)
+
+
+def _tile_corners(file: Hdf4File) -> list[float]:
+    """West, north, east and south, in metres."""
+    text = str(file.attribute("StructMetadata.0") or "")
+    number = r"\s*(-?\d{1,9}(?:\.\d*)?)\s*"
+    found = re.search(rf"UpperLeftPointMtrs=\({number},{number}\)\s*LowerRightMtrs=\({number},{number}\)", text)
+    return list(map(float, found.groups())) if found and "GCTP_SNSOID" in text else []

@@ -1,0 +1,142 @@
+"""Which of a granule's values are kept: a product's own rules, then `--min-quality` and `--where`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.messages import warn
+from upsweep.core.options.common import DateOrder, ValueOptions
+from upsweep.core.region import Region
+from upsweep.core.where import Where
+from upsweep.storage.cf.fields import QUALITY, Field
+from upsweep.storage.cf.values import drop
+from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
+from upsweep.storage.formats.sources import Source
+from upsweep.storage.formats.tables import Piece, Table, column, find_column, times_of, wrapped
+
+FAILING_WHERE = "failing --where"
+
+
+class Rule(NamedTuple):
+    """A value is dropped where `is_bad` holds of that variable. One that `yields` gives way to a --where on it."""
+
+    reason: str
+    variable: str
+    is_bad: Callable[[np.ndarray], np.ndarray]
+    yields: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """One input, and what its producer says to do with it. A plain file has no `kind`, and nothing to say."""
+
+    source: Source
+    variable: str | None
+    kind: str = ""
+    rules: tuple[Rule, ...] = ()
+    bias: str | None = None
+    sd: str | None = None
+    min_quality: int | None = None
+    # Of along-track sea level: what, with cycle and pass, names a pass.
+    mission: str | None = None
+    caveat: str = ""
+
+    def with_dates(self, order: DateOrder | None) -> Product:
+        return replace(self, source=replace(self.source, date_order=order)) if order else self
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """`columns` are those that the names in `where` stand for; None is the time."""
+
+    product: Product
+    table: Table
+    name: str
+    rules: tuple[Rule, ...]
+    where: Where | None
+    columns: dict[str, str | None]
+
+    @classmethod
+    def of(cls, product: Product, table: Table, name: str, options: ValueOptions) -> Screen:
+        rules = product.rules
+        least = product.min_quality if options.min_quality is None else options.min_quality
+        if least is not None:
+            quality = find_column(table, QUALITY)
+            if quality is None:
+                raise RefusedError(f"{table.source}: it has no {QUALITY}; drop --min-quality, or screen with --where")
+            rules += (Rule(f"below quality level {least}", quality, lambda level: ~(level >= least)),)
+        where = None if options.where is None else Where(options.where)
+        columns = {used: _resolved(table, used, where) for used in where.names} if where else {}
+        rules = tuple(rule for rule in rules if not (rule.yields and rule.variable in columns.values()))
+        return cls(product, table, name, rules, where, columns)
+
+    def apply(self, values: np.ndarray, piece: Piece, dropped: Counter[str] | None) -> None:
+        """In place: take the bias off, and make NaN of what is not kept."""
+        if not (self.rules or self.where or self.product.bias) or np.isnan(values).all():
+            return
+        numbers = cache(piece.numbers)
+        for reason, variable, is_bad, _ in self.rules:
+            drop(values, is_bad(values if variable == self.name else numbers(variable)), reason, dropped)
+        if self.product.bias:
+            bias = numbers(self.product.bias)
+            drop(values, np.isnan(bias), f"without {self.product.bias}", dropped)
+            values -= bias
+        if where := self.where:
+            table, roles = self.table, self.table.roles
+
+            @cache
+            def lookup(used: str) -> np.ndarray:
+                name = self.columns[used]
+                if name is None:
+                    return np.asarray(times_of(table, piece))
+                if used in where.dated:
+                    return piece.days(name)
+                if name == self.name:
+                    return values
+                return wrapped(numbers(name)) if roles.spherical and name == roles.x else numbers(name)
+
+            drop(values, ~where.holds(lookup), FAILING_WHERE, dropped)
+
+
+def screened_read(field: Field, options: ValueOptions) -> Callable[[Region, Counter[str]], np.ndarray]:
+    """`field.read`, with --where and --min-quality applied."""
+    screen = Screen.of(Product(field.source, field.name), ArrayTable.of(field), field.name, options)
+
+    def read(region: Region, dropped: Counter[str]) -> np.ndarray:
+        values = field.read(region, dropped)
+        screen.apply(values, ArrayPiece.of_region(field, region), dropped)
+        return values
+
+    return read
+
+
+def tell_of_caveats(products: dict[str, Source]) -> None:
+    for caveat, source in products.items():
+        if caveat:
+            warn(f"{source}: {caveat}")
+
+
+def _resolved(table: Table, used: str, where: Where) -> str | None:
+    roles, plain, limits = table.roles, used.lower(), where.limits.get(used, [])
+    start = f"{table.source}: --where compares {used} with"
+    if plain == "time" and roles.time:
+        name, is_dated = None, len(roles.time) > 1 or table.is_dated(roles.time[0])
+        if is_dated and limits:
+            raise RefusedError(f"{start} a number, and it holds dates; quote one, as in time >= '2022-01-05'")
+    else:
+        aliases = dict.fromkeys(("lat", "latitude"), roles.y) | dict.fromkeys(("lon", "longitude"), roles.x)
+        alias = aliases.get(plain) if roles.spherical else None
+        name = find_column(table, used) or alias or column(table, used, "--where")
+        is_dated = table.is_dated(name)
+        if roles.spherical and name == roles.x and any(limit > 180 for limit in limits):
+            raise RefusedError(f"{start} {max(limits):g}, and longitudes there run from -180 to 180; subtract 360")
+    if used in where.dated and not is_dated:
+        raise RefusedError(f"{start} a date, and it holds plain numbers; compare it with a number")
+    return name

@@ -1,0 +1,100 @@
+"""The variables of an interpolated field: its maps, and the tables beside them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.options.field import FieldOptions
+from upsweep.storage.cf.conventions import CF_TIME, of_differences, of_values, position_attrs
+from upsweep.storage.cf.projection import crs_in, mapping_of
+from upsweep.storage.inputs.field_source import FieldSource
+from upsweep.storage.results.template import MapVariable, Table, Template
+
+_DAYS = CF_TIME | {"units": "days since 1970-01-01"}
+
+
+def with_error(name: str, attrs: dict[str, str]) -> dict[str, MapVariable]:
+    """NAME and NAME_sd."""
+    attrs = of_values(attrs)
+    error = attrs | of_differences(attrs) | {"long_name": f"standard error of {attrs['long_name']}"}
+    if "standard_name" in attrs:
+        error["standard_name"] = f"{attrs['standard_name'].partition(' ')[0]} standard_error"
+    return {name: MapVariable(attrs | {"ancillary_variables": f"{name}_sd"}), f"{name}_sd": MapVariable(error)}
+
+
+def measurement_columns(source: FieldSource) -> dict[str, str]:
+    """The coordinates of the table of residuals, and their columns among the rows of points."""
+    assert source.scatter
+    y, x = ("lat", "lon") if source.grid.spherical else ("y", "x")
+    timed = {"measurement_time": "time"} if np.isfinite(source.scatter.times[0]) else {}
+    return {f"measurement_{y}": "y", f"measurement_{x}": "x"} | timed
+
+
+def field_template(
+    source: FieldSource, options: FieldOptions, more: dict[str, MapVariable], residuals: bool
+) -> Template:
+    name, attrs, grid = source.name, of_values(source.attrs), source.grid
+    mapping = mapping_of(source.like.source.dataset, name) if source.like else None
+    if source.scatter and not source.like:
+        mapping = source.scatter.points.mapping
+    crs = crs_in(mapping)
+    variables = with_error(name, attrs)
+    if options.samples:
+        draws = attrs | {"long_name": f"posterior samples of {attrs['long_name']}"}
+        variables[f"{name}_samples"] = MapVariable(draws, ("draw", options.samples))
+    if source.at is not None:
+        template = replace(Template.on_grid(grid, {}, options.tile), coordinates=_positions(source, crs))
+    elif source.like:
+        merged = source.steps is not None or source.gridded.layers > 1 or source.like.layers > 1
+        template = Template.like(source.like, variables | more, options.tile, merged)
+    else:
+        template = Template.on_grid(grid, variables | more, options.tile, crs)
+    times, tables = {}, {}
+    if source.steps is not None:
+        template, times = template.over_time(source.steps), {"time": len(source.steps) - 1}
+    squared = of_differences(attrs) | {"units": f"({attrs['units']})2"} if "units" in attrs else {}
+    if source.at is not None:
+        sizes, placed = times | {"point": len(source.at)}, {"coordinates": " ".join(map(str, _positions(source, crs)))}
+        tables = {
+            key: Table(dict([v.stack] if v.stack else []) | sizes, v.attrs | placed) for key, v in variables.items()
+        }
+        if options.wants_covariance:
+            described = {"long_name": f"covariance of the errors of {attrs['long_name']}"} | squared
+            tables[f"{name}_covariance"] = Table(sizes | {"other_point": len(source.at)}, described)
+    if len(source.labels):
+        means = with_error(f"{name}_mean", attrs | {"long_name": f"area mean of {attrs['long_name']}"})
+        tables |= {key: Table(times | {"label": len(source.labels)}, v.attrs) for key, v in means.items()}
+        whole = np.array_equal(source.labels, np.round(source.labels)) and np.abs(source.labels).max() < 2**53
+        label = xr.Variable("label", source.labels.astype(int if whole else float), {"long_name": "label of the area"})
+        template = replace(template, coordinates=template.coordinates.assign(label=label))
+    beside = _residual_tables(source, crs) if residuals else {}
+    template = replace(template, tables=tables | beside)
+    template = template if mapping is None else template.projected(mapping)
+    dims = {dim for table in template.tables.values() for dim in table.sizes} | ({"draw"} if options.samples else set())
+    if name in {*more, *beside, *dims} or template.names.count(name) > 1:
+        raise RefusedError(f"{source.subject} has a name that the result needs for something else; rename it")
+    return template
+
+
+def _positions(source: FieldSource, crs: Any) -> xr.Dataset:
+    assert source.at is not None
+    names = ("lat", "lon") if source.grid.spherical else ("y", "x")
+    columns = zip(names, "yx", position_attrs(source.grid, crs), strict=True)
+    return xr.Dataset({name: xr.Variable("point", source.at[c], a, {"_FillValue": None}) for name, c, a in columns})
+
+
+def _residual_tables(source: FieldSource, crs: Any) -> dict[str, Table]:
+    sizes, columns = {"measurement": source.survey.count}, measurement_columns(source)
+    attrs = (*position_attrs(source.grid, crs), _DAYS)
+    placed, units = {"coordinates": " ".join(columns)}, of_differences(source.attrs)
+    flags = {"long_name": "down-weighted as an outlier", "flag_values": [0, 1], "flag_meanings": "kept outlier"}
+    return {name: Table(sizes, dict(own)) for name, own in zip(columns, attrs, strict=False)} | {
+        "residual": Table(sizes, {"long_name": "measurement less the estimate"} | units | placed),
+        "normalised_residual": Table(sizes, {"long_name": "residual over its expected sd", "units": "1"} | placed),
+        "outlier": Table(sizes, flags | placed, "int8"),
+    }

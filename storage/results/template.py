@@ -1,0 +1,282 @@
+"""What a result looks like before it has values: its CF variables, on the input's own axes."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import json
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.storage import MemoryStore
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.grid import Axis, Grid
+from upsweep.core.region import Region, StepTile
+from upsweep.storage.cf.conventions import CF_TIME, REAL_CALENDARS, axis_attrs, described
+from upsweep.storage.cf.fields import Field
+from upsweep.storage.cf.projection import crs_of
+from upsweep.storage.formats.sources import DAMAGED, referenced
+from upsweep.storage.location import Location
+
+STACK_CHUNK = 16
+TABLE_CHUNK = 2**19
+_COPIED = ("long_name", "standard_name", "units", "units_metadata")
+_PACKING = ("valid_min", "valid_max", "valid_range", "actual_range", "_FillValue", "missing_value")
+_NO_FILL = {"_FillValue": None}
+
+
+@dataclass(frozen=True, eq=False)
+class MapLayout:
+    """How maps are laid out in a store: `dims` are the grid's and any of length 1, in the input's order.
+
+    With `steps`, the first is time, and this layout writes at `step`.
+    """
+
+    grid: Grid
+    dims: tuple[str, ...]
+    chunk: int
+    steps: int = 0
+    step: int = 0
+
+    def write(self, array: zarr.Array[Any], region: Region, values: np.ndarray, first: int = 0) -> None:
+        """Write one map, or a stack of them from index `first`. The region must be whole chunks."""
+        values = self.grid.flipped(values)
+        if self.dims.index(self.grid.x.dim) < self.dims.index(self.grid.y.dim):
+            values = values.swapaxes(-1, -2)
+        stack = [slice(first, first + len(values))] if values.ndim == 3 else []
+        spans: dict[str, Any] = self.grid.in_file(region) | ({"time": self.step} if self.steps else {})
+        array[*stack, *(spans.get(dim, 0) for dim in self.dims)] = values
+
+    def chunk_indices(self, step_tile: StepTile) -> list[str]:
+        spans = {
+            dim: range(span.start // self.chunk, -(-span.stop // self.chunk))
+            for dim, span in self.grid.in_file(step_tile.region).items()
+        }
+        along = (spans.get(dim, [step_tile.step * (dim == "time")]) for dim in self.dims)
+        return ["/".join(map(str, index)) for index in itertools.product(*along)]
+
+
+@dataclass(frozen=True)
+class Table:
+    """An array that is not a map. The client writes it after all tiles; or, if it is `by_step`, each step's task."""
+
+    sizes: dict[str, int]
+    attrs: dict[str, Any] = field(default_factory=dict)
+    dtype: str = "float64"
+    by_step: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        if self.by_step:
+            return tuple(1 if dim == "time" else size for dim, size in self.sizes.items())
+        return max(1, min(self.shape[0], TABLE_CHUNK // math.prod(self.shape[1:]))), *self.shape[1:]
+
+    def chunk_names(self, name: str, step: int) -> list[str]:
+        if self.by_step:
+            return [f"{name}/c/" + "/".join(str(step * (dim == "time")) for dim in self.sizes)]
+        count = 0 if step else -(-self.shape[0] // self.chunks[0])
+        return [f"{name}/c/{index}" + "/0" * (len(self.shape) - 1) for index in range(count)]
+
+
+@dataclass(frozen=True)
+class MapVariable:
+    """A map, or with `stack` (a dimension and its length) several. `x_dim` names another axis of the same length."""
+
+    attrs: dict[str, Any] = field(default_factory=dict)
+    stack: tuple[str, int] | None = None
+    dtype: str = "float64"
+    x_dim: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """`coarse` holds any maps on blocks of `coarse_side` pixels, which are written whole, after all tiles.
+
+    `lon_lat` places rows and columns of the ascending grid, where the input knows that better than its coordinates.
+    """
+
+    layout: MapLayout
+    coordinates: xr.Dataset
+    variables: dict[str, MapVariable]
+    coarse: Template | None = None
+    coarse_side: int = 1
+    tables: dict[str, Table] = field(default_factory=dict)
+    lon_lat: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+
+    @classmethod
+    def on_grid(cls, grid: Grid, variables: dict[str, MapVariable], chunk: int, crs: Any = None) -> Template:
+        """For a grid that upsweep chose."""
+        axes = {
+            axis.dim: xr.Variable(axis.dim, axis.positions, attrs, _NO_FILL)
+            for axis, attrs in zip((grid.y, grid.x), axis_attrs(grid, crs), strict=True)
+        }
+        return cls(MapLayout(grid, grid.dims, chunk), xr.Dataset(axes), variables)
+
+    @classmethod
+    def of_tables(cls, tables: dict[str, Table]) -> Template:
+        """With no maps. Its one region is `Region.of((1, 1))`."""
+        grid = Grid(Axis("y", np.zeros(1)), Axis("x", np.zeros(1)))
+        return cls(MapLayout(grid, grid.dims, 1), xr.Dataset(), {}, tables=tables)
+
+    def projected(self, mapping: xr.DataArray) -> Template:
+        """With this grid mapping on all that has a place."""
+        name = str(mapping.name)
+        copy = xr.Variable((), np.int32(0), {k: v for k, v in mapping.attrs.items() if k not in _PACKING}, _NO_FILL)
+        copy.attrs, named = described(name, copy), {"grid_mapping": name}
+        return replace(
+            self,
+            coordinates=self.coordinates.assign({name: copy}),
+            variables={key: replace(v, attrs=v.attrs | named) for key, v in self.variables.items()},
+            tables={
+                k: replace(t, attrs=t.attrs | named) if "coordinates" in t.attrs else t for k, t in self.tables.items()
+            },
+        )
+
+    def over_time(self, edges: np.ndarray) -> Template:
+        """A map for each interval between these days since 1970."""
+        seconds = np.round(edges * 86400)
+        attrs = CF_TIME | {"units": "seconds since 1970-01-01", "axis": "T", "bounds": "time_bounds"}
+        times = {
+            "time": xr.Variable("time", (seconds[1:] + seconds[:-1]) / 2, attrs, _NO_FILL),
+            "time_bounds": xr.Variable(("time", "bound"), np.column_stack([seconds[:-1], seconds[1:]]), {}, _NO_FILL),
+        }
+        layout = replace(self.layout, dims=("time", *self.layout.dims), steps=len(edges) - 1)
+        return replace(self, layout=layout, coordinates=self.coordinates.assign(times))
+
+    def at_times(self, days: np.ndarray, calendar: str) -> Template:
+        """The steps as instants: days since 1970 in a calendar, or plain numbers."""
+        attrs = {key: value for key, value in self.coordinates["time"].attrs.items() if key != "bounds"}
+        attrs["calendar"] = calendar
+        if calendar not in REAL_CALENDARS:
+            del attrs["units_metadata"]
+        values, attrs = (np.round(days * 86400, 3), attrs) if calendar else (days, {"long_name": "time in days"})
+        coordinates = self.coordinates.drop_vars(["time", "time_bounds"])
+        return replace(self, coordinates=coordinates.assign(time=xr.Variable("time", values, attrs, _NO_FILL)))
+
+    @classmethod
+    def like(cls, main: Field, variables: dict[str, MapVariable], chunk: int, merged: bool) -> Template:
+        """`merged` tells that several layers become one map, so that one layer's time would mislead."""
+        dataset, grid = main.source.dataset, main.grid
+        dims = tuple(str(dim) for dim in main.array.dims if dim in grid.dims or not merged)
+        stacks = {variable.stack[0] for variable in variables.values() if variable.stack}
+        for clash in stacks & set(dims):
+            raise RefusedError(f"{main.subject} has a dimension {clash!r}, which the result needs; rename it")
+        names = [
+            name
+            for name, variable in dataset.variables.items()
+            if (name in main.array.coords or str(name).lower() in ("lat", "lon", "latitude", "longitude"))
+            and set(variable.dims) <= set(dims)
+            and (variable.dims or not merged)
+            and name not in (*stacks, *variables)
+        ]
+        auxiliary = " ".join(str(name) for name in names if name not in dims and " " not in str(name))
+        mapping = referenced(dataset, main.name, "grid_mapping")
+        bounds = {name: referenced(dataset, name, "bounds") for name in names}
+        copies, axes = {}, dict(zip(grid.dims, axis_attrs(grid, crs_of(dataset, main.name)), strict=True))
+        with main.source.location.refusing("be read", DAMAGED):
+            for name in filter(None, dict.fromkeys([*names, *bounds.values(), mapping])):
+                variable = dataset.variables[name]
+                attrs = {key: value for key, value in variable.attrs.items() if key not in (*_PACKING, "bounds")}
+                attrs |= {"bounds": bounds[name]} if bounds.get(name) else {}
+                # Axes of another kind, such as a radar's azimuth and range, are no projection's y and x.
+                if name in axes and (grid.spherical or mapping or str(name).lower() in ("y", "x")):
+                    ours = {key: value for key, value in axes[str(name)].items() if key != "long_name"}
+                    attrs = attrs | ours if grid.spherical else ours | attrs
+                copies[name] = xr.Variable(variable.dims, variable.values, attrs, _NO_FILL)
+                if name not in bounds.values():
+                    copies[name].attrs = described(str(name), copies[name])
+        shared = {key: value for key, value in (("coordinates", auxiliary), ("grid_mapping", mapping)) if value}
+        variables = {name: replace(v, attrs=shared | v.attrs) for name, v in variables.items()}
+        return cls(MapLayout(grid, dims, chunk), xr.Dataset(copies), variables)
+
+    @property
+    def maps(self) -> list[str]:
+        return [*self.variables, *(self.coarse.variables if self.coarse else ())]
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.maps, *self.tables, *map(str, self.coordinates.variables)]
+
+    @property
+    def bytes(self) -> int:
+        pixel = sum(np.dtype(v.dtype).itemsize * (v.stack[1] if v.stack else 1) for v in self.variables.values())
+        tables = sum(np.dtype(table.dtype).itemsize * math.prod(table.shape) for table in self.tables.values())
+        maps = pixel * math.prod(self.layout.grid.shape) * max(1, self.layout.steps)
+        return maps + tables + (self.coarse.bytes if self.coarse else 0)
+
+    def digest(self) -> str:
+        digest = hashlib.sha256(repr((self.layout.dims, self.layout.chunk, self.variables, self.tables)).encode())
+        for name, variable in sorted(self.coordinates.variables.items(), key=lambda item: str(item[0])):
+            values = variable.values.astype(str) if variable.dtype.kind in "OT" else variable.values
+            digest.update(str(name).encode() + values.tobytes())
+        return digest.hexdigest()
+
+    def chunk_names(self, part: Region | StepTile) -> list[str]:
+        """The files that hold a tile's pixels, in every variable. The first answers for the coarse maps and tables."""
+        step_tile, others = StepTile.of(part), []
+        if step_tile.region.y0 == step_tile.region.x0 == 0:
+            others = [chunk for name, table in self.tables.items() for chunk in table.chunk_names(name, step_tile.step)]
+            others += self.coarse.chunk_names(Region.of(self.coarse.layout.grid.shape)) if self.coarse else []
+        return others + [
+            f"{name}/c/{prefix}{index}"
+            for index in self.layout.chunk_indices(step_tile)
+            for name, variable in self.variables.items()
+            for prefix in ([f"{i}/" for i in range(-(-variable.stack[1] // STACK_CHUNK))] if variable.stack else [""])
+        ]
+
+    def create(self, store: Location) -> dict[str, Any]:
+        """Write the coordinates, and the maps that are not there yet. Returns the root attributes that they need."""
+        # Through memory, since xarray would not mend a coordinate that a stopped run left half written.
+        files: dict[str, Any] = {}
+        with warnings.catch_warnings():
+            # Zarr remarks on coordinates that are text.
+            warnings.simplefilter("ignore")
+            self.coordinates.to_zarr(MemoryStore(files), consolidated=False, zarr_format=3, write_empty_chunks=True)
+        for name in files.keys() - {"zarr.json"}:
+            (store / name).write(files[name].to_bytes())
+        for part in filter(None, (self, self.coarse)):
+            part._create_maps(store)
+        for name, table in self.tables.items():
+            _create_array(store, name, list(zip(table.sizes, table.shape, table.chunks, strict=True)), table)
+        return dict(json.loads(files["zarr.json"].to_bytes())["attributes"])
+
+    def _create_maps(self, store: Location) -> None:
+        layout = self.layout
+        sizes = dict(zip(layout.grid.dims, layout.grid.shape, strict=True))
+        axes = [(dim, sizes.get(dim, 1), layout.chunk) for dim in layout.dims]
+        axes[:1] = [("time", layout.steps, 1)] if layout.steps else axes[:1]
+        for name, variable in self.variables.items():
+            own = [(variable.x_dim or dim, *rest) if dim == layout.grid.x.dim else (dim, *rest) for dim, *rest in axes]
+            _create_array(store, name, [(*variable.stack, STACK_CHUNK), *own] if variable.stack else own, variable)
+
+
+def _create_array(store: Location, name: str, axes: list[Any], variable: MapVariable | Table) -> None:
+    """Each axis has a name, a length and a chunk's length."""
+    if not (store / name / "zarr.json").exists():
+        zarr.create_array(
+            store.zarr_store(),
+            name=name,
+            shape=tuple(size for _, size, _ in axes),
+            chunks=tuple(min(size, chunk) for _, size, chunk in axes),
+            dimension_names=[dim for dim, _, _ in axes],
+            dtype=variable.dtype,
+            # Zero is a good flag, which a lost chunk must not pass for.
+            fill_value=np.nan if variable.dtype.startswith("float") else -1,
+            attributes=variable.attrs,
+        )
+
+
+def description_of(field: Field) -> dict[str, str]:
+    attrs = field.array.attrs
+    return {"long_name": field.name} | {key: str(attrs[key]) for key in _COPIED if key in attrs}

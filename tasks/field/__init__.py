@@ -1,0 +1,1 @@
+"""Solving a field, in tiles or in windows."""

@@ -1,0 +1,211 @@
+"""What becomes of one solved tile: maps, values at points, shares of area means, or scores on held-out data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from upsweep.core.mesh import Mesh
+from upsweep.core.region import Region, StepTile
+from upsweep.kernels.field.breaks import break_scores
+from upsweep.kernels.field.footprints import Footprints
+from upsweep.kernels.scores import score_sums
+from upsweep.storage.location import Location
+from upsweep.storage.results.draft import Draft
+from upsweep.storage.results.template import STACK_CHUNK, MapLayout
+from upsweep.tasks.field_input import FieldInput
+from upsweep.tasks.field_model import FieldModel
+
+# A linear functional is a sum of weighted values of the field. `index` tells the functional that a term belongs to.
+TERM = np.dtype([("y", "f8"), ("x", "f8"), ("weight", "f8"), ("index", "i8")])
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The posterior in the kernels' units, on a `region` that holds the chunk and the pixels after it.
+
+    With a stencil of radius 2 it holds those before it too. `weight` is the data's precision at each pixel.
+    `draws` gives the next batch of deviations from the mean, and `second` the mean and sd of a second field.
+    """
+
+    data: FieldInput
+    model: FieldModel
+    region: Region
+    chunk: Region
+    mean: np.ndarray
+    covariance: np.ndarray
+    log_amplitude: np.ndarray
+    weight: np.ndarray
+    draws: Callable[[range], np.ndarray]
+    second: np.ndarray | None = None
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        return self.data.mesh.on_lines(*self.region.lines)
+
+    @property
+    def inside(self) -> tuple[slice, slice]:
+        return self.chunk.within(self.region)
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """From the kernels' unit to the data's, on the chunk; NaN where no estimate is wanted."""
+        return np.where(self.data.wanted(self.chunk), self.data.scaling.scale, np.nan)
+
+    @cached_property
+    def estimate(self) -> np.ndarray:
+        return self.data.scaling.offset + self.scale * self.mean[self.inside]
+
+    @cached_property
+    def stretch(self) -> np.ndarray:
+        """The same for errors, which calibration has a say in."""
+        return self.scale * self._factor(
+            *(m[self.inside] for m in (self.covariance[0], self.log_amplitude, self.weight))
+        )
+
+    @property
+    def breaks(self) -> np.ndarray:
+        mesh, barrier = replace(self.mesh, period=None), self.data.barrier(*self.region.lines, self.model)
+        seen = self.data.on_turns(self.mesh, self.data.observations(self.region, self.model))
+        seen = seen[(seen["y"] <= mesh.y[-1]) & (seen["x"] <= mesh.x[-1])]
+        footprints = Footprints.bilinear(mesh, seen["y"], seen["x"])
+        noise = seen["variance"] + seen["extra_variance"] + self.model.coefficients.noise_variance
+        normalised = (seen["value"] - footprints.sample(self.mean)) / np.sqrt(
+            np.maximum(noise - footprints.variances(self.covariance), 1e-9 * noise)
+        )
+        # The local amplitude has grown to excuse any step.
+        normalised *= np.exp(np.maximum(footprints.sample(self.log_amplitude), 0))
+        scores = break_scores(mesh, seen["y"], seen["x"], normalised, barrier.labels if barrier else None)
+        return np.where(np.isnan(self.scale), np.nan, scores[self.inside])
+
+    def at(self, y: np.ndarray, x: np.ndarray) -> tuple[Footprints, np.ndarray, np.ndarray]:
+        """For positions that the chunk owns: their footprints, the model's sd, and its calibrating factor."""
+        footprints = Footprints.bilinear(self.mesh, y, x)
+        variance = footprints.variances(self.covariance)
+        return (
+            footprints,
+            np.sqrt(variance),
+            self._factor(variance, footprints.sample(self.log_amplitude), footprints.sample(self.weight)),
+        )
+
+    def values_at(self, y: np.ndarray, x: np.ndarray, samples: int) -> np.ndarray:
+        """Rows: the estimate, its sd, and the samples."""
+        (footprints, sd, factor), scaling = self.at(y, x), self.data.scaling
+        mean = scaling.offset + scaling.scale * footprints.sample(self.mean)
+        draws = [mean + scaling.scale * factor * footprints.sample(self.draws(batch)) for batch in _batches(samples)]
+        return np.vstack([mean, scaling.scale * factor * sd, *draws])
+
+    def _factor(self, variance: np.ndarray, log_amplitude: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        if not self.model.calibration:
+            return np.ones(variance.shape)
+        # A pass's errors are shared, so its own pixels are no surer than the trials at crossovers show.
+        leverage = np.minimum(weight * variance, 1) * (not self.data.on_tracks)
+        return self.model.calibration.factor(np.sqrt(variance), log_amplitude, leverage)
+
+
+def _batches(samples: int) -> Iterator[range]:
+    return (range(first, min(first + STACK_CHUNK, samples)) for first in range(0, samples, STACK_CHUNK))
+
+
+def write_maps(solved: Solved, store: Draft, layout: MapLayout, name: str, samples: int) -> None:
+    store.write(layout, name, solved.chunk, solved.estimate)
+    store.write(layout, f"{name}_sd", solved.chunk, solved.stretch * np.sqrt(solved.covariance[0][solved.inside]))
+    for batch in _batches(samples):
+        draws = solved.estimate + solved.stretch * solved.draws(batch)[:, *solved.inside]
+        store.write(layout, f"{name}_samples", solved.chunk, draws, batch.start)
+
+
+class Sink(Protocol):
+    @property
+    def samples(self) -> int: ...
+
+    def take(self, solved: Solved, step: int) -> np.ndarray | None: ...
+
+
+@dataclass(frozen=True)
+class Validation:
+    samples: int = 0
+
+    def take(self, solved: Solved, step: int) -> np.ndarray:
+        """The number of held-out values in the chunk, and then their sums of scores."""
+        hidden, scale = solved.data.observations(solved.chunk, solved.model, hidden=True), solved.data.scaling.scale
+        footprints, sd, factor = solved.at(hidden["y"], hidden["x"])
+        second = np.zeros((2, 1)) if solved.second is None else footprints.sample(solved.second)
+        variance = (factor * sd) ** 2 + second[1] ** 2 + hidden["variance"] + solved.model.coefficients.noise_variance
+        error = footprints.sample(solved.mean) + second[0] - hidden["value"]
+        return np.r_[len(hidden), score_sums(scale * error, scale * np.sqrt(variance))]
+
+
+@dataclass(frozen=True, eq=False)
+class FieldWriter:
+    """With `points`, a file of positions on the mesh, the estimates go there and not to maps.
+
+    `derived` gives any further maps. Covariances are wanted among the `labels`, and then the first `paired` points.
+    """
+
+    store: Draft
+    layout: MapLayout
+    name: str
+    samples: int
+    points: Location | None
+    paired: int
+    labels: np.ndarray
+    derived: Callable[[Solved], dict[str, np.ndarray]] | None
+    breaks: bool = False
+
+    def notes(self, step_tile: StepTile) -> Location:
+        """A tile's share of the tables."""
+        return self.store.state / "notes" / f"{step_tile.label}.npz"
+
+    def terms(self, step_tile: StepTile) -> Location:
+        return self.store.state / "terms" / f"{step_tile.label}.npz"
+
+    def take(self, solved: Solved, step: int) -> None:
+        """The tile's marker is written last."""
+        step_tile, notes, terms = StepTile(step, solved.chunk), dict[str, np.ndarray](), list[np.ndarray]()
+        if len(self.labels):
+            terms.append(self._area_terms(solved, notes))
+        if self.points:
+            terms.append(self._point_terms(solved, self.points, notes))
+        else:
+            write_maps(solved, self.store, layout := replace(self.layout, step=step), self.name, self.samples)
+            for name, values in self.derived(solved).items() if self.derived else ():
+                self.store.write(layout, name, solved.chunk, values)
+            if self.breaks:
+                self.store.write(layout, f"{self.name}_break", solved.chunk, solved.breaks)
+        if notes:
+            self.notes(step_tile).save_arrays(**notes)
+        if len(self.labels) or self.paired:
+            self.terms(step_tile).save_arrays(terms=np.concatenate(terms))
+        self.store.mark_done(step_tile)
+
+    def _point_terms(self, solved: Solved, points: Location, notes: dict[str, np.ndarray]) -> np.ndarray:
+        saved, data = points.load_arrays(), solved.data
+        index = np.flatnonzero(saved["wanted"] & solved.chunk.holds(*data.mesh.cells_of(saved["y"], saved["x"])))
+        y, x = data.snapped(saved["y"][index], saved["x"][index])
+        notes |= {"index": index, "values": solved.values_at(y, x, self.samples)}
+        return _terms(y, x, data.scaling.scale * solved.at(y, x)[2], len(self.labels) + index)[index < self.paired]
+
+    def _area_terms(self, solved: Solved, notes: dict[str, np.ndarray]) -> np.ndarray:
+        data, chunk, mean = solved.data, solved.chunk, solved.estimate
+        labels = data.extra("labels", *chunk.lines, chunk)
+        rows, columns = at = np.nonzero(np.isfinite(labels + mean))
+        index, areas = np.searchsorted(self.labels, labels[at]), data.scaling.grid.areas(chunk)[at]
+        notes["areas"] = np.array([np.bincount(index, w, len(self.labels)) for w in (areas, areas * mean[at])])
+        return _terms(data.mesh.y[chunk.y0 + rows], data.mesh.x[chunk.x0 + columns], areas * solved.stretch[at], index)
+
+
+def _terms(*columns: np.ndarray) -> np.ndarray:
+    return np.asarray(np.rec.fromarrays(columns, TERM))
+
+
+def functionals(mesh: Mesh, terms: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Some of the functionals, as fields on a mesh."""
+    footprints = Footprints.bilinear(mesh, terms["y"], terms["x"])
+    return np.array([footprints.spread(terms["weight"] * (terms["index"] == i)) for i in indices]).reshape(
+        -1, *mesh.shape
+    )

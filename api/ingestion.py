@@ -18,24 +18,27 @@ from upsweep.core.messages import say, warn
 from upsweep.core.options.commands import IngestOptions
 from upsweep.core.region import Region, chunks
 from upsweep.signature import takes
-from upsweep.storage.cf.fields import PIXEL_TIME, QUALITY, Field, gridded_names
+from upsweep.storage.cf.fields import PIXEL_TIME, QUALITY, Field, description_of, gridded_names
 from upsweep.storage.formats.sources import each_input, named_locations
+from upsweep.storage.inputs.blocks import Survey, read_regions
 from upsweep.storage.inputs.masks import open_product
 from upsweep.storage.inputs.measurements import MAX_LAYERS, Measurements, OtherGridError
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points
 from upsweep.storage.inputs.points import Points
-from upsweep.storage.inputs.survey import Survey, described, read_regions, survey
+from upsweep.storage.inputs.screening import FAILING_WHERE
+from upsweep.storage.inputs.survey import survey
+from upsweep.storage.inputs.unusable import described
 from upsweep.storage.inputs.view_staging import ImageSurvey
 from upsweep.storage.inputs.views import Views, are_views
 from upsweep.storage.location import Location
 from upsweep.storage.products.misr import is_misr
 from upsweep.storage.products.modis_masks import is_other_field
 from upsweep.storage.products.plain_views import described_cameras
-from upsweep.storage.products.screening import FAILING_WHERE
+from upsweep.storage.results.cloud_variables import views_template
 from upsweep.storage.results.output import Output, output_kind
 from upsweep.storage.results.point_store import PointStore
 from upsweep.storage.results.room import require_room
-from upsweep.storage.results.template import MapVariable, Template, description_of
+from upsweep.storage.results.template import MapVariable, Template
 
 _CHUNK = 256
 _KEPT_ATTRS = ("likelihood", "product", "time_coverage_start")
@@ -201,7 +204,7 @@ def _copy_of_views(data: Any, location: Location, chosen: IngestOptions, files: 
         raise RefusedError(f"{views.subject}: no camera has a usable value; give other images or --misr-blocks")
     tell_of_images(views, surveys, chosen.quiet)
     images = MapVariable({"long_name": "reflectance or radiance, as measured"}, ("camera", len(cameras)))
-    template = views.template({"reflectance": images}, _CHUNK)
+    template = views_template(views, {"reflectance": images}, _CHUNK)
     described_too = template.coordinates.merge(described_cameras(cameras, views.geometry, grid.shape))
     attrs = views.attrs | {"pixel_size": cameras.pixel_size}
     output = Output(

@@ -18,15 +18,16 @@ from upsweep.core.units import units_differ
 from upsweep.ingestion import tell_of_dropped
 from upsweep.kernels.scores import SCORES, area_under_curve, bilinear, score_sums
 from upsweep.signature import takes
-from upsweep.storage.cf.fields import Field, listed
+from upsweep.storage.cf.fields import Field
 from upsweep.storage.formats.array_tables import scattered
-from upsweep.storage.formats.sources import Source, each_input, open_one
+from upsweep.storage.formats.sources import each_input, open_one
 from upsweep.storage.inputs.estimates import Estimates, intervals_of
 from upsweep.storage.inputs.measurements import Measurements
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points
 from upsweep.storage.inputs.point_tables import variable_names
 from upsweep.storage.inputs.points import Points
-from upsweep.storage.results.store import require_known_format
+from upsweep.storage.source import Source, listed
+from upsweep.storage.stores.store import require_known_format
 
 _ON_A_PIXEL = 0.02
 

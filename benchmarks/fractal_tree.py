@@ -25,7 +25,7 @@ from upsweep.core.region import Region, chunks
 from upsweep.kernels.fractal.model import Model, offsets
 from upsweep.kernels.fractal.sweeps import Posterior, Readings
 from upsweep.kernels.simulate import clouds, matern_field, power_law_field, sea_temperature
-from upsweep.storage.inputs.measurements import Block
+from upsweep.storage.inputs.blocks import Block
 from upsweep.storage.location import Location
 from upsweep.tasks.fractal import solve as fractal
 from upsweep.tasks.fractal.data import FractalInput

@@ -20,11 +20,11 @@ from upsweep.graphs.sequence_fit import SequenceFit, cloud_donors, method_of
 from upsweep.graphs.sequence_sweeps import Sweeps, frames_in_a_task
 from upsweep.graphs.windows import Windows
 from upsweep.storage.inputs.field_source import FieldSource
+from upsweep.storage.inputs.filter_memory import Memory
 from upsweep.storage.inputs.point_staging import COLUMNS
 from upsweep.storage.location import Location
-from upsweep.storage.results.filter_memory import Memory
 from upsweep.storage.results.output import Output
-from upsweep.storage.results.store import MODEL_FILES
+from upsweep.storage.stores.store import MODEL_FILES
 from upsweep.tasks import sequence_fit
 from upsweep.tasks.field_model import FieldModel
 from upsweep.tasks.sequence.frames import States

@@ -16,7 +16,7 @@ from distributed import Client
 from tiny import FIXED_FOR, inputs
 
 import upsweep
-from upsweep.storage.results.store import FORMAT
+from upsweep.storage.stores.store import FORMAT
 
 # Results record their inputs' addresses, and this one is the same on every machine.
 INPUTS = "memory://granules"

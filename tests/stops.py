@@ -11,7 +11,7 @@ from typing import ClassVar
 import fsspec
 from fsspec.implementations.memory import MemoryFileSystem
 
-from upsweep.storage.results import twins
+from upsweep.storage.stores import twins
 
 _CHANGES = {"os.rename", "os.remove", "os.link", "os.rmdir", "os.mkdir", "os.truncate", "open", "swap"}
 _LISTENERS = []

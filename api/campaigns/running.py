@@ -27,9 +27,9 @@ from upsweep.invocation import AT_COMMAND_LINE
 from upsweep.signature import takes
 from upsweep.storage.faults import is_denial, is_storage_fault
 from upsweep.storage.inputs.campaign_inputs import Group
-from upsweep.storage.results.lease import Lease
 from upsweep.storage.results.ledger import Standing
 from upsweep.storage.results.room import warn_if_too_many
+from upsweep.storage.stores.lease import Lease
 
 _WORKER_BYTES = 2e9
 _DRY_TRIES = 5

@@ -9,12 +9,12 @@ from typing import Any
 
 from upsweep.campaigns.plan import Plan
 from upsweep.core.errors import RefusedError
-from upsweep.storage.formats.sources import open_dataset
+from upsweep.storage.formats.datasets import open_dataset
 from upsweep.storage.location import Location
-from upsweep.storage.results.lease import is_running
 from upsweep.storage.results.ledger import Ledger
-from upsweep.storage.results.store import Store
-from upsweep.storage.results.workspace import Workspace
+from upsweep.storage.stores.lease import is_running
+from upsweep.storage.stores.store import Store
+from upsweep.storage.stores.workspace import Workspace
 
 
 def status(target: Any) -> dict[str, Any]:

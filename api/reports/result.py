@@ -19,8 +19,8 @@ from upsweep.core.grid import Grid
 from upsweep.core.region import Region, chunks, evenly_picked
 from upsweep.storage.cf.fields import Field, gridded_names
 from upsweep.storage.formats.array_tables import scattered
-from upsweep.storage.formats.sources import DAMAGED, Source
-from upsweep.storage.results.store import require_known_format
+from upsweep.storage.source import DAMAGED, Source
+from upsweep.storage.stores.store import require_known_format
 
 MOST_PIXELS_A_SIDE, MOST_POINTS = 640, 50_000
 _READ_SIDE = 1024

@@ -19,7 +19,8 @@ from upsweep.retrievals.fields import retrieve, tell_of, with_inherited
 from upsweep.signature import takes
 from upsweep.storage.inputs.field_source import FieldSource, column_mask, open_at
 from upsweep.storage.inputs.point_sources import open_points
-from upsweep.storage.inputs.sea_surfaces import Geoid, Steepness, Surface, metres_in, sea_variables
+from upsweep.storage.inputs.sea_surfaces import Geoid, Steepness, Surface, metres_in
+from upsweep.storage.results.field_variables import sea_variables
 from upsweep.tasks.altimetry import SeaMaps
 
 _RESOLUTION = 0.25

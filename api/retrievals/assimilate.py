@@ -22,13 +22,14 @@ from upsweep.invocation import AT_COMMAND_LINE
 from upsweep.lifecycle import destination
 from upsweep.retrievals.fields import carried_out, provenance, tell_of, with_inherited
 from upsweep.signature import takes
+from upsweep.storage.inputs.filter_memory import Memory
 from upsweep.storage.inputs.sequence_source import Sequence
 from upsweep.storage.location import Location
-from upsweep.storage.results.filter_memory import Memory
+from upsweep.storage.results.field_variables import sequence_template
 from upsweep.storage.results.filter_output import FilterOutput, GrowingOutput, repair, warn_of_stopped_append
 from upsweep.storage.results.output import open_store, output_kind
-from upsweep.storage.results.store import MEMORY, Store
-from upsweep.storage.results.workspace import Workspace
+from upsweep.storage.stores.store import MEMORY, Store
+from upsweep.storage.stores.workspace import Workspace
 
 _UNREMEMBERED = {*RunOptions.model_fields, *RunOptions.FILES, "append", "param"}
 _OF_A_FILE = "var", "date_order", "decimal"
@@ -69,7 +70,14 @@ def assimilate(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
         recipe, attrs = provenance("assimilate", source, job.options)
         if job.inherited:
             recipe["model"] = (Store(job.inherited.parent).attrs() or {}).get(MEMORY)
-        output = FilterOutput(location, sequence.template(job.options), job.step_tiles, source.sources, recipe, attrs)
+        output = FilterOutput(
+            location,
+            sequence_template(source, sequence.timeline, job.options),
+            job.step_tiles,
+            source.sources,
+            recipe,
+            attrs,
+        )
         return carried_out(job, output, chosen, source.subject, out is not None)
 
 
@@ -155,5 +163,7 @@ def _appended(
         provenance("assimilate", source, chosen),
     )
     recipe = {"retrieval": "assimilate", "data": recipe["data"], "after": attrs[MEMORY]}
-    output = GrowingOutput(location, sequence.template(chosen), job.step_tiles, source.sources, recipe, stamp)
+    output = GrowingOutput(
+        location, sequence_template(source, sequence.timeline, chosen), job.step_tiles, source.sources, recipe, stamp
+    )
     return carried_out(job, output.extending(attrs[MEMORY]), chosen, source.subject, keep=True)

@@ -20,7 +20,7 @@ from upsweep.retrievals.earlier_result import earlier_result
 from upsweep.signature import takes
 from upsweep.storage.inputs.view_staging import ImageSurvey
 from upsweep.storage.inputs.views import Views
-from upsweep.storage.results.cloud_variables import cloud_variables
+from upsweep.storage.results.cloud_variables import cloud_variables, views_template
 from upsweep.storage.results.output import Output
 
 _SMALLEST_SIDE = 12
@@ -51,7 +51,7 @@ def cloud_height(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
         reading = chosen.model_dump(include={"var", "valid_range", "where", "min_quality", "misr_blocks"})
         output = Output(
             location,
-            views.template(cloud_variables(chosen.layers, chosen.wind), chosen.tile),
+            views_template(views, cloud_variables(chosen.layers, chosen.wind), chosen.tile),
             job.blocks,
             views.sources,
             {"retrieval": "cloud-height", "data": digest.hexdigest(), **views.attrs, **settings},

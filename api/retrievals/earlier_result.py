@@ -8,7 +8,8 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 from upsweep.core.errors import RefusedError, UpsweepError
-from upsweep.storage.formats.sources import Source, open_one
+from upsweep.storage.formats.sources import open_one
+from upsweep.storage.source import Source
 
 
 class Earlier(NamedTuple):

@@ -1,1 +1,1 @@
-"""What CF says of names, units, times and grids."""
+"""What CF says of a dataset's names, units, times and grids. Nothing here opens a file."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,15 +12,15 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
-from upsweep.core.options.common import file_and_variable
 from upsweep.core.region import Region
 from upsweep.storage.cf.axes import grid_of
 from upsweep.storage.cf.projection import crs_of, projections_differ
 from upsweep.storage.cf.values import as_floats, drop_invalid
-from upsweep.storage.formats.sources import DAMAGED, Source, open_one
+from upsweep.storage.source import DAMAGED, Source, listed
 
 _GROUPS = "groups are not searched, so save one with xarray.open_dataset(FILE, group=NAME).to_netcdf(NEW)"
 PIXEL_TIME, QUALITY = "pixel_time", "quality_level"
+_COPIED = ("long_name", "standard_name", "units", "units_metadata")
 _POSITIONS = ("lat", "lon", "latitude", "longitude")
 
 
@@ -151,26 +150,13 @@ def gridded_names(dataset: xr.Dataset) -> list[str]:
     ]
 
 
-def companion(given: Any, main: Field, flag: str, files: ExitStack) -> Field:
-    """A mask or covariate: a variable beside the main one, FILE:VAR, a file, or a DataArray."""
-    if not isinstance(given, str):
-        field = Field.chosen(open_one(given, files), None, flag)
-    elif given in main.source.dataset.variables or not set(given) & set(":/."):
-        field = Field.named(main.source, given, flag)
-    else:
-        address, name = file_and_variable(given)
-        field = Field.chosen(open_one(address, files), name, f"{flag} FILE:VAR")
-    if field.layers != 1:
-        raise RefusedError(f"{field.source}: {flag} needs one map, but {field.name!r} holds {field.layers}")
-    return field.on(main)
-
-
-def listed(names: list[str]) -> str:
-    return ", ".join(name[:80] for name in names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
-
-
 def _extent(grid: Grid) -> str:
     return ", ".join(
         f"{len(axis.positions)} {axis.dim} from {axis.positions[0]:g} to {axis.positions[-1]:g}"
         for axis in (grid.y, grid.x)
     )
+
+
+def description_of(field: Field) -> dict[str, str]:
+    attrs = field.array.attrs
+    return {"long_name": field.name} | {key: str(attrs[key]) for key in _COPIED if key in attrs}

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import xarray as xr
 
 from upsweep.core.grid import Grid
-from upsweep.storage.formats.sources import referenced
 
 
 def mapping_of(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
@@ -44,3 +44,14 @@ def projections_differ(first: Any, second: Any, grid: Grid) -> bool:
     except pyproj.exceptions.ProjError:
         return True
     return not abs(moved_x - x) + abs(moved_y - y) < (grid.x.step or grid.y.step or 1.0) / 2
+
+
+def referenced(dataset: xr.Dataset, name: Any, key: str) -> str | None:
+    """The variable that an attribute such as `bounds` or `grid_mapping` names, if it is there."""
+    variable = dataset.variables[name]
+    target = variable.attrs.get(key, variable.encoding.get(key))
+    if isinstance(target, str) and target not in dataset.variables:
+        # CF's long form, "osgb: x y wgs84: lat lon", has a mapping for each pair of coordinates.
+        pairs = re.findall(r"(\w+):\s*(\w+)\s+(\w+)", target)
+        target = next((mapping for mapping, *axes in pairs if set(axes) <= set(variable.dims)), None)
+    return target if isinstance(target, str) and target in dataset.variables else None

@@ -1,1 +1,1 @@
-"""From bytes to arrays and tables."""
+"""From bytes to datasets and tables."""

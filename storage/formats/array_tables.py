@@ -20,9 +20,9 @@ from upsweep.storage.cf.axes import coordinate_of, role_of
 from upsweep.storage.cf.fields import PIXEL_TIME, Field
 from upsweep.storage.cf.times import days_of_dates, days_of_numbers, is_dated
 from upsweep.storage.cf.values import as_floats, drop_invalid
-from upsweep.storage.formats.sources import DAMAGED, Source
 from upsweep.storage.formats.tables import Roles
 from upsweep.storage.formats.written_dates import days_of_text
+from upsweep.storage.source import DAMAGED, Source
 
 _PIECE, _LARGEST_PIECE = 2**19, 2**23
 _OUTLINE = 4

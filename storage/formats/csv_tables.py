@@ -19,10 +19,11 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
 from upsweep.core.options.common import TableOptions
 from upsweep.core.toml_files import encoding_of
+from upsweep.storage.formats.datasets import FORMATS
 from upsweep.storage.formats.frames import SAMPLE_ROWS, FrameTable
-from upsweep.storage.formats.sources import DAMAGED, FORMATS, Source
 from upsweep.storage.formats.tables import NEEDS_POSITIONS, Roles
 from upsweep.storage.location import Location
+from upsweep.storage.source import DAMAGED, Source
 
 _GZIP = b"\x1f\x8b"
 _SEPARATORS = ",;\t| "

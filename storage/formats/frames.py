@@ -15,7 +15,6 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
 from upsweep.core.options.common import DateOrder, TableOptions
-from upsweep.storage.cf.fields import listed
 from upsweep.storage.cf.times import days_of_dates, days_of_numbers
 from upsweep.storage.cf.values import as_floats
 from upsweep.storage.formats.numerals import (
@@ -26,11 +25,10 @@ from upsweep.storage.formats.numerals import (
     numbers_of_text,
     stated_mark,
 )
-from upsweep.storage.formats.sources import DAMAGED, Source
-from upsweep.storage.formats.tables import NEEDS_POSITIONS, Roles
+from upsweep.storage.formats.tables import NEEDS_POSITIONS, PIECE_ROWS, Roles
 from upsweep.storage.formats.written_dates import days_of_text, needs_order, order_shown
-from upsweep.storage.inputs.points import PIECE_ROWS
 from upsweep.storage.location import Location
+from upsweep.storage.source import DAMAGED, Source, listed
 
 PARQUET = b"PAR1"
 SAMPLE_ROWS = 2000

@@ -7,8 +7,8 @@ import re
 from dataclasses import dataclass, field
 
 from upsweep.core.errors import RefusedError
-from upsweep.storage.formats.sources import DAMAGED
 from upsweep.storage.location import Location
+from upsweep.storage.source import DAMAGED
 
 _LONGEST, _LONGEST_POINTER = 2**16, 300
 _START = re.compile(rb"(\xef\xbb\xbf)?\s*+(?>/\*[^\r\n]*?(?:\*/|[\r\n])\s*)*+(CCSD3Z|NJPL1I|PDS_VERSION_ID)")

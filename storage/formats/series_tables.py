@@ -15,11 +15,12 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.options.hurst import HurstOptions
 from upsweep.storage.cf.times import DAYS
 from upsweep.storage.formats.csv_tables import COMMENT, UNIT_IN_HEADER, cells_of, opened_lines, require_few_columns
+from upsweep.storage.formats.datasets import head_of, holds_arrays
 from upsweep.storage.formats.frames import PARQUET, FramePiece, FrameTable, numbered
 from upsweep.storage.formats.numerals import cleaned, is_numeral
-from upsweep.storage.formats.sources import DAMAGED, Source, head_of, holds_arrays
 from upsweep.storage.formats.tables import times_of
 from upsweep.storage.location import Location
+from upsweep.storage.source import DAMAGED, Source
 
 ROWS = "_row"
 _DATE = r"\d+[-/.]\w+[-/.]\d+.*"

@@ -11,14 +11,14 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
-from upsweep.storage.cf.fields import listed
 from upsweep.storage.cf.times import days_of_parts
-from upsweep.storage.formats.sources import Source
+from upsweep.storage.source import Source, listed
 
 _LATITUDES, _LONGITUDES = ("lat", "latitude", "lats"), ("lon", "longitude", "long", "lng", "lons")
 _TIMES = ("time", "datetime", "date_time", "timestamp", "date")
 _DATE_PARTS, _CLOCK_PARTS = ("year", "month", "day"), ("hour", "minute", "second")
 _PASS_PARTS = (("pass", "track", "pass_number"), ("cycle", "cycle_number"), ("mission", "satellite"))
+PIECE_ROWS = 2**19
 NEEDS_POSITIONS = "a table needs columns lon and lat, or x and y"
 
 

@@ -13,7 +13,7 @@ from upsweep.core.region import Region
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.times import days_of_dates, days_of_numbers
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable, scattered
-from upsweep.storage.formats.sources import DAMAGED, Source
+from upsweep.storage.source import DAMAGED, Source
 
 _TILE = 512
 # A share of a pixel; and of a coordinate, a little over what single precision loses.

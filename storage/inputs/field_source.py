@@ -16,19 +16,21 @@ from upsweep.core.grid import Grid
 from upsweep.core.options.field import FieldOptions
 from upsweep.core.region import Region
 from upsweep.core.time_steps import step_edges
-from upsweep.storage.cf.fields import Field, companion
+from upsweep.storage.cf.fields import Field, description_of
 from upsweep.storage.cf.sampling import Map, Regridded, at_pixels
-from upsweep.storage.formats.sources import Source, each_input
-from upsweep.storage.inputs.maps import Maps, named_map
+from upsweep.storage.formats.sources import each_input
+from upsweep.storage.inputs.blocks import Survey
+from upsweep.storage.inputs.companions import companion, named_map
+from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.measurements import Measurements, distinct_names
 from upsweep.storage.inputs.point_grid import grid_for
 from upsweep.storage.inputs.point_sources import is_table, open_points, open_positions
 from upsweep.storage.inputs.points import ROW, Points
 from upsweep.storage.inputs.scatter import Scatter
 from upsweep.storage.inputs.slopes import SLOPES, slopes_beside
-from upsweep.storage.inputs.survey import Survey, survey
+from upsweep.storage.inputs.survey import survey
 from upsweep.storage.products.registry import open_product
-from upsweep.storage.results.template import description_of
+from upsweep.storage.source import Source
 
 # Of the area means and the points whose covariances are found.
 MAX_FUNCTIONALS = 1024

@@ -13,7 +13,8 @@ from upsweep.core.region import Region
 from upsweep.core.units import METRES, plain_unit
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.sampling import Plane, Regridded
-from upsweep.storage.formats.sources import Source, open_one
+from upsweep.storage.formats.sources import open_one
+from upsweep.storage.source import Source
 
 _NAMES = (("v", "u"), ("vgos", "ugos"), ("vo", "uo"), ("vgosa", "ugosa"))
 _IN_A_DAY = {"s": 86400, "sec": 86400, "second": 86400, "h": 24, "hour": 24, "d": 1, "day": 1}

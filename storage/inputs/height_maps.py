@@ -15,7 +15,7 @@ from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.lengths import metres_in
 from upsweep.storage.cf.projection import crs_of
 from upsweep.storage.cf.values import drop
-from upsweep.storage.inputs.survey import USUAL_FILLS
+from upsweep.storage.inputs.unusable import USUAL_FILLS
 
 _READ = 1024
 # The others could be heights.

@@ -18,15 +18,17 @@ from upsweep.core.messages import warn
 from upsweep.core.options.hurst import HurstOptions
 from upsweep.core.region import Region
 from upsweep.core.units import units_differ
-from upsweep.storage.cf.fields import Field, gridded_names, listed
+from upsweep.storage.cf.fields import Field, gridded_names
 from upsweep.storage.formats.array_tables import ArrayTable
 from upsweep.storage.formats.series_tables import open_columns
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.inputs.measurements import Measurements
+from upsweep.storage.inputs.screening import Screen
 from upsweep.storage.inputs.series import series_name, series_positions
-from upsweep.storage.inputs.survey import described, refuse_undeclared_fill, widened
+from upsweep.storage.inputs.unusable import described, refuse_undeclared_fill, widened
+from upsweep.storage.products.product import Product
 from upsweep.storage.products.registry import open_product
-from upsweep.storage.products.screening import Product, Screen
+from upsweep.storage.source import listed
 
 MAX_CELLS = 2**22
 # How far a position may be from its step. Months differ in length.

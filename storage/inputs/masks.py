@@ -16,10 +16,11 @@ from upsweep.core.mask_codes import BOX, UNSEEN, MaskKind, encode
 from upsweep.core.options.cloud_fraction import CloudFractionOptions
 from upsweep.core.region import Region, chunks
 from upsweep.storage.cf.fields import Field
-from upsweep.storage.formats.sources import Source, named_locations, open_one
+from upsweep.storage.formats.sources import named_locations, open_one
+from upsweep.storage.inputs.screening import screened_read
 from upsweep.storage.location import Location
 from upsweep.storage.products.modis_masks import open_mask_product
-from upsweep.storage.products.screening import screened_read
+from upsweep.storage.source import Source
 
 MAX_CELLS = 2**26
 _READ = 1024

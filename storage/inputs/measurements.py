@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +14,16 @@ from upsweep.core.grid import Grid
 from upsweep.core.options.common import ReadOptions
 from upsweep.core.region import Region
 from upsweep.core.units import units_differ
-from upsweep.storage.cf.fields import Field, companion
+from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.values import drop
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
-from upsweep.storage.formats.sources import Source, each_input
+from upsweep.storage.formats.sources import each_input
 from upsweep.storage.formats.tables import times_of
+from upsweep.storage.inputs.blocks import Block
+from upsweep.storage.inputs.companions import companion
+from upsweep.storage.inputs.screening import Screen, tell_of_caveats
 from upsweep.storage.products.registry import open_product
-from upsweep.storage.products.screening import Screen, tell_of_caveats
+from upsweep.storage.source import Source
 
 MAX_LAYERS = 100
 MAX_PIXELS = 2**31
@@ -29,15 +32,6 @@ _SAME_PLACE = 1e-4
 
 class OtherGridError(RefusedError):
     """Swaths that can be joined only as points."""
-
-
-class Block(NamedTuple):
-    """A region of the measurements. Values and sds are (layers, rows, columns), and NaN together."""
-
-    values: np.ndarray
-    sds: np.ndarray
-    covariates: np.ndarray
-    wanted: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,16 +21,18 @@ from upsweep.storage.cf.times import day_of_stamp
 from upsweep.storage.cf.values import drop
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable, scattered
 from upsweep.storage.formats.hdf4 import is_hdf4
-from upsweep.storage.formats.sources import Source, each_input, open_one
+from upsweep.storage.formats.sources import each_input, open_one
 from upsweep.storage.formats.tables import NEEDS_POSITIONS, Piece, Table, column, find_column, times_of, wrapped
 from upsweep.storage.inputs.groups import Groups
 from upsweep.storage.inputs.measurements import require_storable
 from upsweep.storage.inputs.point_tables import open_frames, open_table
 from upsweep.storage.inputs.points import ROW, Points, Spool
-from upsweep.storage.inputs.survey import USUAL_FILLS, described, refuse_undeclared_fill, widened
+from upsweep.storage.inputs.screening import Screen, tell_of_caveats
+from upsweep.storage.inputs.unusable import USUAL_FILLS, described, refuse_undeclared_fill, widened
 from upsweep.storage.location import Location
+from upsweep.storage.products.product import Product
 from upsweep.storage.products.registry import open_product
-from upsweep.storage.products.screening import Product, Screen, tell_of_caveats
+from upsweep.storage.source import Source
 
 # The root attribute that marks a store of ingested points, and its variable of groups.
 POINT_STORE, GROUP = "upsweep_points", "upsweep_group"

@@ -11,7 +11,7 @@ import zarr
 from upsweep.core.errors import UpsweepError
 from upsweep.core.region import Region
 from upsweep.core.time_steps import steps_of
-from upsweep.storage.inputs.points import PIECE_ROWS
+from upsweep.storage.formats.tables import PIECE_ROWS
 from upsweep.storage.inputs.scatter import Scatter
 from upsweep.storage.location import Location
 

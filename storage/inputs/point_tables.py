@@ -9,16 +9,17 @@ import pandas as pd
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.common import TableOptions
-from upsweep.storage.cf.fields import QUALITY, Field, listed
+from upsweep.storage.cf.fields import QUALITY, Field
 from upsweep.storage.formats.array_tables import ArrayTable, scattered
 from upsweep.storage.formats.csv_tables import csv_table
+from upsweep.storage.formats.datasets import head_of, holds_arrays
 from upsweep.storage.formats.frames import PARQUET, FrameTable, frame_table, parquet_table
 from upsweep.storage.formats.hdf4 import Hdf4File, is_hdf4
-from upsweep.storage.formats.sources import head_of, holds_arrays
 from upsweep.storage.formats.tables import Table, find_column
 from upsweep.storage.location import Location
+from upsweep.storage.products.product import Product
 from upsweep.storage.products.registry import open_product
-from upsweep.storage.products.screening import Product
+from upsweep.storage.source import listed
 
 _NUMBERINGS = ("id", "index", "point", "obs", "station", "station_id")
 

@@ -12,12 +12,12 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.seeds import mixed
-from upsweep.storage.formats.sources import Source
+from upsweep.storage.formats.tables import PIECE_ROWS
+from upsweep.storage.source import Source
 
 # On the sphere y and x are degrees, with x from -180 up to 180. Times are days since 1970 in UTC, or NaN.
 # `sd` is 0 where none is stated. A `group` is a pass, a granule or a layer; -1 where there is none.
 ROW = np.dtype([("y", "f8"), ("x", "f8"), ("value", "f8"), ("sd", "f8"), ("time", "f8"), ("group", "i8")])
-PIECE_ROWS = 2**19
 _BYTES_IN_MEMORY = 2**25
 
 

@@ -21,13 +21,15 @@ from upsweep.storage.cf.axes import grid_along
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.tie_points import TiePoints
 from upsweep.storage.cf.values import computed, drop
-from upsweep.storage.formats.sources import DAMAGED, Source, each_input, head_of, is_tiff, open_one
+from upsweep.storage.formats.datasets import head_of, is_tiff
+from upsweep.storage.formats.sources import each_input, open_one
 from upsweep.storage.inputs.radar_scales import Scale
 from upsweep.storage.inputs.radar_viewing import RADAR_DIMS, geometry_of
+from upsweep.storage.inputs.screening import screened_read
 from upsweep.storage.location import Location
 from upsweep.storage.products.magellan import open_magellan
-from upsweep.storage.products.screening import screened_read
 from upsweep.storage.products.sentinel1 import open_sentinel1
+from upsweep.storage.source import DAMAGED, Source
 
 SMALLEST = 8
 _PATCH, _PATCHES = 128, 4

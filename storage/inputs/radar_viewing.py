@@ -14,7 +14,7 @@ from upsweep.core.region import Region
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.ground import Frame
 from upsweep.storage.cf.lengths import metres_in
-from upsweep.storage.formats.sources import DAMAGED
+from upsweep.storage.source import DAMAGED
 
 RADAR_DIMS = ("azimuth", "range")
 _SPACINGS = ("azimuth_spacing", "ground_range_spacing", "slant_range_spacing")

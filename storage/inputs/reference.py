@@ -21,7 +21,7 @@ from upsweep.core.region import Region, Shape
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.ground import Frame, Move
 from upsweep.storage.cf.lengths import metres_in
-from upsweep.storage.formats.sources import Source, each_input, open_one
+from upsweep.storage.formats.sources import each_input, open_one
 from upsweep.storage.formats.tables import find_column, wrapped
 from upsweep.storage.inputs.height_maps import HeightMap, in_metres, means, metres_of
 from upsweep.storage.inputs.point_sources import PointReader, is_table
@@ -29,7 +29,8 @@ from upsweep.storage.inputs.point_tables import open_table, variable_names
 from upsweep.storage.inputs.points import Spool
 from upsweep.storage.inputs.radar import RadarImage, radar_field
 from upsweep.storage.inputs.radar_places import Placement, position
-from upsweep.storage.inputs.survey import described
+from upsweep.storage.inputs.unusable import described
+from upsweep.storage.source import Source
 
 MOST = 2_000_000
 _NAMES = ("height", "elevation")

@@ -15,9 +15,10 @@ from upsweep.core.grid import Grid
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums
 from upsweep.core.time_steps import steps_of
 from upsweep.storage.cf.sampling import Map, at_pixels, corners, sampled
+from upsweep.storage.inputs.blocks import Survey
 from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.points import Points, Spool, row_digests
-from upsweep.storage.inputs.survey import Survey, described
+from upsweep.storage.inputs.unusable import described
 
 # In days. Rows that name no pass are grouped by their half of an altimeter's orbit.
 _HALF_ORBIT = 56 / 1440

@@ -1,4 +1,4 @@
-"""The geoid and the mean surfaces that altimetry is given, and the maps that it adds."""
+"""The geoid and the mean surfaces that altimetry is given."""
 
 from __future__ import annotations
 
@@ -11,15 +11,12 @@ from scipy import ndimage
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
-from upsweep.core.options.altimetry import AltimetryOptions
 from upsweep.core.region import Region
 from upsweep.core.units import METRES, plain_unit
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.sampling import sampled
-from upsweep.storage.inputs.maps import named_map
+from upsweep.storage.inputs.companions import named_map
 from upsweep.storage.inputs.points import Points
-from upsweep.storage.results.field_variables import with_error
-from upsweep.storage.results.template import MapVariable
 
 _CREST_KM = 40
 _GEOID_ERRORS, _GEOIDS = ("geoid_sd", "geoid_error_sd"), ("geoid", "geoid_height")
@@ -97,17 +94,3 @@ class Geoid:
             return cls(named, None)
         heights = [Surface(Field.named(source, other), metres) for other in _GEOIDS if other in source.dataset]
         return cls(heights[0] if heights else None, named)
-
-
-def sea_variables(options: AltimetryOptions, attrs: dict[str, str]) -> dict[str, MapVariable]:
-    units, variables = {"units": attrs.get("units", "m")}, dict[str, MapVariable]()
-    if options.mdt is not None:
-        described = {"long_name": "absolute dynamic topography", "standard_name": "sea_surface_height_above_geoid"}
-        variables["adt"] = MapVariable(described | units)
-    suffix, kind = ("", "") if options.mdt is not None else ("_assuming_mean_sea_level_for_geoid", " anomaly")
-    for name, direction in (("u", "eastward"), ("v", "northward")) if options.currents else ():
-        standard = {"standard_name": f"surface_geostrophic_{direction}_sea_water_velocity{suffix}", "units": "m s-1"}
-        variables |= with_error(name, {"long_name": f"{direction} geostrophic current{kind}"} | standard)
-    if options.geoid is not None:
-        variables |= with_error("geoid_error", {"long_name": "true geoid less the reference one"} | units)
-    return variables

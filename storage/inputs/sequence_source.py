@@ -17,18 +17,17 @@ from upsweep.core.time_steps import steps_of
 from upsweep.core.units import units_differ
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.sampling import Plane
-from upsweep.storage.formats.sources import Source, open_dataset
+from upsweep.storage.formats.datasets import open_dataset
 from upsweep.storage.inputs.field_source import FieldSource, labels_for, maps_for, open_at, require_same_surface
+from upsweep.storage.inputs.filter_memory import Memory, Timeline
 from upsweep.storage.inputs.flow import open_flow
 from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.point_grid import grid_for
 from upsweep.storage.inputs.points import ROW
 from upsweep.storage.inputs.scatter import Scatter
-from upsweep.storage.inputs.timeline import Granules, Timeline, rows_in_last_frame
+from upsweep.storage.inputs.timeline import Granules, rows_in_last_frame
 from upsweep.storage.location import Location
-from upsweep.storage.results.field_variables import field_template
-from upsweep.storage.results.filter_memory import Memory
-from upsweep.storage.results.template import Template
+from upsweep.storage.source import Source
 
 _COVARIATE = "covariate_"
 
@@ -90,11 +89,6 @@ class Sequence:
             source, attrs=past.attrs, extras=dict(planes), labels=np.unique(labels[np.isfinite(labels)]), at=past.at
         )
         return cls(_with_flow(source, options, files, granules.like), timeline, first)
-
-    def template(self, options: AssimilateOptions) -> Template:
-        template = field_template(self.source, options, {}, residuals=False)
-        template = replace(template, tables={name: replace(t, by_step=True) for name, t in template.tables.items()})
-        return template if options.step else template.at_times(self.timeline.times, self.timeline.calendar)
 
     def maps(self) -> dict[str, np.ndarray]:
         """For the memory."""

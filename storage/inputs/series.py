@@ -9,11 +9,11 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say
 from upsweep.core.options.hurst import HurstOptions
 from upsweep.storage.cf.axes import role_of
-from upsweep.storage.cf.fields import QUALITY, listed
+from upsweep.storage.cf.fields import QUALITY
 from upsweep.storage.cf.times import days_of_dates, days_of_numbers, is_dated
 from upsweep.storage.formats.array_tables import ArrayPiece
-from upsweep.storage.formats.sources import Source
 from upsweep.storage.formats.tables import Roles
+from upsweep.storage.source import Source, listed
 
 _TIMES = ("time", "datetime", "date_time", "timestamp", "date")
 _AXES = (*_TIMES, "t", "x", "distance", "position", "step", "sample")

@@ -10,9 +10,9 @@ import zarr
 
 from upsweep.core.errors import UpsweepError
 from upsweep.core.region import Region
+from upsweep.storage.inputs.blocks import Block, hash_block, read_regions
 from upsweep.storage.inputs.maps import Maps
-from upsweep.storage.inputs.measurements import Block, Measurements
-from upsweep.storage.inputs.survey import hash_block, read_regions
+from upsweep.storage.inputs.measurements import Measurements
 from upsweep.storage.location import Location
 
 _CHUNK = 256

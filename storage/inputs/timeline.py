@@ -15,36 +15,19 @@ from upsweep.core.messages import warn
 from upsweep.core.options.field import FieldOptions
 from upsweep.core.time_steps import step_edges, steps_of
 from upsweep.storage.cf.axes import role_of
-from upsweep.storage.cf.calendars import STANDARD, own_calendar, standard_days
+from upsweep.storage.cf.calendars import STANDARD, own_calendar
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.times import day_of_stamp, is_dated, own_days
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.formats.tables import Roles
-from upsweep.storage.inputs.field_source import column_mask
+from upsweep.storage.inputs.companions import is_bare_name
+from upsweep.storage.inputs.filter_memory import Timeline
 from upsweep.storage.inputs.measurements import require_same_swath
 from upsweep.storage.inputs.point_sources import PointReader, is_swath, is_table
 from upsweep.storage.inputs.point_tables import open_table
 from upsweep.storage.inputs.points import ROW, Points, Spool, row_digests
 from upsweep.storage.products.registry import open_product
-
-
-@dataclass(frozen=True, eq=False)
-class Timeline:
-    """Frames are at `times`, and hold what lies between their `edges`. Both are days; since 1970 in any `calendar`.
-
-    `pieces` has a digest for what each granule gave to each frame.
-    """
-
-    times: np.ndarray
-    edges: np.ndarray
-    calendar: str
-    pieces: np.ndarray
-
-    def spelt(self, day: float) -> str:
-        if not self.calendar:
-            return f"time {day:g}"
-        return str(np.datetime64(round(float(standard_days(np.array(day), self.calendar)) * 86400), "s"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +61,7 @@ class Granules:
             raise RefusedError(f"{_named(items[0])}: scattered values make no frames by themselves; give --step 1D")
         elif earlier:
             raise RefusedError(f"{_named(items[0])}: it is not on the grid of {earlier.source}; start another result")
-        spool, mask = Spool(files), None if like else column_mask(options)
+        spool, mask = Spool(files), None if like else options.mask if is_bare_name(options.mask) else None
         reader, ends, layers, kinds = PointReader(options, mask, spool), [], [np.zeros(0)], set[str]()
         for item in items:
             with ExitStack() as file:

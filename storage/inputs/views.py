@@ -19,18 +19,14 @@ from upsweep.core.options.cloud_height import ViewOptions
 from upsweep.core.region import Region
 from upsweep.core.view_geometry import ViewGeometry, nodes
 from upsweep.storage.cf.fields import Field
+from upsweep.storage.formats.datasets import open_source
 from upsweep.storage.formats.hdf4 import is_hdf4
-from upsweep.storage.formats.sources import Source, each_input, named_locations, open_sources
+from upsweep.storage.formats.sources import each_input, named_locations
+from upsweep.storage.inputs.screening import screened_read
 from upsweep.storage.products.misr import Granules, is_misr
 from upsweep.storage.products.misr_grid import MisrGrid
 from upsweep.storage.products.plain_views import plain_views
-from upsweep.storage.products.screening import screened_read
-from upsweep.storage.results.template import MapLayout, MapVariable, Template
-
-_POSITIONS = {
-    "lat": MapVariable({"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}),
-    "lon": MapVariable({"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}),
-}
+from upsweep.storage.source import Source
 
 
 def _are_granules(data: Any) -> bool:
@@ -41,7 +37,7 @@ def are_views(data: Any, var: str | None, files: ExitStack) -> bool:
     """Whether the input, or the named variable of it, is multi-angle images."""
     if _are_granules(data):
         return any(map(is_misr, named_locations(data)[:1]))
-    dataset = open_sources(each_input(data)[0], files)[0].dataset
+    dataset = open_source(each_input(data)[0], files).dataset
     angles = dataset.get("view_zenith")
     if angles is None or angles.ndim > 1 or "pixel_size" not in dataset.attrs:
         return False
@@ -106,7 +102,7 @@ class Views:
 
     @classmethod
     def _of_plain(cls, data: Any, options: ViewOptions, files: ExitStack) -> Views:
-        sources = open_sources(data, files)
+        sources = [open_source(item, files) for item in each_input(data)]
         if options.misr_blocks:
             raise RefusedError(
                 f"{sources[0]}: it is not a MISR granule, and has no blocks; use --misr-blocks when you ingest"
@@ -149,19 +145,6 @@ class Views:
                 dropped[reason] += int(where.sum())
                 values[where] = np.nan
         return values
-
-    def template(self, variables: dict[str, MapVariable], chunk: int) -> Template:
-        """A granule's `lat` and `lon` are too big to hold, so they are maps, to be written tile by tile."""
-        if isinstance(self.origin, Field):
-            return Template.like(self.origin, variables, chunk, merged=True)
-        placed = {name: replace(v, attrs=v.attrs | {"coordinates": "lat lon"}) for name, v in variables.items()}
-        misr = self.origin
-        firsts = {"line": (misr.blocks[0] - 1) * misr.block_shape[0], "sample": min(misr.offsets)}
-        numbers = {
-            dim: (dim, first + np.arange(size, dtype=np.int32), {"long_name": f"{dim}, from the first of block 1"})
-            for (dim, first), size in zip(firsts.items(), misr.shape, strict=True)
-        }
-        return Template(MapLayout(self.grid, self.grid.dims, chunk), xr.Dataset(coords=numbers), placed | _POSITIONS)
 
 
 def _only_map(read: Callable[[Region, Counter[str]], np.ndarray], region: Region, dropped: Counter[str]) -> np.ndarray:

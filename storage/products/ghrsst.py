@@ -14,8 +14,8 @@ from upsweep.storage.cf.fields import PIXEL_TIME, QUALITY
 from upsweep.storage.cf.times import DAYS
 from upsweep.storage.cf.values import computed
 from upsweep.storage.formats.array_tables import ArrayPiece
-from upsweep.storage.formats.sources import Source
-from upsweep.storage.products.screening import Product, Rule
+from upsweep.storage.products.product import Product, Rule
+from upsweep.storage.source import Source
 
 _SST, _BIAS, _SD = "sea_surface_temperature", "sses_bias", "sses_standard_deviation"
 _FLAGS, _DELAY = "l2p_flags", "sst_dtime"

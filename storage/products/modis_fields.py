@@ -11,13 +11,13 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
-from upsweep.storage.cf.fields import PIXEL_TIME, QUALITY, listed
+from upsweep.storage.cf.fields import PIXEL_TIME, QUALITY
 from upsweep.storage.cf.times import DAYS, day_of_stamp, days_of_tai93
 from upsweep.storage.cf.values import computed
 from upsweep.storage.formats.hdf4 import Hdf4File
-from upsweep.storage.formats.sources import Source
 from upsweep.storage.products.modis_positions import cells_fit, pixel_positions, tile_coordinates
-from upsweep.storage.products.screening import Product, Rule
+from upsweep.storage.products.product import Product, Rule
+from upsweep.storage.source import Source, listed
 
 Shape = tuple[int, ...]
 

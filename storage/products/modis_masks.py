@@ -13,9 +13,9 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
 from upsweep.storage.formats.hdf4 import Hdf4File, is_hdf4
-from upsweep.storage.formats.sources import DAMAGED
 from upsweep.storage.location import Location
 from upsweep.storage.products.modis_positions import cells_fit, pixel_positions
+from upsweep.storage.source import DAMAGED
 
 _DIMS = ("y", "x")
 _MOD35, _MOD06, _MOD05 = "Cloud_Mask", "Cloud_Mask_1km", "Quality_Assurance_Infrared"

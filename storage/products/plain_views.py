@@ -14,7 +14,7 @@ from upsweep.core.region import Shape
 from upsweep.core.units import METRES, plain_unit
 from upsweep.core.view_geometry import ViewGeometry
 from upsweep.storage.cf.fields import Field
-from upsweep.storage.formats.sources import DAMAGED, Source
+from upsweep.storage.source import DAMAGED, Source
 
 _FORM = "give MISR granules, or reflectance(camera, line, sample) with view_zenith, time_offset and pixel_size"
 _STEEPEST = 80.0

@@ -10,7 +10,7 @@ from upsweep.storage.formats.sources import open_one
 from upsweep.storage.location import Location
 from upsweep.storage.products.ghrsst import ghrsst
 from upsweep.storage.products.modis_fields import modis_field
-from upsweep.storage.products.screening import Product
+from upsweep.storage.products.product import Product
 from upsweep.storage.products.tracks import along_track
 
 

@@ -18,8 +18,9 @@ from upsweep.core.options.terrain import RadarOptions
 from upsweep.storage.cf.conventions import CF_AXES
 from upsweep.storage.cf.tie_points import TiePoints
 from upsweep.storage.cf.values import computed
-from upsweep.storage.formats.sources import DAMAGED, Source, open_dataset
+from upsweep.storage.formats.datasets import open_dataset
 from upsweep.storage.location import Location
+from upsweep.storage.source import DAMAGED, Source
 
 _POLARISATIONS = ("vv", "hh", "vh", "hv")
 _LARGEST_XML = 2**26

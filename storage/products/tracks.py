@@ -10,8 +10,9 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.units import plain_unit
-from upsweep.storage.formats.sources import Source, open_dataset
-from upsweep.storage.products.screening import Product, Rule
+from upsweep.storage.formats.datasets import open_dataset
+from upsweep.storage.products.product import Product, Rule
+from upsweep.storage.source import Source
 
 SLA = "sla"
 _DESCRIPTION = {

@@ -1,1 +1,1 @@
-"""Results: drafting them, committing them, and keeping a campaign's records."""
+"""Results: their variables, drafting and exporting them, and a campaign's records."""

@@ -2,8 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
 from upsweep.core.quality import Quality
-from upsweep.storage.results.template import MapVariable
+from upsweep.storage.cf.fields import Field
+from upsweep.storage.inputs.views import Views
+from upsweep.storage.results.template import MapLayout, MapVariable, Template
 
 PREFIXES = ("", "upper_")
 QUANTITIES = {
@@ -38,3 +45,21 @@ def cloud_variables(layers: int, wind: bool) -> dict[str, MapVariable]:
             }
             variables[f"{prefix}quality"] = MapVariable(described, dtype="int8")
     return variables
+
+
+def views_template(views: Views, variables: dict[str, MapVariable], chunk: int) -> Template:
+    """A granule's `lat` and `lon` are too big to hold, so they are maps, to be written tile by tile."""
+    if isinstance(views.origin, Field):
+        return Template.like(views.origin, variables, chunk, merged=True)
+    placed = {name: replace(v, attrs=v.attrs | {"coordinates": "lat lon"}) for name, v in variables.items()}
+    misr = views.origin
+    firsts = {"line": (misr.blocks[0] - 1) * misr.block_shape[0], "sample": min(misr.offsets)}
+    numbers = {
+        dim: (dim, first + np.arange(size, dtype=np.int32), {"long_name": f"{dim}, from the first of block 1"})
+        for (dim, first), size in zip(firsts.items(), misr.shape, strict=True)
+    }
+    positions = {
+        name: MapVariable({"standard_name": full, "long_name": full, "units": units})
+        for name, full, units in (("lat", "latitude", "degrees_north"), ("lon", "longitude", "degrees_east"))
+    }
+    return Template(MapLayout(views.grid, views.grid.dims, chunk), xr.Dataset(coords=numbers), placed | positions)

@@ -11,8 +11,8 @@ import numpy as np
 from upsweep.core.errors import UpsweepError
 from upsweep.core.region import Region, StepTile
 from upsweep.storage.location import Location
-from upsweep.storage.results.store import Store
 from upsweep.storage.results.template import MapLayout, Template
+from upsweep.storage.stores.store import Store
 
 Part = TypeVar("Part", Region, StepTile)
 

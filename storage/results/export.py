@@ -27,7 +27,7 @@ _VARIABLE_BYTES = 2**14
 
 
 def require_geotiff_holds(template: Template, location: Location) -> None:
-    from upsweep.storage.formats.geotiff import MAX_BANDS
+    from upsweep.storage.results.geotiff import MAX_BANDS
 
     grid = template.layout.grid
     if template.tables:
@@ -51,7 +51,7 @@ def exported(store: Location, template: Template, attrs: dict[str, Any], kind: s
 
 
 def _write_geotiff(store: Any, template: Template, attrs: dict[str, Any], path: Path) -> None:
-    from upsweep.storage.formats.geotiff import write_geotiff
+    from upsweep.storage.results.geotiff import write_geotiff
 
     dataset = xr.open_zarr(store, consolidated=False, decode_cf=False, chunks=None)
     grid, side = template.layout.grid, template.coarse_side

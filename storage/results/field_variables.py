@@ -9,10 +9,13 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.options.altimetry import AltimetryOptions
+from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.options.field import FieldOptions
 from upsweep.storage.cf.conventions import CF_TIME, of_differences, of_values, position_attrs
 from upsweep.storage.cf.projection import crs_in, mapping_of
 from upsweep.storage.inputs.field_source import FieldSource
+from upsweep.storage.inputs.filter_memory import Timeline
 from upsweep.storage.results.template import MapVariable, Table, Template
 
 _DAYS = CF_TIME | {"units": "days since 1970-01-01"}
@@ -98,3 +101,23 @@ def _residual_tables(source: FieldSource, crs: Any) -> dict[str, Table]:
         "normalised_residual": Table(sizes, {"long_name": "residual over its expected sd", "units": "1"} | placed),
         "outlier": Table(sizes, flags | placed, "int8"),
     }
+
+
+def sea_variables(options: AltimetryOptions, attrs: dict[str, str]) -> dict[str, MapVariable]:
+    units, variables = {"units": attrs.get("units", "m")}, dict[str, MapVariable]()
+    if options.mdt is not None:
+        described = {"long_name": "absolute dynamic topography", "standard_name": "sea_surface_height_above_geoid"}
+        variables["adt"] = MapVariable(described | units)
+    suffix, kind = ("", "") if options.mdt is not None else ("_assuming_mean_sea_level_for_geoid", " anomaly")
+    for name, direction in (("u", "eastward"), ("v", "northward")) if options.currents else ():
+        standard = {"standard_name": f"surface_geostrophic_{direction}_sea_water_velocity{suffix}", "units": "m s-1"}
+        variables |= with_error(name, {"long_name": f"{direction} geostrophic current{kind}"} | standard)
+    if options.geoid is not None:
+        variables |= with_error("geoid_error", {"long_name": "true geoid less the reference one"} | units)
+    return variables
+
+
+def sequence_template(source: FieldSource, timeline: Timeline, options: AssimilateOptions) -> Template:
+    template = field_template(source, options, {}, residuals=False)
+    template = replace(template, tables={name: replace(t, by_step=True) for name, t in template.tables.items()})
+    return template if options.step else template.at_times(timeline.times, timeline.calendar)

@@ -8,12 +8,12 @@ from typing import Any
 from upsweep.core.errors import BusyError, RefusedError
 from upsweep.core.messages import say, warn
 from upsweep.core.region import Region, StepTile
+from upsweep.storage.inputs.filter_memory import Memory
 from upsweep.storage.location import Location
-from upsweep.storage.results.commit import has_time, shorten, with_steps
-from upsweep.storage.results.filter_memory import Memory
 from upsweep.storage.results.output import Output
-from upsweep.storage.results.store import MEMORY, MODEL_FILES, USUAL_KEYS, Store, listed_variables, require_known_format
-from upsweep.storage.results.workspace import Run, Workspace
+from upsweep.storage.stores.commit import has_time, shorten, with_steps
+from upsweep.storage.stores.store import MEMORY, MODEL_FILES, USUAL_KEYS, Store, listed_variables, require_known_format
+from upsweep.storage.stores.workspace import Run, Workspace
 
 # Where the first release noted the inputs of an append.
 _BEGUN = "appending.json"

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from upsweep.core.campaign_file import GROUP
 from upsweep.core.errors import RefusedError
 from upsweep.storage.location import Location
-from upsweep.storage.results.store import FORMAT, require_known_format
+from upsweep.storage.stores.store import FORMAT, require_known_format
 
 _FOLDER = ".upsweep-campaign"
 _EARLIER = "earlier"

@@ -17,15 +17,16 @@ import xarray as xr
 
 from upsweep.core.errors import OtherResultError, RefusedError
 from upsweep.core.messages import say, warn
-from upsweep.storage.formats.sources import Source, open_dataset
+from upsweep.storage.formats.datasets import open_dataset
 from upsweep.storage.location import Location
-from upsweep.storage.results.commit import commit
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.export import exported, require_geotiff_holds
 from upsweep.storage.results.spot_check import spot_check
-from upsweep.storage.results.store import FORMAT, Store, listed_variables, require_known_format
 from upsweep.storage.results.template import Template
-from upsweep.storage.results.workspace import Run, Workspace
+from upsweep.storage.source import Source
+from upsweep.storage.stores.commit import commit
+from upsweep.storage.stores.store import FORMAT, Store, listed_variables, require_known_format
+from upsweep.storage.stores.workspace import Run, Workspace
 
 _KINDS = {".zarr": "zarr", ".nc": "netcdf", ".tif": "geotiff", ".tiff": "geotiff"}
 

@@ -11,8 +11,9 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.region import Region
 from upsweep.storage.cf.fields import Field
-from upsweep.storage.formats.sources import Source, open_dataset
+from upsweep.storage.formats.datasets import open_dataset
 from upsweep.storage.location import Location
+from upsweep.storage.source import Source
 
 _REACH, _MOST_STEPS = 32, 16
 

@@ -21,13 +21,12 @@ from upsweep.core.grid import Axis, Grid
 from upsweep.core.region import Region, StepTile
 from upsweep.storage.cf.conventions import CF_TIME, REAL_CALENDARS, axis_attrs, described
 from upsweep.storage.cf.fields import Field
-from upsweep.storage.cf.projection import crs_of
-from upsweep.storage.formats.sources import DAMAGED, referenced
+from upsweep.storage.cf.projection import crs_of, referenced
 from upsweep.storage.location import Location
+from upsweep.storage.source import DAMAGED
 
 STACK_CHUNK = 16
 TABLE_CHUNK = 2**19
-_COPIED = ("long_name", "standard_name", "units", "units_metadata")
 _PACKING = ("valid_min", "valid_max", "valid_range", "actual_range", "_FillValue", "missing_value")
 _NO_FILL = {"_FillValue": None}
 
@@ -275,8 +274,3 @@ def _create_array(store: Location, name: str, axes: list[Any], variable: MapVari
             fill_value=np.nan if variable.dtype.startswith("float") else -1,
             attributes=variable.attrs,
         )
-
-
-def description_of(field: Field) -> dict[str, str]:
-    attrs = field.array.attrs
-    return {"long_name": field.name} | {key: str(attrs[key]) for key in _COPIED if key in attrs}

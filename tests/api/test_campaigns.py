@@ -13,9 +13,9 @@ from upsweep.campaigns import task as campaign_task
 from upsweep.cli import main
 from upsweep.core.campaign_file import group_of
 from upsweep.storage.location import Location
-from upsweep.storage.results import lease
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.ledger import Ledger
+from upsweep.storage.stores import lease
 
 SETTINGS = {"retrieval": "interpolate", "inputs": "in/*.nc", "output": "out/{group}.zarr", "retries": 0}
 FIXED_OPTIONS = '[options]\nprior = "matern"\n[options.param]\n' + "".join(

@@ -16,8 +16,8 @@ from stops import Objects
 import upsweep
 from upsweep.core.messages import redacted
 from upsweep.storage.location import Location
-from upsweep.storage.results import lease
 from upsweep.storage.results.draft import Draft
+from upsweep.storage.stores import lease
 
 pytestmark = pytest.mark.usefixtures("without_the_cluster")
 

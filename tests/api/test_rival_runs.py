@@ -10,7 +10,7 @@ from scenes import FIXED, contents, draft_of, granule
 import upsweep
 from upsweep.graphs import field_solve as graph
 from upsweep.storage.location import Location
-from upsweep.storage.results import lease
+from upsweep.storage.stores import lease
 
 
 @pytest.fixture(autouse=True)

@@ -21,8 +21,8 @@ from tiny import FIXED_FOR, inputs
 import upsweep
 from upsweep.storage.formats.sources import open_one
 from upsweep.storage.location import Location
-from upsweep.storage.results import lease
-from upsweep.storage.results.store import GUARD
+from upsweep.storage.stores import lease
+from upsweep.storage.stores.store import GUARD
 
 STORAGES = "disk", "network disk", "bucket", "bucket without deletes"
 PROCESS = Process(15, 4, 5, 1, 0.2, level_sd=0.5)

@@ -24,6 +24,7 @@ from upsweep.storage.inputs.measurements import Measurements
 from upsweep.storage.inputs.radar import RadarImage
 from upsweep.storage.inputs.sequence_source import Sequence
 from upsweep.storage.inputs.views import Views
+from upsweep.storage.results.field_variables import sequence_template
 
 WHOLE = Region.of((8, 12))
 VALUES = np.random.default_rng(0).integers(1, 128, (2, 8, 12)) / 128
@@ -125,5 +126,6 @@ def test_a_filter_keeps_a_models_calendar_unless_it_has_steps():
     with ExitStack() as files:
         kept, monthly = sequence(data, files), sequence(data, files, step="1M")
         assert np.diff(kept.timeline.times).tolist() == [1, 1]
-        np.testing.assert_array_equal(xr.decode_cf(kept.template(AssimilateOptions()).coordinates).time, data.time)
+        template = sequence_template(kept.source, kept.timeline, AssimilateOptions())
+        np.testing.assert_array_equal(xr.decode_cf(template.coordinates).time, data.time)
     assert monthly.timeline.edges.tolist() == [day(f"2001-0{month}-01") for month in (2, 3, 4)]

@@ -4,52 +4,24 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
-from upsweep.core.options.common import DateOrder, ValueOptions
+from upsweep.core.options.common import ValueOptions
 from upsweep.core.region import Region
 from upsweep.core.where import Where
 from upsweep.storage.cf.fields import QUALITY, Field
 from upsweep.storage.cf.values import drop
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
-from upsweep.storage.formats.sources import Source
 from upsweep.storage.formats.tables import Piece, Table, column, find_column, times_of, wrapped
+from upsweep.storage.products.product import Product, Rule
+from upsweep.storage.source import Source
 
 FAILING_WHERE = "failing --where"
-
-
-class Rule(NamedTuple):
-    """A value is dropped where `is_bad` holds of that variable. One that `yields` gives way to a --where on it."""
-
-    reason: str
-    variable: str
-    is_bad: Callable[[np.ndarray], np.ndarray]
-    yields: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Product:
-    """One input, and what its producer says to do with it. A plain file has no `kind`, and nothing to say."""
-
-    source: Source
-    variable: str | None
-    kind: str = ""
-    rules: tuple[Rule, ...] = ()
-    bias: str | None = None
-    sd: str | None = None
-    min_quality: int | None = None
-    # Of along-track sea level: what, with cycle and pass, names a pass.
-    mission: str | None = None
-    caveat: str = ""
-
-    def with_dates(self, order: DateOrder | None) -> Product:
-        return replace(self, source=replace(self.source, date_order=order)) if order else self
 
 
 @dataclass(frozen=True, eq=False)

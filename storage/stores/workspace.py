@@ -11,9 +11,9 @@ from pathlib import Path
 
 from upsweep.core.errors import RefusedError
 from upsweep.storage.location import Location
-from upsweep.storage.results.commit import settle
-from upsweep.storage.results.lease import Lease
-from upsweep.storage.results.store import Store
+from upsweep.storage.stores.commit import settle
+from upsweep.storage.stores.lease import Lease
+from upsweep.storage.stores.store import Store
 
 _LEASE, _NOTE = "lease", "run.json"
 

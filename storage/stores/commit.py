@@ -13,8 +13,8 @@ from typing import Any
 
 from upsweep.core.errors import UpsweepError
 from upsweep.storage.location import Location
-from upsweep.storage.results import twins
-from upsweep.storage.results.store import (
+from upsweep.storage.stores import twins
+from upsweep.storage.stores.store import (
     DOCUMENT,
     FILTER,
     GUARD,

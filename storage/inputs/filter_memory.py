@@ -11,11 +11,29 @@ import numpy as np
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
 from upsweep.core.scaling import Scaling
-from upsweep.storage.inputs.timeline import Timeline
+from upsweep.storage.cf.calendars import standard_days
 from upsweep.storage.location import Location
-from upsweep.storage.results.store import MEMORY, MODEL_FILES, Store, memory_file, require_known_format
+from upsweep.storage.stores.store import MEMORY, MODEL_FILES, Store, memory_file, require_known_format
 
 _AGAIN = "run all granules again with --overwrite in place of --append"
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Frames are at `times`, and hold what lies between their `edges`. Both are days; since 1970 in any `calendar`.
+
+    `pieces` has a digest for what each granule gave to each frame.
+    """
+
+    times: np.ndarray
+    edges: np.ndarray
+    calendar: str
+    pieces: np.ndarray
+
+    def spelt(self, day: float) -> str:
+        if not self.calendar:
+            return f"time {day:g}"
+        return str(np.datetime64(round(float(standard_days(np.array(day), self.calendar)) * 86400), "s"))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,49 @@
+"""Measurements a region at a time, and what one pass over them finds."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from upsweep.core.region import Region, chunks
+from upsweep.storage.products.modis_fields import Shape
+
+_READ_SIDE = 1024
+
+
+class Block(NamedTuple):
+    """A region of the measurements. Values and sds are (layers, rows, columns), and NaN together."""
+
+    values: np.ndarray
+    sds: np.ndarray
+    covariates: np.ndarray
+    wanted: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """`mean` and `covariance` are of (value, y, x, covariates...) over the measurements."""
+
+    digest: str
+    count: int
+    mean: np.ndarray
+    covariance: np.ndarray
+    is_constant: bool
+    seen: np.ndarray  # measured pixels in each square of COUNT_BLOCK
+    gaps: np.ndarray  # likewise, pixels that are wanted but not measured
+    dropped: Counter[str]
+    unexplained: int  # pixels that a missing covariate leaves without an estimate
+
+
+def read_regions(shape: Shape, layers: int) -> list[Region]:
+    """Large enough that compressed chunks are seldom unpacked twice; smaller if there are many layers."""
+    return chunks(shape, _READ_SIDE if layers <= 8 else _READ_SIDE // 4)
+
+
+def hash_block(digest: hashlib._Hash, block: Block) -> None:
+    for array in block:
+        digest.update(array.tobytes())

@@ -1,0 +1,50 @@
+"""Values that no retrieval can use, and fill values that a file does not declare."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from upsweep.core.errors import RefusedError
+
+_ENDS, _REPEATS = 4, 5
+USUAL_FILLS = (-32768, -32767, -99999, -9999, -999.9, -999, -99, 999, 9999, 32767, 65535, 99999)
+
+
+def described(dropped: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
+
+
+def widened(extremes: Counter[float], values: np.ndarray) -> Counter[float]:
+    """What `refuse_undeclared_fill` needs to know, after these values too."""
+    return _outermost(extremes + _outermost_of(values))
+
+
+def _outermost_of(values: np.ndarray) -> Counter[float]:
+    distinct, counts = np.unique(values, return_counts=True)
+    ends = np.r_[np.arange(len(distinct))[:_ENDS], np.arange(len(distinct))[-_ENDS:]]
+    return Counter(dict(zip(distinct[ends].tolist(), counts[ends].tolist(), strict=True)))
+
+
+def _outermost(counts: Counter[float]) -> Counter[float]:
+    """The lowest and the highest few distinct values, with their counts."""
+    values = sorted(counts)
+    return Counter({value: counts[value] for value in values[:_ENDS] + values[-_ENDS:]})
+
+
+def refuse_undeclared_fill(name: str, extremes: Counter[float]) -> None:
+    """A few values beyond a wide gap are flags, not data; the more so if they repeat or are the usual ones."""
+    ascending = sorted(extremes)
+    for values in (ascending, ascending[::-1]):
+        for count in range(1, min(_ENDS, len(values) - 1)):
+            value, rest = values[count - 1], values[count:]
+            usual = np.isclose(values[0], USUAL_FILLS, rtol=1e-7, atol=0).any()
+            # Among a handful of classes, a distant one that repeats is nothing odd.
+            repeats = len(values) == 2 * _ENDS and min(extremes[outer] for outer in values[:count]) >= _REPEATS
+            gaps_allowed = 0.25 if usual and repeats else 2 if usual else 4 if repeats else 1e4
+            if abs(rest[0] - value) / gaps_allowed > abs(rest[-1] - rest[0]):
+                raise RefusedError(
+                    f"{name} holds {values[0]:g}, far from its other values ({min(rest):g} to {max(rest):g}), like a "
+                    "fill value that was not declared; say what is real with --valid-range LO,HI"
+                )

@@ -1,0 +1,34 @@
+"""An opened input, and how messages speak of what it holds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from upsweep.core.options.common import DateOrder
+from upsweep.storage.location import Location
+
+DAMAGED = "it may be truncated or damaged, so fetch it again"
+IN_MEMORY = Location("memory://the given data")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    dataset: xr.Dataset
+    location: Location = IN_MEMORY
+    # Of any dates that it holds as text.
+    date_order: DateOrder | None = None
+
+    def __str__(self) -> str:
+        return "the given data" if self.location is IN_MEMORY else str(self.location)
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(name[:80] for name in names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def first_and_more(inputs: Sequence[Any]) -> str:
+    return str(inputs[0]) + (f" and {len(inputs) - 1} more" if len(inputs) > 1 else "")

@@ -25,6 +25,7 @@ nav:
       - files.md
       - points.md
       - radar.md
+      - readers.md
       - reports.md
       - limits.md
   - At scale:

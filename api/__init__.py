@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from upsweep.core.errors import RefusedError, UpsweepError
 
 if TYPE_CHECKING:
-    from upsweep import trees
+    from upsweep import readers, trees
     from upsweep.campaigns.running import run
     from upsweep.campaigns.status import status
     from upsweep.examples.demo import demo
@@ -32,6 +32,7 @@ __all__ = [
     "hurst",
     "ingest",
     "interpolate",
+    "readers",
     "report",
     "run",
     "score",
@@ -61,8 +62,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("upsweep")
-    if name == "trees":
-        return import_module("upsweep.trees")
+    if name in ("readers", "trees"):
+        return import_module(f"upsweep.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'upsweep' has no attribute {name!r}")
     return getattr(import_module(f"upsweep.{_HOMES[name]}"), name)

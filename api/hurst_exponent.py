@@ -40,7 +40,7 @@ def hurst(data: Any, **options: Any) -> dict[str, float]:
     found = fit(samples, chosen.method, chosen.anisotropic, chosen.param)
     if not np.isfinite(list(found.estimates.values())).all():
         raise RefusedError(f"{lattice.subject} has no likelihood at these parameters; check --param and the errors")
-    _tell_of_doubts(lattice.subject, found, chosen.param)
+    _warn_of_poor_fit(lattice.subject, found, chosen.param)
     if chosen.method == "tree" and found.estimates["hurst"] > _TREE_HOLDS_TO:
         warn(f"above an exponent of {_TREE_HOLDS_TO} the tree's standard errors are too small; drop --method tree")
     return {"n": len(samples.values), "step": lattice.step} | found.estimates
@@ -68,7 +68,7 @@ def _usable(lattice: Lattice, options: HurstOptions) -> Samples:
     return samples._replace(y=samples.y - samples.y.min(), x=samples.x - samples.x.min())
 
 
-def _tell_of_doubts(subject: str, found: Fit, fixed: Mapping[str, float]) -> None:
+def _warn_of_poor_fit(subject: str, found: Fit, fixed: Mapping[str, float]) -> None:
     estimates = found.estimates
     exponents = [] if "hurst" in fixed else [estimates.get(f"hurst_{axis}", estimates["hurst"]) for axis in "xy"]
     if exponents and (min(exponents) <= HURST_LIMITS[0] or estimates["hurst_se"] > 0.25):

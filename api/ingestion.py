@@ -19,21 +19,20 @@ from upsweep.core.options.commands import IngestOptions
 from upsweep.core.region import Region, chunks
 from upsweep.signature import takes
 from upsweep.storage.cf.fields import PIXEL_TIME, QUALITY, Field, description_of, gridded_names
-from upsweep.storage.formats.sources import each_input, named_locations
 from upsweep.storage.inputs.blocks import Survey, read_regions
-from upsweep.storage.inputs.masks import open_product
 from upsweep.storage.inputs.measurements import MAX_LAYERS, Measurements, OtherGridError
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points
+from upsweep.storage.inputs.point_tables import first_opened
 from upsweep.storage.inputs.points import Points
 from upsweep.storage.inputs.screening import FAILING_WHERE
 from upsweep.storage.inputs.survey import survey
 from upsweep.storage.inputs.unusable import described
 from upsweep.storage.inputs.view_staging import ImageSurvey
-from upsweep.storage.inputs.views import Views, are_views
+from upsweep.storage.inputs.views import Views
 from upsweep.storage.location import Location
-from upsweep.storage.products.misr import is_misr
-from upsweep.storage.products.modis_masks import is_other_field
-from upsweep.storage.products.plain_views import described_cameras
+from upsweep.storage.products.plain_views import are_views, described_cameras
+from upsweep.storage.products.plugins import open_input
+from upsweep.storage.products.registry import recognised
 from upsweep.storage.results.cloud_variables import views_template
 from upsweep.storage.results.output import Output, output_kind
 from upsweep.storage.results.point_store import PointStore
@@ -117,20 +116,21 @@ def ingest(data: Any, out: Any, **options: Any) -> xr.Dataset:
 
 
 def _copy(data: Any, location: Location, chosen: IngestOptions, files: ExitStack) -> Copy:
-    first = named_locations(data)[:1]
-    if chosen.cameras or chosen.misr_blocks or any(map(is_misr, first)):
+    data = first_opened(data, files)
+    first = open_input(data[0], files, chosen.var)
+    if chosen.cameras or chosen.misr_blocks or recognised(first, "views"):
         return _copy_of_views(data, location, chosen, files)
-    if not any(is_other_field(one, chosen.var) for one in first) and (mask := open_product(data, chosen.var, files)):
-        if chosen.var is None and mask.dataset.attrs["product"][3:5] in ("05", "06"):
-            say(f"{mask}: reading its cloud mask; for another field, give --var", chosen.quiet)
-        return _copy_of_field(mask, location, chosen.model_copy(update={"var": None}), files)
-    if not is_table(data, chosen.var):
-        if are_views(data, chosen.var, files):
+    if len(data) == 1 and (reader := recognised(first, "mask")):
+        mask = reader.read(first)
+        if chosen.var is None and mask.name[3:5] in ("05", "06"):
+            say(f"{mask.source}: reading its cloud mask; for another field, give --var", chosen.quiet)
+        return _copy_of_field(mask.source, location, chosen.model_copy(update={"var": mask.variable}), files)
+    if not is_table(first, chosen.var):
+        if are_views(first.dataset, chosen.var):
             return _copy_of_views(data, location, chosen, files)
         # So many swaths would be too many layers, and too many open files.
-        is_many = len(each_input(data)) > MAX_LAYERS and is_swath(data, chosen.var)
-        with suppress(OtherGridError):
-            if not is_many:
+        if not (len(data) > MAX_LAYERS and is_swath(first, chosen.var)):
+            with suppress(OtherGridError):
                 return _copy_of_field(data, location, chosen, files)
     points = open_points(data, chosen, files)
     tell_of_points(points, chosen.quiet)

@@ -20,13 +20,13 @@ from upsweep.kernels.scores import SCORES, area_under_curve, bilinear, score_sum
 from upsweep.signature import takes
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.formats.array_tables import scattered
-from upsweep.storage.formats.sources import each_input, open_one
+from upsweep.storage.formats.sources import open_one
 from upsweep.storage.inputs.estimates import Estimates, intervals_of
 from upsweep.storage.inputs.measurements import Measurements
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points
-from upsweep.storage.inputs.point_tables import variable_names
+from upsweep.storage.inputs.point_tables import first_opened, variable_names
 from upsweep.storage.inputs.points import Points
-from upsweep.storage.source import Source, listed
+from upsweep.storage.source import Source, the_only
 from upsweep.storage.stores.store import require_known_format
 
 _ON_A_PIXEL = 0.02
@@ -52,13 +52,13 @@ def score(result: Any, truth: Any, **options: Any) -> dict[str, float]:
     """
     chosen = ScoreOptions.parse(options)
     with ExitStack() as files:
-        source, first = open_one(result, files), each_input(truth)[0]
-        truth_names = variable_names(first, chosen.var)
+        source, truth = open_one(result, files), first_opened(truth, files)
+        truth_names = variable_names(truth[0], chosen.var)
         name = _estimated(source, chosen.var, truth_names)
         reading = chosen.model_copy(update={"var": chosen.var or (name if name in truth_names else None)})
         estimates = Estimates(source, name)
         is_pointwise = estimates.intervals is not None or scattered(source.dataset, name)
-        if is_pointwise or is_table(first, reading.var) or (estimates.spherical and is_swath(first, reading.var)):
+        if is_pointwise or is_table(truth, reading.var) or (estimates.spherical and is_swath(truth, reading.var)):
             known = _at_points(estimates, source, open_points(truth, reading, files))
         else:
             known = _on_grids(Field.named(source, name), Measurements.open(truth, reading, files))
@@ -117,9 +117,7 @@ def _estimated(source: Source, truth_name: str | None, truth_names: set[str]) ->
         raise RefusedError(f"{source}: it has no NAME with a NAME_sd; score a result of upsweep, given first")
     shared = [name for name in names if name == truth_name or (not truth_name and name in truth_names)]
     main = [name for name in names if name == dataset.attrs.get("upsweep_variable")]
-    if len(names) > 1 and not (shared or main):
-        raise RefusedError(f"{source}: there are several variables; choose one with --var: {listed(names)}")
-    name = (shared or main or names)[0]
+    name = (shared or main or [the_only(names, source)])[0]
     if not scattered(dataset, name):
         steps = intervals_of(source, name)
         if (layers := Field.named(source, name).layers) > (1 if steps is None else len(steps)):

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from functools import cached_property
 from typing import Any
 
 from mkdocs.structure.files import File
@@ -17,7 +18,7 @@ def _described(name: str, member: Any, level: str = "###") -> list[str]:
     call = f"{name}({', '.join(own)})" if own else name
     parts = [f"{level} {name}", f"`{call}`", f"```text\n{inspect.getdoc(member) or ''}\n```"]
     for key, inner in inspect.getmembers(member) if inspect.isclass(member) and not is_error else ():
-        if not key.startswith("_") and (inspect.isfunction(inner) or isinstance(inner, property)):
+        if not key.startswith("_") and (inspect.isfunction(inner) or isinstance(inner, property | cached_property)):
             parts += _described(f"{name}.{key}", inner, "####")
     return parts
 
@@ -26,7 +27,7 @@ def reference() -> str:
     parts = ["# From the code", "## Commands"]
     for name, parser in build_parser().commands.items():
         parts += [f"### {name}", f"```text\n{parser.format_help()}```"]
-    for module in (upsweep, upsweep.trees):
+    for module in (upsweep, upsweep.readers, upsweep.trees):
         parts.append(f"## {module.__name__}")
         for name in module.__all__:
             if not inspect.ismodule(member := getattr(module, name)):

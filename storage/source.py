@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from upsweep.core.errors import RefusedError
 from upsweep.core.options.common import DateOrder
 from upsweep.storage.location import Location
 
@@ -32,3 +33,9 @@ def listed(names: list[str]) -> str:
 
 def first_and_more(inputs: Sequence[Any]) -> str:
     return str(inputs[0]) + (f" and {len(inputs) - 1} more" if len(inputs) > 1 else "")
+
+
+def the_only(names: list[str], subject: Any, flag: str = "--var") -> str:
+    if len(names) > 1:
+        raise RefusedError(f"{subject}: there are several variables; choose one with {flag}: {listed(names)}")
+    return names[0]

@@ -34,8 +34,8 @@ def _names(module):
         elif issubclass(thing, Exception):
             yield from (f"{name} is a {base.__name__}" for base in thing.__mro__[1:-2])
         else:
-            # Users are handed posteriors, and never make one.
-            yield from [name] if short.endswith("Posterior") else _parameters(name, thing)
+            # Users are handed posteriors and files, and never make one.
+            yield from [name] if short.endswith(("Posterior", "InputFile")) else _parameters(name, thing)
             for member, value in inspect.getmembers(thing):
                 if not member.startswith("_"):
                     yield from _parameters(f"{name}.{member}", value) if callable(value) else [f"{name}.{member}"]

@@ -16,7 +16,7 @@ from upsweep.core.region import Region
 from upsweep.storage.cf.axes import grid_of
 from upsweep.storage.cf.projection import crs_of, projections_differ
 from upsweep.storage.cf.values import as_floats, drop_invalid
-from upsweep.storage.source import DAMAGED, Source, listed
+from upsweep.storage.source import DAMAGED, Source, listed, the_only
 
 _GROUPS = "groups are not searched, so save one with xarray.open_dataset(FILE, group=NAME).to_netcdf(NEW)"
 PIXEL_TIME, QUALITY = "pixel_time", "quality_level"
@@ -60,10 +60,7 @@ class Field:
         helpers = {f"{name}_{suffix}" for name in names for suffix in ("sd", "dx", "dy", "samples", "break")}
         helpers |= {PIXEL_TIME, QUALITY}
         helpers |= {other for other in besides if isinstance(other, str)}
-        names = [name for name in names if name not in helpers] or names
-        if len(names) > 1:
-            raise RefusedError(f"{source}: there are several variables; choose one with {flag}: {listed(names)}")
-        return cls.named(source, names[0])
+        return cls.named(source, the_only([name for name in names if name not in helpers] or names, source, flag))
 
     @property
     def array(self) -> xr.DataArray:
@@ -85,6 +82,11 @@ class Field:
     @property
     def units(self) -> str:
         return str(self.array.attrs.get("units", ""))
+
+    def one_map(self, flag: str) -> Field:
+        if self.layers != 1:
+            raise RefusedError(f"{self.source}: {flag} needs one map, but {self.name!r} holds {self.layers}")
+        return self
 
     def require_projection_of(self, other: Field) -> None:
         if self.source is not other.source:

@@ -18,14 +18,14 @@ Move = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
-class Frame:
+class GroundCrs:
     """A CRS, and a coordinate's unit in the CRS's own."""
 
     crs: Any
     unit: float = 1.0
 
     @classmethod
-    def of(cls, field: Field, body: Frame | None = None) -> Frame | None:
+    def of(cls, field: Field, body: GroundCrs | None = None) -> GroundCrs | None:
         """Longitudes and latitudes without a CRS are of `body`, or else of the Earth."""
         crs, grid = crs_of(field.source.dataset, field.name), field.grid
         if not (grid.labelled and crs and crs.geodetic_crs):
@@ -36,21 +36,21 @@ class Frame:
         return cls(crs, metres / crs.axis_info[0].unit_conversion_factor if metres else 1.0)
 
     @property
-    def degrees(self) -> Frame:
-        return Frame(self.crs.geodetic_crs)
+    def degrees(self) -> GroundCrs:
+        return GroundCrs(self.crs.geodetic_crs)
 
     @property
     def radius(self) -> float:
         return float(self.crs.ellipsoid.semi_major_metre)
 
-    def shares_body_with(self, other: Frame) -> bool:
+    def shares_body_with(self, other: GroundCrs) -> bool:
         # Venus is only 5% smaller than the Earth.
         return abs(self.radius / other.radius - 1) < 0.02
 
-    def to(self, other: Frame) -> Move:
+    def to(self, other: GroundCrs) -> Move:
         """PROJ knows no way between two spheres of another body, where longitude and latitude simply carry over."""
         pairs = [(self.crs, other.crs)]
-        if not self.shares_body_with(Frame(_EARTH)):
+        if not self.shares_body_with(GroundCrs(_EARTH)):
             pairs = [(self.crs, self.crs.geodetic_crs), (other.crs.geodetic_crs, other.crs)]
         steps = [pyproj.Transformer.from_crs(*pair, always_xy=True) for pair in pairs]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -59,6 +59,21 @@ def sampled(source: Map, y: np.ndarray, x: np.ndarray, nearest: bool = False) ->
         usable, (weights * known).sum(axis=0), np.nan
     )
     return values
+
+
+def bracket(knots: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The knot before each place, and the share of the way to the next. Beyond the ends it passes 0 or 1."""
+    low = np.clip(np.searchsorted(knots, at, "right") - 1, 0, len(knots) - 2)
+    return low, (at - knots[low]) / (knots[low + 1] - knots[low])
+
+
+def between_rows(knots: np.ndarray, places: Any, values: Any, lines: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """(lines, samples) from rows at `knots`, each with `values` at its own `places`. Constant beyond the ends."""
+    place = np.interp(lines, knots, np.arange(len(knots)))
+    before, after, share = np.floor(place).astype(int), np.ceil(place).astype(int), (place % 1)[:, None]
+    rows = np.union1d(before, after)
+    across = np.array([np.interp(samples, places[row], values[row]) for row in rows]).reshape(len(rows), len(samples))
+    return (1 - share) * across[rows.searchsorted(before)] + share * across[rows.searchsorted(after)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 import pyproj
 
+from upsweep.storage.cf.sampling import bracket
+
 _STEPS, _SETTLED = 20, 1e-3
 
 
@@ -35,7 +37,7 @@ class TiePoints:
 
     def at(self, values: np.ndarray, lines: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """Bilinear in the last two axes, and carried on beyond the lattice."""
-        (i, down), (j, across) = _bracket(self.lines, lines), _bracket(self.samples, samples)
+        (i, down), (j, across) = bracket(self.lines, lines), bracket(self.samples, samples)
         upper, lower = (values[..., k, j] * (1 - across) + values[..., k, j + 1] * across for k in (i, i + 1))
         return upper * (1 - down) + lower * down
 
@@ -61,8 +63,3 @@ class TiePoints:
                 moving = moving[np.abs(step).max(axis=0) > _SETTLED]
         found[:, moving] = np.nan
         return found
-
-
-def _bracket(knots: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    low = np.clip(np.searchsorted(knots, at) - 1, 0, len(knots) - 2)
-    return low, (at - knots[low]) / (knots[low + 1] - knots[low])

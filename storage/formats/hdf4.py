@@ -21,9 +21,9 @@ from pyhdf.V import V
 from pyhdf.VS import VS
 
 from upsweep.storage.location import Location
+from upsweep.storage.source import DAMAGED
 
-_MAGIC = b"\x0e\x03\x13\x01"
-_DAMAGED = "it may be truncated or damaged, so fetch it again"
+_INDEX_START = 4
 # Tags of elements, the bit that marks one as stored in a special way, and how those ways' headers start.
 _UNUSED, _PIECE, _STREAM, _CHUNK, _VALUES, _DATASET = 1, 20, 40, 61, 702, 720
 _SPECIAL = 0x4000
@@ -33,12 +33,15 @@ _INFLATED_AT_ONCE = 1 << 16
 _LOCK = threading.RLock()
 
 
-def is_hdf4(location: Location) -> bool:
-    with location.refusing("be read"):
-        if not location.is_file():
-            return False
-        with location.fs.open(location.path, "rb", cache_type="none") as file:
-            return bool(file.read(len(_MAGIC)) == _MAGIC)
+def local_copy(location: Location, files: ExitStack) -> str:
+    """The file's own path, or that of a copy which `files` removes."""
+    if location.is_local:
+        return location.url
+    folder = files.enter_context(tempfile.TemporaryDirectory(prefix="upsweep-"))
+    copy = os.path.join(folder, "copy" + os.path.splitext(location.name)[1])
+    with location.refusing("be fetched", "check the network, and that TMPDIR has room for it"):
+        location.fs.get_file(location.path, copy)
+    return copy
 
 
 class Hdf4File:
@@ -166,14 +169,14 @@ class Hdf4File:
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
-        with _LOCK, self.location.refusing("be read", _DAMAGED):
+        with _LOCK, self.location.refusing("be read", DAMAGED):
             if not self._is_open:
                 self._open()
             yield
 
     def _open(self) -> None:
         with self.location.refusing("be read"):
-            path = self._local_path()
+            path = local_copy(self.location, self._resources)
             raw = self._resources.enter_context(Location(path).fs.open(path, "rb"))
         self._elements = _Elements(raw)
         self._arrays = SD(path)
@@ -185,15 +188,6 @@ class Hdf4File:
         self._tables = VS(file)
         self._resources.callback(self._tables.end)
         self._is_open = True
-
-    def _local_path(self) -> str:
-        if self.location.is_local:
-            return self.location.url
-        folder = self._resources.enter_context(tempfile.TemporaryDirectory(prefix="upsweep-"))
-        copy = os.path.join(folder, "copy.hdf")
-        with self.location.refusing("be fetched", "check the network, and that TMPDIR has room for it"):
-            self.location.fs.get_file(self.location.path, copy)
-        return copy
 
     def _close(self) -> None:
         # Failing to close a damaged file must not hide why it was refused.
@@ -210,7 +204,7 @@ class _Elements:
         self._file = file
         self._extents: dict[tuple[int, int], tuple[int, int]] = {}
         self._sound: set[tuple[int, int]] = set()
-        size, at, visited = os.fstat(file.fileno()).st_size, len(_MAGIC), set()
+        size, at, visited = os.fstat(file.fileno()).st_size, _INDEX_START, set()
         while at:
             _require(at not in visited and 0 < at <= size - 6, "its index is broken")
             visited.add(at)

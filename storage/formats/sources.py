@@ -40,10 +40,6 @@ def open_one(data: Any, files: ExitStack) -> Source:
     return open_source(only_input(data), files)
 
 
-def named_locations(data: Any) -> list[Location]:
-    return [item for item in each_input(data) if isinstance(item, Location)]
-
-
 def _expanded(location: Location) -> list[Location]:
     with location.refusing("be reached"):
         if location.exists():

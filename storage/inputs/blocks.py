@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upsweep.core.region import Region, chunks
-from upsweep.storage.products.modis_fields import Shape
+from upsweep.core.region import Region, Shape, chunks
 
 _READ_SIDE = 1024
 

@@ -8,38 +8,37 @@ from typing import Any
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.common import file_and_variable
 from upsweep.storage.cf.fields import Field
-from upsweep.storage.formats.sources import open_one
+from upsweep.storage.formats.sources import only_input
+from upsweep.storage.products.plugins import open_input
+from upsweep.storage.source import Source
 
 
 def companion(given: Any, main: Field, flag: str, files: ExitStack) -> Field:
-    """A mask or covariate: a variable beside the main one, FILE:VAR, a file, or a DataArray."""
-    if not isinstance(given, str):
-        field = Field.chosen(open_one(given, files), None, flag)
-    elif given in main.source.dataset.variables or not set(given) & set(":/."):
-        field = Field.named(main.source, given, flag)
-    else:
-        address, name = file_and_variable(given)
-        field = Field.chosen(open_one(address, files), name, f"{flag} FILE:VAR")
-    if field.layers != 1:
-        raise RefusedError(f"{field.source}: {flag} needs one map, but {field.name!r} holds {field.layers}")
-    return field.on(main)
+    """On the main variable's pixels: a variable beside it, FILE:VAR, a file, or a DataArray."""
+    if is_bare_name(given) or (isinstance(given, str) and given in main.source.dataset.variables):
+        return Field.named(main.source, given, flag).one_map(flag).on(main)
+    return _in_file(given, flag, files).on(main)
 
 
 def named_map(given: Any, flag: str, spherical: bool, files: ExitStack, usual: tuple[str, ...] = ()) -> Field:
     """From FILE:VAR, a file or an xarray object, on any grid with coordinates. `usual` names settle a choice."""
-    name = None
-    if isinstance(given, str):
-        if not set(given) & set(":/."):
-            raise RefusedError(f"{flag} {given}: with scattered measurements it must be a map; give FILE:VAR")
-        given, name = file_and_variable(given)
-    source = open_one(given, files)
-    name = name or next((each for each in usual if each in source.dataset.variables), None)
-    field = Field.chosen(source, name, f"{flag} FILE:VAR")
-    if field.layers != 1:
-        raise RefusedError(f"{source}: {flag} needs one map, but {field.name!r} holds {field.layers}")
+    if is_bare_name(given):
+        raise RefusedError(f"{flag} {given}: with scattered measurements it must be a map; give FILE:VAR")
+    field = _in_file(given, flag, files, usual)
     if not field.grid.labelled or field.grid.spherical != spherical:
         raise RefusedError(f"{field.subject} needs the axes {'lat and lon' if spherical else 'y and x'} for {flag}")
     return field
+
+
+def open_maps(given: Any, files: ExitStack) -> Source:
+    return open_input(only_input(given), files).source
+
+
+def _in_file(given: Any, flag: str, files: ExitStack, usual: tuple[str, ...] = ()) -> Field:
+    given, name = file_and_variable(given) if isinstance(given, str) else (given, None)
+    source = open_maps(given, files)
+    name = name or next((each for each in usual if each in source.dataset.variables), None)
+    return Field.chosen(source, name, f"{flag} FILE:VAR").one_map(flag)
 
 
 def is_bare_name(given: Any) -> bool:

@@ -9,13 +9,12 @@ from scipy.spatial import KDTree
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis
-from upsweep.core.region import Region
 from upsweep.storage.cf.fields import Field
+from upsweep.storage.cf.sampling import at_pixels
 from upsweep.storage.cf.times import days_of_dates, days_of_numbers
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable, scattered
 from upsweep.storage.source import DAMAGED, Source
 
-_TILE = 512
 # A share of a pixel; and of a coordinate, a little over what single precision loses.
 _ON_A_PIXEL, _SAME_PLACE = 1e-3, 4e-7
 
@@ -121,7 +120,7 @@ class Estimates:
         used = weights > 0
         found = np.zeros((2, *weights.shape))
         for values, name in zip(found, self._names, strict=True):
-            values[used] = _gathered(Field(source, name, grid), ys[used], xs[used])
+            values[used] = at_pixels(Field(source, name, grid), ys[used], xs[used])
         return (found * weights).sum(axis=1)
 
 
@@ -138,14 +137,3 @@ def _between(axis: Axis, positions: np.ndarray, is_longitude: bool) -> tuple[np.
     places = np.where(np.abs(places - places.round()) < _ON_A_PIXEL, places.round(), places)
     share = np.where((positions >= centres[0] - first) & (positions <= centres[-1] + last), places % 1, np.nan)
     return np.array([np.floor(places), np.ceil(places)], int) % count, np.array([1 - share, share])
-
-
-def _gathered(field: Field, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
-    """Some pixels, read a tile at a time."""
-    values, tiles = np.empty(len(ys)), ys // _TILE * field.grid.shape[1] + xs // _TILE
-    order = np.argsort(tiles)
-    for part in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1) if len(ys) else ():
-        y, x = ys[part], xs[part]
-        region = Region(int(y.min()), int(y.max()) + 1, int(x.min()), int(x.max()) + 1)
-        values[part] = field.read(region)[0, y - region.y0, x - region.x0]
-    return values

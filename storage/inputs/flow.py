@@ -13,7 +13,7 @@ from upsweep.core.region import Region
 from upsweep.core.units import METRES, plain_unit
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.sampling import Plane, Regridded
-from upsweep.storage.formats.sources import open_one
+from upsweep.storage.inputs.companions import open_maps
 from upsweep.storage.source import Source
 
 _NAMES = (("v", "u"), ("vgos", "ugos"), ("vo", "uo"), ("vgosa", "ugosa"))
@@ -22,7 +22,7 @@ _IN_A_DAY = {"s": 86400, "sec": 86400, "second": 86400, "h": 24, "hour": 24, "d"
 
 def open_flow(given: Any, grid: Grid, like: Field | None, files: ExitStack) -> tuple[dict[str, Plane], Source]:
     """`v` and `u` on a grid, in the mesh's unit a day. Where they are missing, nothing moves."""
-    source, planes = open_one(given, files), {}
+    source, planes = open_maps(given, files), {}
     names = next((pair for pair in _NAMES if set(pair) <= set(source.dataset.variables)), None)
     if names is None:
         raise RefusedError(f"{source}: --advect needs variables u and v (or ugos and vgos, uo and vo); rename them")

@@ -15,7 +15,7 @@ from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.lengths import metres_in
 from upsweep.storage.cf.projection import crs_of
 from upsweep.storage.cf.values import drop
-from upsweep.storage.inputs.unusable import USUAL_FILLS
+from upsweep.storage.inputs.unusable import USUAL_FILLS, drop_unusable
 
 _READ = 1024
 # The others could be heights.
@@ -59,7 +59,7 @@ class HeightMap:
                 sds = np.ones(part.shape)
                 if self.sd:
                     sds = self.sd.read(part)[0] * metres_of(self.sd.units, self.sd.subject, metres)
-                    drop(heights, ~(np.isfinite(sds) & (sds >= 0)), "without a usable standard error", self.dropped)
+                    drop_unusable(heights, None, self.dropped, sds)
                 rows, columns = np.nonzero(~np.isnan(heights))
                 cells = np.array([rows + top, columns + left, heights[rows, columns], sds[rows, columns]])
                 yield cells if sides == (1, 1) else means(cells, rows // sides[0] * across + columns // sides[1])

@@ -17,7 +17,6 @@ from upsweep.core.grid import Axis, Grid
 from upsweep.core.messages import warn
 from upsweep.core.options.hurst import HurstOptions
 from upsweep.core.region import Region
-from upsweep.core.units import units_differ
 from upsweep.storage.cf.fields import Field, gridded_names
 from upsweep.storage.formats.array_tables import ArrayTable
 from upsweep.storage.formats.series_tables import open_columns
@@ -25,7 +24,8 @@ from upsweep.storage.formats.sources import each_input
 from upsweep.storage.inputs.measurements import Measurements
 from upsweep.storage.inputs.screening import Screen
 from upsweep.storage.inputs.series import series_name, series_positions
-from upsweep.storage.inputs.unusable import described, refuse_undeclared_fill, widened
+from upsweep.storage.inputs.unusable import described, refuse_undeclared_fill, require_unit_of_values, with_extremes
+from upsweep.storage.products.plugins import open_input
 from upsweep.storage.products.product import Product
 from upsweep.storage.products.registry import open_product
 from upsweep.storage.source import listed
@@ -51,8 +51,9 @@ def read_lattice(data: Any, options: HurstOptions) -> Lattice:
     if others:
         raise RefusedError(f"{len(others) + 1} inputs were given, and hurst takes one series or image; name just one")
     with ExitStack() as files:
-        columns = open_columns(item, options, MAX_CELLS, files)
-        product = Product(columns, options.var) if columns else open_product(item, options.var, files)
+        file = open_input(item, files)
+        columns = open_columns(file.item, options, MAX_CELLS, files)
+        product = Product(columns, options.var) if columns else open_product(file, options.var, files)
         source, name = product.source, product.variable
         if name is None:
             is_gridded = gridded_names(source.dataset) and not options.along
@@ -72,7 +73,7 @@ def read_lattice(data: Any, options: HurstOptions) -> Lattice:
             return _series(product, name, dims[0], options)
         if options.along:
             raise RefusedError(f"{subject} is an image, and --along is for a series; drop it")
-        return _image(Measurements.open(item, options.model_copy(update={"var": name}), files), options)
+        return _image(Measurements.open(file, options.model_copy(update={"var": name}), files), options)
 
 
 def _labelled(data: Any) -> Any:
@@ -109,8 +110,8 @@ def _series(product: Product, name: str, dim: str, options: HurstOptions) -> Lat
     sd_name = options.sd_var or product.sd or f"{name}_sd"
     field = replace(Field.named(source, name), grid=grid)
     sd = replace(Field.named(source, sd_name, "--sd-var"), grid=grid) if options.sd_var or sd_name in rows else None
-    if sd and units_differ(sd.units, field.units, as_spreads=True):
-        raise RefusedError(f"{sd.subject} is in {sd.units!r}, and its values in {field.units!r}; convert it")
+    if sd:
+        require_unit_of_values(sd.subject, sd.units, field.units)
     screen = Screen.of(replace(product, source=source), ArrayTable.of(field), name, options)
     for used in (name, sd_name, *screen.columns.values()):
         if used in rows and "fault" in rows[used].attrs:
@@ -153,7 +154,7 @@ def _read(measurements: Measurements, options: HurstOptions) -> tuple[np.ndarray
         reasons = f"dropped: {described(dropped)}" if dropped else "all are missing or fill"
         raise RefusedError(f"{subject} has no valid values ({reasons}); check the variable")
     if options.valid_range is None and not measurements.is_native:
-        refuse_undeclared_fill(subject, widened(Counter(), valid))
+        refuse_undeclared_fill(subject, with_extremes(Counter(), valid))
     return values, sds, dropped
 
 

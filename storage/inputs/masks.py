@@ -16,11 +16,11 @@ from upsweep.core.mask_codes import BOX, UNSEEN, MaskKind, encode
 from upsweep.core.options.cloud_fraction import CloudFractionOptions
 from upsweep.core.region import Region, chunks
 from upsweep.storage.cf.fields import Field
-from upsweep.storage.formats.sources import named_locations, open_one
-from upsweep.storage.inputs.screening import screened_read
+from upsweep.storage.formats.sources import only_input
+from upsweep.storage.inputs.screening import Read, screened_read
+from upsweep.storage.inputs.unusable import drop_outside
 from upsweep.storage.location import Location
-from upsweep.storage.products.modis_masks import open_mask_product
-from upsweep.storage.source import Source
+from upsweep.storage.products.registry import open_product
 
 MAX_CELLS = 2**26
 _READ = 1024
@@ -28,13 +28,6 @@ _CHUNK = 256
 _GLINT_BIT = 1 << 15
 # A confidence that packing has left this near to 0 or 1 is at that end.
 _ROUNDING = 2e-7
-
-
-def open_product(data: Any, var: str | None, files: ExitStack) -> Source | None:
-    """A native product in the plain form, if that is what `data` names."""
-    locations = named_locations(data)
-    dataset = open_mask_product(locations[0], var, files) if len(locations) == 1 else None
-    return None if dataset is None else Source(dataset.assign_attrs(upsweep_variable="mask"), locations[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,28 +42,21 @@ class Mask:
 
     @classmethod
     def open(cls, data: Any, options: CloudFractionOptions, files: ExitStack) -> Mask:
-        if len(locations := named_locations(data)) > 1:
-            raise RefusedError(f"{locations[0]} and {len(locations) - 1} more: give one granule at a time")
-        product = open_product(data, options.var, files)
-        source = product or open_one(data, files)
-        field = Field.chosen(source, None if product else options.var, besides=("glint", "seen"))
+        product = open_product(only_input(data, ": give one granule at a time"), options.var, files, "mask")
+        source = product.source
+        field = Field.chosen(source, product.variable, besides=("glint", "seen"))
         if field.layers > 1:
             raise RefusedError(f"{field.subject} holds {field.layers} masks; select one")
         if np.prod(field.grid.shape) > MAX_CELLS:
             raise RefusedError(f"{field.subject} has more than {MAX_CELLS:,} cells; cut it into parts")
         dropped = Counter[str]()
-        values, read = np.empty(field.grid.shape), screened_read(field, options)
-        for region in chunks(field.grid.shape, _READ):
-            values[region.slices] = read(region, dropped)[0]
+        values = _whole(field, screened_read(field, options), dropped)
         for end in (0, 1):
             values[np.abs(values - end) < _ROUNDING] = end
-        if options.valid_range:
-            outside = (values < options.valid_range[0]) | (values > options.valid_range[1])
-            values[outside] = np.nan
-            dropped += Counter({"outside --valid-range": int(outside.sum())})
+        drop_outside(values, options.valid_range, dropped)
         kind, seen = _kind(field, values, options), None
         if kind == "counts":
-            seen = np.nan_to_num(_read(Field.named(source, "seen").on(field)))
+            seen = np.nan_to_num(_whole(Field.named(source, "seen").on(field)))
             if ((values > seen) | (values < 0) | (seen > BOX**2) | (values % 1 > 0) | (seen % 1 > 0)).any():
                 raise RefusedError(f"{field.subject} must count the clear pixels among 'seen', which is at most 25")
         if options.invert:
@@ -80,7 +66,7 @@ class Mask:
             advice = "loosen --where, or give" if options.where else "give"
             raise RefusedError(f"{field.subject} has no determined pixel; {advice} another granule")
         has_glint = "glint" in source.dataset.variables and field.name != "glint"
-        glint = _read(Field.named(source, "glint").on(field)) > 0 if has_glint else np.zeros(codes.shape, bool)
+        glint = _whole(Field.named(source, "glint").on(field)) > 0 if has_glint else np.zeros(codes.shape, bool)
         return cls(field, kind, codes, glint, dropped)
 
     def digest(self) -> str:
@@ -94,15 +80,15 @@ class Mask:
                 name in source.dataset.variables and set(source.dataset[name].dims) == set(self.field.grid.dims)
                 for name in names
             ):
-                lat, lon = (_read(Field(source, name, self.field.grid)) for name in names)
+                lat, lon = (_whole(Field(source, name, self.field.grid)) for name in names)
                 return np.where(np.abs(lat) <= 90, lat, np.nan), lon
         return None
 
 
-def _read(field: Field) -> np.ndarray:
+def _whole(field: Field, read: Read | None = None, dropped: Counter[str] | None = None) -> np.ndarray:
     values = np.empty(field.grid.shape)
     for region in chunks(field.grid.shape, _READ):
-        values[region.slices] = field.read(region)[0]
+        values[region.slices] = (read or field.read)(region, dropped)[0]
     return values
 
 

@@ -22,6 +22,7 @@ from upsweep.storage.formats.tables import times_of
 from upsweep.storage.inputs.blocks import Block
 from upsweep.storage.inputs.companions import companion
 from upsweep.storage.inputs.screening import Screen, tell_of_caveats
+from upsweep.storage.inputs.unusable import drop_unusable, require_unit_of_values
 from upsweep.storage.products.registry import open_product
 from upsweep.storage.source import Source
 
@@ -75,8 +76,8 @@ class Measurements:
                 raise RefusedError(f"{source}: {sd.name!r} must be one map, or be shaped like {field.name!r}")
             if units_differ(main.units, field.units):
                 raise RefusedError(f"{field.subject} is in {field.units!r}, not {main.units!r}; convert one granule")
-            if sd and units_differ(sd.units, field.units, as_spreads=True):
-                raise RefusedError(f"{sd.subject} is in {sd.units!r}, and its values in {field.units!r}; convert it")
+            if sd:
+                require_unit_of_values(sd.subject, sd.units, field.units)
             granules.append((field, sd))
         measurements = cls(
             granules,
@@ -100,7 +101,7 @@ class Measurements:
     @property
     def is_native(self) -> bool:
         """Whether these are known products, whose fill values are all declared."""
-        return bool(self.screens) and all(screen.product.kind for screen in self.screens)
+        return bool(self.screens) and all(screen.product.name for screen in self.screens)
 
     @property
     def layers(self) -> int:
@@ -133,15 +134,9 @@ class Measurements:
         covariates = np.array([field.read(region)[0] for field in self.covariates]).reshape(-1, *region.shape)
         unmasked = np.nan_to_num(self.mask.read(region)[0]) != 0 if self.mask else np.ones(region.shape, bool)
         explained = np.isfinite(covariates).all(axis=0)
-        low, high = self.valid_range or (-np.inf, np.inf)
-        for reason, bad in (
-            ("masked", ~unmasked),
-            ("infinite", np.isinf(values)),
-            ("outside --valid-range", (values < low) | (values > high)),
-            ("without a usable standard error", ~(np.isfinite(sds) & (sds >= 0))),
-            ("without a covariate", ~explained),
-        ):
-            drop(values, bad, reason, dropped)
+        drop(values, ~unmasked, "masked", dropped)
+        drop_unusable(values, self.valid_range, dropped, sds)
+        drop(values, ~explained, "without a covariate", dropped)
         sds[np.isnan(values)] = np.nan
         return Block(values, sds, np.where(explained, covariates, np.nan), unmasked & explained)
 

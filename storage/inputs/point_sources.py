@@ -20,16 +20,22 @@ from upsweep.storage.cf.projection import crs_of, mapping_of
 from upsweep.storage.cf.times import day_of_stamp
 from upsweep.storage.cf.values import drop
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable, scattered
-from upsweep.storage.formats.hdf4 import is_hdf4
-from upsweep.storage.formats.sources import each_input, open_one
+from upsweep.storage.formats.sources import each_input
 from upsweep.storage.formats.tables import NEEDS_POSITIONS, Piece, Table, column, find_column, times_of, wrapped
 from upsweep.storage.inputs.groups import Groups
 from upsweep.storage.inputs.measurements import require_storable
 from upsweep.storage.inputs.point_tables import open_frames, open_table
 from upsweep.storage.inputs.points import ROW, Points, Spool
 from upsweep.storage.inputs.screening import Screen, tell_of_caveats
-from upsweep.storage.inputs.unusable import USUAL_FILLS, described, refuse_undeclared_fill, widened
-from upsweep.storage.location import Location
+from upsweep.storage.inputs.unusable import (
+    USUAL_FILLS,
+    described,
+    drop_unusable,
+    refuse_undeclared_fill,
+    require_unit_of_values,
+    with_extremes,
+)
+from upsweep.storage.products.plugins import open_input
 from upsweep.storage.products.product import Product
 from upsweep.storage.products.registry import open_product
 from upsweep.storage.source import Source
@@ -43,22 +49,21 @@ _HUGE = 1e20
 
 def is_table(data: Any, var: str | None) -> bool:
     """Whether the first input is scattered points, and not a grid or a swath."""
-    item = each_input(data)[0]
     with ExitStack() as files:
-        if open_frames(item, TableOptions.parse({}), files):
-            return True
-        if isinstance(item, Location) and is_hdf4(item):
-            return False
-        product = open_product(item, var, files)
+        file = open_input(each_input(data)[0], files)
+        if file.holds_rows or file.hdf4:
+            return file.holds_rows
+        product = open_product(file, var, files)
         return scattered(product.source.dataset, product.variable) is not None
 
 
 def is_swath(data: Any, var: str | None) -> bool:
     """Whether the first input is an image with a latitude and a longitude for each pixel."""
-    if is_table(data, var):
-        return False
     with ExitStack() as files:
-        product = open_product(each_input(data)[0], var, files)
+        file = open_input(each_input(data)[0], files)
+        if is_table(file, var):
+            return False
+        product = open_product(file, var, files)
         names = [product.variable] if product.variable else gridded_names(product.source.dataset)[:1]
         return any(ArrayTable.of(Field.named(product.source, name)).is_swath for name in names)
 
@@ -76,10 +81,9 @@ def open_positions(data: Any, options: TableOptions, files: ExitStack) -> Points
     """Every row of a table, in order, with NaN for its value."""
     spool, tables = Spool(files), list[Table]()
     for item in each_input(data):
-        with ExitStack() as file:
-            table = open_frames(item, options, file) or _positions_table(
-                replace(open_one(item, file), date_order=options.date_order)
-            )
+        with ExitStack() as held:
+            file = open_input(item, held)
+            table = open_frames(file, options) or _positions_table(replace(file.source, date_order=options.date_order))
             tables.append(table)
             _require_same_surface(table, tables[0].roles.spherical, tables[0].source)
             for piece in table.pieces():
@@ -112,13 +116,11 @@ class PointReader:
         stored = json.loads(source.dataset.attrs.get(POINT_STORE, "{}"))
         self._join(table, name, product.mission is not None or bool(stored.get("on_tracks")))
         self._caveats.setdefault(product.caveat, Source(xr.Dataset(), source.location))
-        self._track_kinds |= {product.kind} if product.mission else set()
+        self._track_kinds |= {product.name} if product.mission else set()
         screen = Screen.of(product, table, name, options)
         sd = product.sd or find_column(table, f"{name}_sd")
         sd = column(table, options.sd_var, "--sd-var") if options.sd_var else sd
-        units = [table.attrs(one).get("units") for one in (sd or name, name)]
-        if units_differ(units[0], units[1], as_spreads=True):
-            raise RefusedError(f"{source}: {sd!r} is in {units[0]!r}, and its values in {units[1]!r}; convert it")
+        require_unit_of_values(f"{source}: {sd!r}", *(table.attrs(one).get("units") for one in (sd or name, name)))
         mask = self._mask and column(table, self._mask, "--mask")
         for piece in table.pieces():
             for lost in (name for name in stored.get("gapless", ()) if _is_lost(table, piece, name)):
@@ -126,8 +128,8 @@ class PointReader:
             rows = self._rows(screen, piece, sd, mask, times)
             if len(rows):
                 self._spool.append(rows)
-                if not (product.kind or stored):
-                    self._extremes = widened(self._extremes, rows["value"])
+                if not (product.name or stored):
+                    self._extremes = with_extremes(self._extremes, rows["value"])
 
     def finish(self, may_be_empty: bool = False) -> Points:
         points = self._points
@@ -190,14 +192,9 @@ class PointReader:
             return np.empty(0, ROW)
         screen.apply(values, piece, dropped)
         sds = piece.numbers(sd) if sd else np.zeros(len(values))
-        low, high = self._options.valid_range or (-np.inf, np.inf)
-        for reason, bad in (
-            ("masked", np.nan_to_num(piece.numbers(mask)) == 0 if mask else np.False_),
-            ("infinite", np.isinf(values)),
-            ("outside --valid-range", (values < low) | (values > high)),
-            ("without a usable standard error", ~(np.isfinite(sds) & (sds >= 0))),
-        ):
-            drop(values, np.asarray(bad), reason, dropped)
+        if mask:
+            drop(values, np.nan_to_num(piece.numbers(mask)) == 0, "masked", dropped)
+        drop_unusable(values, self._options.valid_range, dropped, sds)
         if times is not None and isinstance(piece, ArrayPiece) and table.grid:
             rows = np.zeros(len(values), ROW)
             (rows["y"], rows["x"]), rows["time"] = piece.positions(table.grid), times[piece.layers(table.grid)]

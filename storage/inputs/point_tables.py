@@ -12,46 +12,53 @@ from upsweep.core.options.common import TableOptions
 from upsweep.storage.cf.fields import QUALITY, Field
 from upsweep.storage.formats.array_tables import ArrayTable, scattered
 from upsweep.storage.formats.csv_tables import csv_table
-from upsweep.storage.formats.datasets import head_of, holds_arrays
 from upsweep.storage.formats.frames import PARQUET, FrameTable, frame_table, parquet_table
-from upsweep.storage.formats.hdf4 import Hdf4File, is_hdf4
+from upsweep.storage.formats.sources import each_input
 from upsweep.storage.formats.tables import Table, find_column
-from upsweep.storage.location import Location
+from upsweep.storage.products.plugins import open_input
 from upsweep.storage.products.product import Product
+from upsweep.storage.products.reader import Input
 from upsweep.storage.products.registry import open_product
-from upsweep.storage.source import listed
+from upsweep.storage.source import listed, the_only
 
 _NUMBERINGS = ("id", "index", "point", "obs", "station", "station_id")
 
 
-def open_frames(item: Any, options: TableOptions, files: ExitStack) -> FrameTable | None:
+def first_opened(data: Any, files: ExitStack) -> list[Any]:
+    """`each_input`, with the first held open, since it is asked what kind they all are. Others are opened in turn."""
+    first, *others = each_input(data)
+    return [open_input(first, files), *others]
+
+
+def open_frames(file: Input, options: TableOptions) -> FrameTable | None:
     """None if the input holds arrays."""
-    if isinstance(item, pd.DataFrame):
-        return frame_table(item, options)
-    head = head_of(item) if isinstance(item, Location) else b""
-    if not head or holds_arrays(head):
-        return None
-    return parquet_table(item, options, files) if head.startswith(PARQUET) else csv_table(item, head, options)
+    if isinstance(file.item, pd.DataFrame):
+        return frame_table(file.item, options)
+    if file.head.startswith(PARQUET):
+        return parquet_table(file.location, options, file.files)
+    return csv_table(file.location, file.head, options) if file.holds_rows else None
 
 
 def variable_names(item: Any, var: str | None) -> set[str]:
     """All that one input holds, whatever its kind."""
     with ExitStack() as files:
-        if frames := open_frames(item, TableOptions.parse({}), files):
+        file = open_input(item, files)
+        if frames := open_frames(file, TableOptions.parse({})):
             return set(frames.names)
-        if isinstance(item, Location) and is_hdf4(item):
-            return set(Hdf4File(item, files).shapes())
-        return set(map(str, open_product(item, var, files).source.dataset.variables))
+        return set(
+            map(str, file.hdf4.shapes() if file.hdf4 else open_product(file, var, files).source.dataset.variables)
+        )
 
 
 def open_table(
     item: Any, var: str | None, besides: tuple[Any, ...], options: TableOptions, files: ExitStack
 ) -> tuple[Product, Table, str]:
     """With the name of the variable. Those `besides` have other jobs."""
-    if frames := open_frames(item, options, files):
+    file = open_input(item, files)
+    if frames := open_frames(file, options):
         numeric = [name for name in frames.names if frames.is_numeric(name)]
         return Product(frames.source, var, caveat=frames.caveat), frames, _chosen(frames, numeric, var, besides)
-    product = open_product(item, var, files).with_dates(options.date_order)
+    product = open_product(file, var, files).with_dates(options.date_order)
     source, dataset = product.source, product.source.dataset
     roles = scattered(dataset, product.variable)
     if roles is None:
@@ -82,9 +89,4 @@ def _chosen(table: Table, numeric: list[str], var: str | None, besides: tuple[An
         raise RefusedError(
             f"{table.source}: none of its columns ({listed(table.names)}) holds measurements; add one, or give --var"
         )
-    if len(names) > 1:
-        raise RefusedError(
-            f"{table.source}: there are several variables; choose one with --var, and any errors with --sd-var: "
-            + listed(names)
-        )
-    return names[0]
+    return the_only(names, table.source, "--var, and any errors with --sd-var")

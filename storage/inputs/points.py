@@ -13,7 +13,7 @@ import xarray as xr
 
 from upsweep.core.seeds import mixed
 from upsweep.storage.formats.tables import PIECE_ROWS
-from upsweep.storage.source import Source
+from upsweep.storage.source import Source, first_and_more
 
 # On the sphere y and x are degrees, with x from -180 up to 180. Times are days since 1970 in UTC, or NaN.
 # `sd` is 0 where none is stated. A `group` is a pass, a granule or a layer; -1 where there is none.
@@ -69,5 +69,4 @@ class Points:
     @property
     def subject(self) -> str:
         """For the start of a message."""
-        more = f" and {len(self.sources) - 1} more" if len(self.sources) > 1 else ""
-        return f"{self.sources[0]}{more}: {self.name!r}"
+        return f"{first_and_more(self.sources)}: {self.name!r}"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -20,20 +19,19 @@ from upsweep.core.region import Region
 from upsweep.storage.cf.axes import grid_along
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.tie_points import TiePoints
-from upsweep.storage.cf.values import computed, drop
-from upsweep.storage.formats.datasets import head_of, is_tiff
-from upsweep.storage.formats.sources import each_input, open_one
+from upsweep.storage.cf.values import computed
+from upsweep.storage.formats.datasets import is_tiff
+from upsweep.storage.formats.sources import only_input
 from upsweep.storage.inputs.radar_scales import Scale
 from upsweep.storage.inputs.radar_viewing import RADAR_DIMS, geometry_of
 from upsweep.storage.inputs.screening import screened_read
-from upsweep.storage.location import Location
-from upsweep.storage.products.magellan import open_magellan
-from upsweep.storage.products.sentinel1 import open_sentinel1
+from upsweep.storage.inputs.unusable import drop_outside
+from upsweep.storage.products.plugins import open_input
+from upsweep.storage.products.registry import open_product
 from upsweep.storage.source import DAMAGED, Source
 
 SMALLEST = 8
 _PATCH, _PATCHES = 128, 4
-_Read = Callable[[Region, Counter[str] | None], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,30 +45,30 @@ class RadarImage:
     window: Region
     scale: Scale
     tie_points: TiePoints | None
-    _stored: _Read
+    _stored: Callable[[Region, Counter[str] | None], np.ndarray]
 
     @classmethod
     def open(cls, data: Any, options: RadarOptions, files: ExitStack) -> RadarImage:
-        item, *others = each_input(data)
-        if others:
-            first = item if isinstance(item, Location) else "the given data"
-            raise RefusedError(f"{first} and {len(others)} more: give one radar image at a time")
-        source, product, ties = _opened(item, options, files)
-        if product in ("plain", "GeoTIFF"):
-            whole, is_power = _image_of(source, options)
-        else:
-            whole, is_power = radar_field(source, "sigma0"), True
+        file = open_input(only_input(data, ": give one radar image at a time"), files)
+        product = open_product(file, options.var, files, "radar", options)
+        source, name = product.source, product.name or ("GeoTIFF" if is_tiff(file.head) else "plain")
+        whole, is_power = (radar_field(source, "sigma0"), True) if product.name else _image_of(source, options)
         if is_power and options.scale not in (None, "power"):
             warn(f"--scale has no effect on {source}, which says itself what its values are")
         if whole.layers > 1:
             raise RefusedError(f"{whole.subject} holds {whole.layers} images along {whole.layer_dims[0]}; select one")
         window = _window(whole, options.crop)
         field, geometry = _cropped(whole, window), geometry_of(whole, window, options)
-        stored = _screened(field, options)
+        read = screened_read(field, options)
+
+        def stored(region: Region, dropped: Counter[str] | None) -> np.ndarray:
+            drop_outside(values := read(region, dropped)[0], options.valid_range, dropped)
+            return values
+
         # The sample takes in the corners, and so finds a file that was cut short.
         sample = np.array([stored(patch, None) for patch in _patches(field.grid.shape)])
         scale = Scale.of(field, "power" if is_power else options.scale, geometry.looks, sample)
-        return cls(field, geometry, product, whole, window, scale, ties, stored)
+        return cls(field, geometry, name, whole, window, scale, product.tie_points, stored)
 
     def read(self, region: Region, dropped: Counter[str] | None = None) -> np.ndarray:
         """Linear power, (rows, columns) of the ascending grid and never mirrored; NaN where there is none."""
@@ -86,16 +84,6 @@ def radar_field(source: Source, name: str, flag: str = "--var") -> Field:
     y, x = (str(dims[dim]) for dim in RADAR_DIMS)
     with source.location.refusing("be read", DAMAGED):
         return Field(source, name, grid_along(source.dataset, name, y, x, str(source)))
-
-
-def _opened(item: Any, options: RadarOptions, files: ExitStack) -> tuple[Source, str, TiePoints | None]:
-    head = b""
-    if isinstance(item, Location):
-        if sentinel1 := open_sentinel1(item, options, files):
-            return sentinel1[0], "Sentinel-1 GRD", sentinel1[1]
-        if magellan := open_magellan(item, head := head_of(item), options):
-            return *magellan, None
-    return open_one(item, files), "GeoTIFF" if is_tiff(head) else "plain", None
 
 
 def _image_of(source: Source, options: RadarOptions) -> tuple[Field, bool]:
@@ -148,17 +136,6 @@ def _cropped(whole: Field, window: Region) -> Field:
     }
     source = replace(whole.source, dataset=whole.source.dataset.isel(grid.in_file(window)).assign_coords(numbers))
     return Field(source, whole.name, replace(grid, y=y, x=x))
-
-
-def _screened(field: Field, options: RadarOptions) -> _Read:
-    read, (low, high) = screened_read(field, options), options.valid_range or (-math.inf, math.inf)
-
-    def stored(region: Region, dropped: Counter[str] | None) -> np.ndarray:
-        values = read(region, Counter() if dropped is None else dropped)[0]
-        drop(values, (values < low) | (values > high), "outside --valid-range", dropped)
-        return values
-
-    return stored
 
 
 def _patches(shape: tuple[int, int]) -> list[Region]:

@@ -10,7 +10,7 @@ from upsweep.core.grid import Axis
 from upsweep.core.messages import warn
 from upsweep.core.region import Region
 from upsweep.storage.cf.fields import Field
-from upsweep.storage.cf.ground import Frame
+from upsweep.storage.cf.ground import GroundCrs
 from upsweep.storage.cf.tie_points import TiePoints
 from upsweep.storage.formats.array_tables import ArrayTable
 from upsweep.storage.formats.tables import wrapped
@@ -27,18 +27,18 @@ class Placement:
     """Places are in `frame`; without one, in the uncropped image's own coordinates, or its pixel numbers."""
 
     image: RadarImage
-    frame: Frame | None
+    frame: GroundCrs | None
     ties: TiePoints | None
     datum: float | None
 
     @classmethod
     def of(cls, image: RadarImage, datum: float | None) -> Placement:
-        frame = Frame.of(image.whole)
+        frame = GroundCrs.of(image.whole)
         ties = image.tie_points or (None if frame else _ties_of(image.whole))
         if datum is not None and (image.tie_points or (has_radar_dims(image.whole) and not (frame or ties))):
             warn(f"--datum has no effect on {image.field.source}, which is not a map")
             datum = None
-        return cls(image, Frame(ties.crs) if ties else frame, ties, datum)
+        return cls(image, GroundCrs(ties.crs) if ties else frame, ties, datum)
 
     def pixels(self, x: np.ndarray, y: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fractional rows and columns of the cropped, ascending grid."""

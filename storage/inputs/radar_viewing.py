@@ -12,7 +12,7 @@ from upsweep.core.options.terrain import RadarOptions
 from upsweep.core.radar_geometry import RadarGeometry
 from upsweep.core.region import Region
 from upsweep.storage.cf.fields import Field
-from upsweep.storage.cf.ground import Frame
+from upsweep.storage.cf.ground import GroundCrs
 from upsweep.storage.cf.lengths import metres_in
 from upsweep.storage.source import DAMAGED
 
@@ -99,14 +99,14 @@ def _stated_spacing(field: Field, incidence: np.ndarray) -> tuple[float, Any] | 
     along, ground, slant = (_number(field, name, 1e-3, 1e6, f"correct it, or {_SPACING}") for name in _SPACINGS)
     if along and (ground or slant):
         return along, ground or slant / np.sin(incidence)
-    if has_radar_dims(field) or ((along or ground or slant) and not Frame.of(field)):
+    if has_radar_dims(field) or ((along or ground or slant) and not GroundCrs.of(field)):
         lacking = "slant_range_spacing or ground_range_spacing" if along else "azimuth_spacing"
         raise RefusedError(f"{field.source}: it states no {lacking}; add that attribute, or {_SPACING}")
     return None
 
 
 def _map_spacing(field: Field, window: Region) -> tuple[float, float]:
-    grid, frame = field.grid, Frame.of(field)
+    grid, frame = field.grid, GroundCrs.of(field)
     dy, dx, metres = grid.y.step or 0.0, grid.x.step or 0.0, grid.labelled and metres_in(grid.planar_unit)
     if not (grid.y.is_regular and grid.x.is_regular):
         raise RefusedError(f"{field.source}: its pixels are unevenly spaced; regrid it, or {_SPACING}")
@@ -131,7 +131,7 @@ def _is_mirrored(field: Field, options: RadarOptions) -> bool:
         return False
     look = options.look or str(_stated(field, "look")[0]).strip().lower()
     # The plain form, under other names for its dimensions.
-    if look == "none" and _stated(field, "azimuth_spacing")[0] is not None and not Frame.of(field):
+    if look == "none" and _stated(field, "azimuth_spacing")[0] is not None and not GroundCrs.of(field):
         return False
     if look not in ("left", "right"):
         raise RefusedError(

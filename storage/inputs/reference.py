@@ -19,17 +19,18 @@ from upsweep.core.options.terrain import RadarOptions
 from upsweep.core.radar_geometry import KnownHeights
 from upsweep.core.region import Region, Shape
 from upsweep.storage.cf.fields import Field
-from upsweep.storage.cf.ground import Frame, Move
+from upsweep.storage.cf.ground import GroundCrs, Move
 from upsweep.storage.cf.lengths import metres_in
-from upsweep.storage.formats.sources import each_input, open_one
 from upsweep.storage.formats.tables import find_column, wrapped
 from upsweep.storage.inputs.height_maps import HeightMap, in_metres, means, metres_of
 from upsweep.storage.inputs.point_sources import PointReader, is_table
-from upsweep.storage.inputs.point_tables import open_table, variable_names
+from upsweep.storage.inputs.point_tables import first_opened, open_table, variable_names
 from upsweep.storage.inputs.points import Spool
 from upsweep.storage.inputs.radar import RadarImage, radar_field
 from upsweep.storage.inputs.radar_places import Placement, position
 from upsweep.storage.inputs.unusable import described
+from upsweep.storage.products.plugins import open_input
+from upsweep.storage.products.reader import Input
 from upsweep.storage.source import Source
 
 MOST = 2_000_000
@@ -37,7 +38,7 @@ _NAMES = ("height", "elevation")
 _FLAG = "--reference FILE:VAR"
 
 
-class _Found(NamedTuple):
+class _Heights(NamedTuple):
     """`values` are rows, columns, heights and errors. Each is the mean of a `block` of cells, `footprint` in all."""
 
     values: np.ndarray
@@ -52,11 +53,11 @@ def read_reference(image: RadarImage, options: RadarOptions, files: ExitStack) -
                 warn(f"--{flag.replace('_', '-')} has no effect without --reference")
         return None
     place, dropped = Placement.of(image, options.datum), Counter[str]()
-    item, name = _named(options.reference, image)
+    item, name = _named(options.reference, image, files)
     if is_table(item, name):
         found = _of_table(item, name, options, place, dropped, files)
     else:
-        found = _of_grid(open_one(item, files), name, place, options.reference_sd is None, dropped)
+        found = _of_grid(item.source, name, place, options.reference_sd is None, dropped)
     if dropped:
         warn(f"of the reference's heights, these are left out: {described(dropped)}")
     if (side := options.reference_footprint) is not None:
@@ -68,15 +69,15 @@ def read_reference(image: RadarImage, options: RadarOptions, files: ExitStack) -
     return KnownHeights(rows, columns, heights, sds, footprint)
 
 
-def _named(given: Any, image: RadarImage) -> tuple[Any, str | None]:
+def _named(given: Any, image: RadarImage, files: ExitStack) -> tuple[Input, str | None]:
     """One input, and its variable of heights unless that is left to choose."""
     name = None
     if isinstance(given, str):
         if given in image.whole.source.dataset.variables:
-            return image.whole.source, given
+            return open_input(image.whole.source, files), given
         if not Path(given).exists():
             given, name = file_and_variable(given)
-    item, *others = each_input(given)
+    item, *others = first_opened(given, files)
     if others:
         raise RefusedError(f"--reference names {len(others) + 1} inputs; join them into one, as with `gdal_merge`")
     if name is None:
@@ -87,7 +88,7 @@ def _named(given: Any, image: RadarImage) -> tuple[Any, str | None]:
 
 def _of_table(
     item: Any, name: str | None, options: RadarOptions, place: Placement, dropped: Counter[str], files: ExitStack
-) -> _Found:
+) -> _Heights:
     try:
         product, table, name = open_table(item, name, (), options, files)
     except RefusedError as error:
@@ -114,14 +115,12 @@ def _of_table(
         (x, y), seen = np.hstack(corners), place.lattice()
         seen = place.frame.to(place.frame.degrees)(*seen) if place.frame and points.spherical else seen
         raise _apart(subject, _extent(x, y, points.spherical), _extent(*seen, points.spherical), place)
-    return _Found(values)
+    return _Heights(values)
 
 
-def _of_grid(source: Source, name: str | None, place: Placement, with_sd: bool, dropped: Counter[str]) -> _Found:
-    field = radar_field(source, name or Field.chosen(source, None, _FLAG).name, _FLAG)
-    if field.layers > 1:
-        raise RefusedError(f"{field.source}: --reference needs one map, but {field.name!r} holds {field.layers}")
-    image, frame = place.image, Frame.of(field, place.frame)
+def _of_grid(source: Source, name: str | None, place: Placement, with_sd: bool, dropped: Counter[str]) -> _Heights:
+    field = radar_field(source, name or Field.chosen(source, None, _FLAG).name, _FLAG).one_map("--reference")
+    image, frame = place.image, GroundCrs.of(field, place.frame)
     if frame and place.frame and not frame.shares_body_with(place.frame):
         raise RefusedError(
             f"{field.subject} is of a body of radius {frame.radius / 1000:.0f} km, and {image.field.source} of one of "
@@ -158,7 +157,7 @@ def _of_grid(source: Source, name: str | None, place: Placement, with_sd: bool, 
     )
 
 
-def _on_grid(heights: HeightMap, region: Region, place: Placement) -> _Found:
+def _on_grid(heights: HeightMap, region: Region, place: Placement) -> _Heights:
     # Counted first, so that a few heights in a large image stay points.
     counted = replace(heights, dropped=Counter()).blocks(region, (1, 1)) if region.size > MOST else ()
     side = max(1, math.ceil(math.sqrt(sum(part.shape[1] for part in counted) / MOST)))
@@ -167,10 +166,10 @@ def _on_grid(heights: HeightMap, region: Region, place: Placement) -> _Found:
     if not found.size:
         span = f"{_size(heights.field.grid.shape)} cells"
         raise _apart(heights.field.subject, span, f"{_size(region.shape)} of them", place)
-    return _Found(found, (float(side), float(side)), (side, side))
+    return _Heights(found, (float(side), float(side)), (side, side))
 
 
-def _of_dem(heights: HeightMap, to_image: Move, to_dem: Move, place: Placement) -> _Found:
+def _of_dem(heights: HeightMap, to_image: Move, to_dem: Move, place: Placement) -> _Heights:
     grid, (x, y) = heights.field.grid, to_dem(*place.lattice())
     theirs = _extent(grid.x.edges, grid.y.edges, grid.spherical)
     apart = _apart(heights.field.subject, theirs, _extent(x, y, grid.spherical), place)
@@ -194,7 +193,7 @@ def _of_dem(heights: HeightMap, to_image: Move, to_dem: Move, place: Placement) 
     if not (found := np.hstack(parts)).size:
         raise apart
     down, across = np.hypot(*(steps * sides).T)
-    return _Found(found, (float(down), float(across)), block)
+    return _Heights(found, (float(down), float(across)), block)
 
 
 def _overlap(grid: Grid, x: np.ndarray, y: np.ndarray) -> list[Region]:
@@ -221,7 +220,7 @@ def _inside(place: Placement, rows: np.ndarray, columns: np.ndarray, heights: np
     return np.array(np.broadcast_arrays(rows, columns, heights, sds))[:, kept & ~np.isnan(heights)]
 
 
-def _thinned(found: _Found) -> _Found:
+def _thinned(found: _Heights) -> _Heights:
     """Scattered heights fill their blocks unevenly, so the side is found by trying."""
     values, side = found.values, max(1, math.floor(max(found.footprint) if found.block != (1, 1) else 1))
     while values.shape[1] > 1.05 * MOST:

@@ -22,6 +22,8 @@ from upsweep.storage.products.product import Product, Rule
 from upsweep.storage.source import Source
 
 FAILING_WHERE = "failing --where"
+# A region of a variable, as `Field.read` gives it. It counts what it drops.
+Read = Callable[[Region, Counter[str] | None], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +79,11 @@ class Screen:
             drop(values, ~where.holds(lookup), FAILING_WHERE, dropped)
 
 
-def screened_read(field: Field, options: ValueOptions) -> Callable[[Region, Counter[str]], np.ndarray]:
+def screened_read(field: Field, options: ValueOptions) -> Read:
     """`field.read`, with --where and --min-quality applied."""
     screen = Screen.of(Product(field.source, field.name), ArrayTable.of(field), field.name, options)
 
-    def read(region: Region, dropped: Counter[str]) -> np.ndarray:
+    def read(region: Region, dropped: Counter[str] | None) -> np.ndarray:
         values = field.read(region, dropped)
         screen.apply(values, ArrayPiece.of_region(field, region), dropped)
         return values

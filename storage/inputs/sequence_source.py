@@ -25,7 +25,7 @@ from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.point_grid import grid_for
 from upsweep.storage.inputs.points import ROW
 from upsweep.storage.inputs.scatter import Scatter
-from upsweep.storage.inputs.timeline import Granules, rows_in_last_frame
+from upsweep.storage.inputs.timeline import TimedGranules, rows_in_last_frame
 from upsweep.storage.location import Location
 from upsweep.storage.source import Source
 
@@ -45,7 +45,7 @@ class Sequence:
         cls, data: Any, options: AssimilateOptions, files: ExitStack, check: Callable[[tuple[int, int], str], None]
     ) -> Sequence:
         """`check` may refuse the grid's shape, before its maps are read."""
-        at, granules = open_at(options, files), Granules.open(data, options, files, None, appending=False)
+        at, granules = open_at(options, files), TimedGranules.open(data, options, files, None, appending=False)
         require_same_surface(at, granules.points.spherical)
         timeline, points = granules.in_frames(options.step, None, np.zeros(0, ROW), files)
         like = granules.like
@@ -64,7 +64,7 @@ class Sequence:
         """If the store is not `whole`, its last frame may be half written, and is made again."""
         grid, stored = past.scaling.grid, Source(open_dataset(store, files), store)
         earlier = Field(stored, past.name, grid) if past.keeps_grid else None
-        granules = Granules.open(data, options, files, earlier, appending=True)
+        granules = TimedGranules.open(data, options, files, earlier, appending=True)
         timeline, points = granules.in_frames(options.step, past.timeline, past.last_rows, files)
         ours, theirs = points.attrs.get("units"), past.attrs.get("units")
         if points.name != past.name or units_differ(ours, theirs) or points.spherical != grid.spherical:

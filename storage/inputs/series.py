@@ -13,7 +13,7 @@ from upsweep.storage.cf.fields import QUALITY
 from upsweep.storage.cf.times import days_of_dates, days_of_numbers, is_dated
 from upsweep.storage.formats.array_tables import ArrayPiece
 from upsweep.storage.formats.tables import Roles
-from upsweep.storage.source import Source, listed
+from upsweep.storage.source import Source, listed, the_only
 
 _TIMES = ("time", "datetime", "date_time", "timestamp", "date")
 _AXES = (*_TIMES, "t", "x", "distance", "position", "step", "sample")
@@ -33,9 +33,7 @@ def series_name(source: Source, options: HurstOptions) -> str:
     names = [name for name in names if name.lower() not in (*_AXES, *_NUMBERINGS, *_CALENDAR, "lat", "lon")] or names
     if not names:
         raise RefusedError(f"{source}: it has no column or variable of numbers; give a series or an image")
-    if len(names) > 1:
-        raise RefusedError(f"{source}: there are several variables; choose one with --var: {listed(names)}")
-    return names[0]
+    return the_only(names, source)
 
 
 def series_positions(source: Source, name: str, dim: str, along: str | None) -> tuple[str, np.ndarray | None, bool]:

@@ -11,7 +11,7 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.region import COUNT_BLOCK, block_sums
 from upsweep.storage.inputs.blocks import Survey, hash_block, read_regions
 from upsweep.storage.inputs.measurements import Measurements
-from upsweep.storage.inputs.unusable import described, refuse_undeclared_fill, widened
+from upsweep.storage.inputs.unusable import described, refuse_undeclared_fill, with_extremes
 
 
 def survey(measurements: Measurements) -> Survey:
@@ -34,7 +34,7 @@ def survey(measurements: Measurements) -> Survey:
             continue
         places = grid.y.positions[rows + region.y0], grid.x.positions[columns + region.x0]
         table = np.vstack([block.values[measured], *places, block.covariates[:, rows, columns]])
-        extremes = widened(extremes, table[0])
+        extremes = with_extremes(extremes, table[0])
         with np.errstate(over="ignore", invalid="ignore"):
             shift = table.mean(axis=1) - mean
             table -= (mean + shift)[:, None]

@@ -19,19 +19,19 @@ from upsweep.storage.cf.calendars import STANDARD, own_calendar
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.times import day_of_stamp, is_dated, own_days
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
-from upsweep.storage.formats.sources import each_input
+from upsweep.storage.formats.sources import name_of
 from upsweep.storage.formats.tables import Roles
 from upsweep.storage.inputs.companions import is_bare_name
 from upsweep.storage.inputs.filter_memory import Timeline
 from upsweep.storage.inputs.measurements import require_same_swath
 from upsweep.storage.inputs.point_sources import PointReader, is_swath, is_table
-from upsweep.storage.inputs.point_tables import open_table
+from upsweep.storage.inputs.point_tables import first_opened, open_frames, open_table
 from upsweep.storage.inputs.points import ROW, Points, Spool, row_digests
 from upsweep.storage.products.registry import open_product
 
 
 @dataclass(frozen=True, eq=False)
-class Granules:
+class TimedGranules:
     """`like` is the first one's variable, if they keep their grid. `ends` tell where each one's rows stop.
 
     `layers` are the times of their maps, empty ones too.
@@ -46,21 +46,26 @@ class Granules:
     @classmethod
     def open(
         cls, data: Any, options: FieldOptions, files: ExitStack, earlier: Field | None, appending: bool
-    ) -> Granules:
+    ) -> TimedGranules:
         """They must lie on the grid of the `earlier` variable, if there is one."""
-        items, like = each_input(data), None
-        on_points = options.resolution or options.bounds or is_table(data, options.var) or (appending and not earlier)
-        if not (on_points or (options.step and is_swath(data, options.var))):
-            product, besides = (
-                open_product(items[0], options.var, files),
-                (options.sd_var, options.mask, options.mean_over, options.barrier),
-            )
-            like = Field.chosen(product.source, product.variable, besides=(*besides, *options.covariate))
+        items, like = first_opened(data, files), None
+        on_points = (
+            options.resolution or options.bounds or is_table(items[0], options.var) or (appending and not earlier)
+        )
+        if not (on_points or (options.step and is_swath(items[0], options.var))):
+            product = open_product(items[0], options.var, files)
+            besides = options.sd_var, options.mask, options.mean_over, options.barrier, *options.covariate
+            like = Field.chosen(product.source, product.variable, besides=besides)
             options = options.model_copy(update={"var": options.var or like.name})
-        elif not options.step:
-            raise RefusedError(f"{_named(items[0])}: scattered values make no frames by themselves; give --step 1D")
-        elif earlier:
-            raise RefusedError(f"{_named(items[0])}: it is not on the grid of {earlier.source}; start another result")
+        elif earlier or not options.step:
+            # A file that is no table at all is refused for that.
+            open_frames(items[0], options)
+            subject = name_of(items[0].item)
+            if not options.step:
+                raise RefusedError(f"{subject}: scattered values make no frames by themselves; give --step 1D")
+            raise RefusedError(
+                f"{subject}: it is not on the grid of {earlier and earlier.source}; start another result"
+            )
         spool, mask = Spool(files), None if like else options.mask if is_bare_name(options.mask) else None
         reader, ends, layers, kinds = PointReader(options, mask, spool), [], [np.zeros(0)], set[str]()
         for item in items:
@@ -152,10 +157,6 @@ def rows_in_last_frame(points: Points, timeline: Timeline) -> np.ndarray:
 def _kinds(calendars: set[str]) -> str:
     words = {"": "plain numbers", STANDARD: "dates"}
     return " and ".join(words.get(name, f"{name} dates") for name in sorted(calendars))
-
-
-def _named(item: Any) -> str:
-    return str(item) if hasattr(item, "url") else "the given data"
 
 
 def _too_late(subject: Any, day: float, past: Timeline) -> RefusedError:

@@ -3,20 +3,46 @@
 from __future__ import annotations
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.units import units_differ
+from upsweep.storage.cf.values import drop
 
 _ENDS, _REPEATS = 4, 5
 USUAL_FILLS = (-32768, -32767, -99999, -9999, -999.9, -999, -99, 999, 9999, 32767, 65535, 99999)
+
+
+def drop_unusable(
+    values: np.ndarray,
+    valid_range: tuple[float, float] | None,
+    dropped: Counter[str] | None,
+    sds: np.ndarray | None = None,
+) -> None:
+    """In place."""
+    drop(values, np.isinf(values), "infinite", dropped)
+    drop_outside(values, valid_range, dropped)
+    if sds is not None:
+        drop(values, ~(np.isfinite(sds) & (sds >= 0)), "without a usable standard error", dropped)
+
+
+def drop_outside(values: np.ndarray, valid_range: tuple[float, float] | None, dropped: Counter[str] | None) -> None:
+    if valid_range:
+        drop(values, (values < valid_range[0]) | (values > valid_range[1]), "outside --valid-range", dropped)
+
+
+def require_unit_of_values(subject: str, sd_units: Any, units: Any) -> None:
+    if units_differ(sd_units, units, as_spreads=True):
+        raise RefusedError(f"{subject} is in {sd_units!r}, and its values in {units!r}; convert it")
 
 
 def described(dropped: Counter[str]) -> str:
     return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
 
 
-def widened(extremes: Counter[float], values: np.ndarray) -> Counter[float]:
+def with_extremes(extremes: Counter[float], values: np.ndarray) -> Counter[float]:
     """What `refuse_undeclared_fill` needs to know, after these values too."""
     return _outermost(extremes + _outermost_of(values))
 

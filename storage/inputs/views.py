@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,29 +18,17 @@ from upsweep.core.options.cloud_height import ViewOptions
 from upsweep.core.region import Region
 from upsweep.core.view_geometry import ViewGeometry, nodes
 from upsweep.storage.cf.fields import Field
-from upsweep.storage.formats.datasets import open_source
-from upsweep.storage.formats.hdf4 import is_hdf4
-from upsweep.storage.formats.sources import each_input, named_locations
-from upsweep.storage.inputs.screening import screened_read
-from upsweep.storage.products.misr import Granules, is_misr
+from upsweep.storage.cf.values import drop
+from upsweep.storage.formats.sources import each_input, name_of
+from upsweep.storage.inputs.screening import Read, screened_read
+from upsweep.storage.inputs.unusable import drop_unusable
+from upsweep.storage.products.misr import MISR, MisrOrbit
 from upsweep.storage.products.misr_grid import MisrGrid
 from upsweep.storage.products.plain_views import plain_views
-from upsweep.storage.source import Source
-
-
-def _are_granules(data: Any) -> bool:
-    return any(map(is_hdf4, named_locations(data)))
-
-
-def are_views(data: Any, var: str | None, files: ExitStack) -> bool:
-    """Whether the input, or the named variable of it, is multi-angle images."""
-    if _are_granules(data):
-        return any(map(is_misr, named_locations(data)[:1]))
-    dataset = open_source(each_input(data)[0], files).dataset
-    angles = dataset.get("view_zenith")
-    if angles is None or angles.ndim > 1 or "pixel_size" not in dataset.attrs:
-        return False
-    return var not in dataset.variables or set(angles.dims) <= set(dataset[var].dims)
+from upsweep.storage.products.plugins import open_input
+from upsweep.storage.products.reader import Input
+from upsweep.storage.products.registry import reader_for
+from upsweep.storage.source import Source, first_and_more
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +37,7 @@ class Views:
 
     subject: str
     cameras: Cameras
-    readers: tuple[Callable[[Region, Counter[str]], np.ndarray], ...]
+    readers: tuple[Read, ...]
     geometry: ViewGeometry
     origin: MisrGrid | Field
     sources: list[Source]
@@ -60,7 +47,9 @@ class Views:
     @classmethod
     def open(cls, data: Any, options: ViewOptions, files: ExitStack) -> Views:
         """The cameras that `options` name, or else all that are there."""
-        views = cls._of_granules(data, options, files) if _are_granules(data) else cls._of_plain(data, options, files)
+        given = [open_input(item, files) for item in each_input(data)]
+        are_granules = any(reader_for(file, "views") for file in given)
+        views = cls._of_granules(given, options) if are_granules else cls._of_plain(given, options)
         known = [name.lower() for name in views.cameras.names]
         for name in options.cameras or ():
             if name.lower() not in known:
@@ -70,13 +59,16 @@ class Views:
         return replace(views, valid_range=options.valid_range).only(views.cameras.only(wanted))
 
     @classmethod
-    def _of_granules(cls, data: Any, options: ViewOptions, files: ExitStack) -> Views:
-        locations = named_locations(data)
-        if isinstance(data, list | tuple) and any(isinstance(item, xr.Dataset | xr.DataArray) for item in data):
-            raise RefusedError(f"{locations[0]}: granules cannot be joined with data in memory; give one or the other")
-        for location in locations:
-            if not is_hdf4(location):
-                raise RefusedError(f"{location}: it is not a MISR granule, and the other inputs are; leave it out")
+    def _of_granules(cls, given: list[Input], options: ViewOptions) -> Views:
+        locations = [file.location for file in given if file.hdf4]
+        for file in (file for file in given if not file.hdf4):
+            if isinstance(file.item, xr.Dataset | xr.DataArray):
+                raise RefusedError(
+                    f"{locations[0]}: granules cannot be joined with data in memory; give one or the other"
+                )
+            raise RefusedError(
+                f"{name_of(file.item)}: it is not a MISR granule, and the other inputs are; leave it out"
+            )
         if options.var not in (None, "reflectance"):
             raise RefusedError(f"{locations[0]}: only the red band of MISR granules is read; drop --var")
         if options.where is not None or options.min_quality is not None:
@@ -84,35 +76,33 @@ class Views:
                 f"{locations[0]}: MISR granules are screened by their own flags; drop --where and --min-quality, "
                 "or ingest them and give --where on the store"
             )
-        granules = Granules.open(locations, options.misr_blocks, files)
-        grid, (lines, samples) = granules.grid, nodes(granules.grid.shape)
-        measured = granules.has_geometry
+        orbit = MisrOrbit([MISR.read(file) for file in given], options.misr_blocks)
+        grid, (lines, samples) = orbit.grid, nodes(orbit.grid.shape)
         return cls(
-            granules.subject,
-            Cameras(granules.names, granules.view_zenith, granules.time_offset, grid.pixel_size),
-            tuple(partial(granules.read, camera) for camera in range(len(granules.names))),
-            ViewGeometry(granules.tangents(lines, samples))
-            if measured
+            orbit.subject,
+            Cameras(orbit.names, orbit.view_zenith, orbit.time_offset, grid.pixel_size),
+            tuple(partial(orbit.read, camera) for camera in range(len(orbit.names))),
+            ViewGeometry(orbit.tangents(lines, samples))
+            if orbit.has_geometry
             else ViewGeometry(None, grid.track_slope(lines)),
             grid,
             [Source(xr.Dataset(), location) for location in locations],
             {"misr_path": grid.path, "misr_blocks": "{}-{}".format(*grid.blocks)}
-            | ({} if granules.orbit is None else {"orbit": granules.orbit}),
+            | ({} if orbit.number is None else {"orbit": orbit.number}),
         )
 
     @classmethod
-    def _of_plain(cls, data: Any, options: ViewOptions, files: ExitStack) -> Views:
-        sources = [open_source(item, files) for item in each_input(data)]
+    def _of_plain(cls, given: list[Input], options: ViewOptions) -> Views:
+        sources = [file.source for file in given]
         if options.misr_blocks:
             raise RefusedError(
                 f"{sources[0]}: it is not a MISR granule, and has no blocks; use --misr-blocks when you ingest"
             )
         cameras, fields, geometry = plain_views(sources, options.var)
-        readers = tuple(partial(_only_map, screened_read(field, options)) for field in fields)
-        subject = str(sources[0]) + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
+        readers = tuple(screened_read(field, options) for field in fields)
         attrs = sources[0].dataset.attrs
         kept = {key: str(attrs[key]) for key in ("orbit", "misr_path", "misr_blocks") if key in attrs}
-        return cls(subject, cameras, readers, geometry, fields[0], sources, kept)
+        return cls(first_and_more(sources), cameras, readers, geometry, fields[0], sources, kept)
 
     def only(self, cameras: Cameras) -> Views:
         indices = [self.cameras.names.index(name) for name in cameras.names]
@@ -133,19 +123,7 @@ class Views:
 
     def read(self, camera: int, region: Region, dropped: Counter[str] | None = None) -> np.ndarray:
         """Positive and finite, or NaN."""
-        dropped = Counter() if dropped is None else dropped
-        values = self.readers[camera](region, dropped).astype(np.float64)
-        low, high = self.valid_range or (-np.inf, np.inf)
-        for reason, unusable in (
-            ("infinite", np.isinf),
-            ("outside --valid-range", lambda v: (v < low) | (v > high)),
-            ("zero or negative", lambda v: v <= 0),
-        ):
-            if (where := unusable(values)).any():
-                dropped[reason] += int(where.sum())
-                values[where] = np.nan
+        values = self.readers[camera](region, dropped).astype(np.float64).reshape(region.shape)
+        drop_unusable(values, self.valid_range, dropped)
+        drop(values, values <= 0, "zero or negative", dropped)
         return values
-
-
-def _only_map(read: Callable[[Region, Counter[str]], np.ndarray], region: Region, dropped: Counter[str]) -> np.ndarray:
-    return read(region, dropped)[0]

@@ -11,17 +11,16 @@ import xarray as xr
 from scipy import ndimage
 
 from upsweep.storage.cf.fields import PIXEL_TIME, QUALITY
-from upsweep.storage.cf.times import DAYS
 from upsweep.storage.cf.values import computed
 from upsweep.storage.formats.array_tables import ArrayPiece
-from upsweep.storage.products.product import Product, Rule
+from upsweep.storage.products.product import PIXEL_TIME_ATTRS, Product, Rule
+from upsweep.storage.products.reader import Input, Reader
 from upsweep.storage.source import Source
 
 _SST, _BIAS, _SD = "sea_surface_temperature", "sses_bias", "sses_standard_deviation"
 _FLAGS, _DELAY = "l2p_flags", "sst_dtime"
 _LAND, _ICE = 0b10, 0b100
 _ACCEPTABLE, _BEST = 4, 5
-_TIMED = {"long_name": "time of the pixel", "units": DAYS}
 _FREEZING = 271.15
 # The usual test of uniformity: clear sea varies less than this between neighbours, and the edges of clouds more.
 _SPREAD, _MOST_SPREAD = "sst_spread", 1.0
@@ -31,18 +30,18 @@ _UNSCREENED = (
 )
 
 
-def ghrsst(source: Source, var: str | None) -> Product | None:
-    """None if it is something else."""
-    dataset = source.dataset
-    held = set(dataset.variables)
-    if _SST not in held or dataset[_SST].ndim < 2:
-        return None
-    if not (held & {_BIAS, _SD, _FLAGS, _DELAY} or "gds_version_id" in dataset.attrs):
-        return None
+def _recognises(file: Input) -> bool:
+    dataset = file.dataset
+    is_marked = dataset.variables.keys() & {_BIAS, _SD, _FLAGS, _DELAY} or "gds_version_id" in dataset.attrs
+    return bool(is_marked) and _SST in dataset.variables and dataset[_SST].ndim >= 2
+
+
+def _read(file: Input) -> Product:
+    source, dataset, held = file.source, file.dataset, set(file.dataset.variables)
     dataset = dataset.set_coords(held & {"lat", "lon"})
     if {"time", _DELAY} <= held and set(dataset["time"].dims) <= set(dataset[_DELAY].dims):
-        dataset = dataset.assign({PIXEL_TIME: _lazy(source, _DELAY, _pixel_days, _TIMED)})
-    product = Product(Source(dataset, source.location), var or _SST, "GHRSST")
+        dataset = dataset.assign({PIXEL_TIME: _lazy(source, _DELAY, _pixel_days, PIXEL_TIME_ATTRS)})
+    product = Product(Source(dataset, source.location), file.var or _SST, GHRSST.name)
     if product.variable != _SST:
         return product
     rules = [Rule("on land", _FLAGS, lambda f: _has(f, _LAND)), Rule("on ice", _FLAGS, lambda f: _has(f, _ICE))]
@@ -95,3 +94,6 @@ def _lazy(source: Source, like: str, derive: Callable[[ArrayPiece], np.ndarray],
         return values
 
     return computed(sizes, read, attrs)
+
+
+GHRSST = Reader("GHRSST", _recognises, _read)

@@ -12,10 +12,11 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
-from upsweep.core.options.terrain import RadarOptions
 from upsweep.storage.cf.values import computed
 from upsweep.storage.formats.pds_labels import Label, beside, is_pds, is_vicar
 from upsweep.storage.location import Location
+from upsweep.storage.products.product import Product
+from upsweep.storage.products.reader import Input, Reader
 from upsweep.storage.source import DAMAGED, Source
 
 # MIDR labels state 6051.92 km and 1407.4 pixels a degree, but their bounds and their archive's equations use this.
@@ -43,10 +44,8 @@ class _Mosaic(NamedTuple):
     meridian: float
 
 
-def open_magellan(location: Location, head: bytes, options: RadarOptions) -> tuple[Source, str] | None:
-    """The map and the product's name, if that is what the file is."""
-    if not (is_pds(head) or is_vicar(head)):
-        return None
+def _read(file: Input) -> Product:
+    location, head, options = file.location, file.head, file.options
     mosaic = _of_label(Label.of_pds(location)) if is_pds(head) else _of_framelet(location)
     pixels, (rows, columns) = mosaic.pixels, mosaic.shape
     with pixels.refusing("be read"):
@@ -72,7 +71,7 @@ def open_magellan(location: Location, head: bytes, options: RadarOptions) -> tup
     sigma0 = computed({"y": rows, "x": columns}, read, {"units": "1", "grid_mapping": "crs"})
     coords = {"y": ("y", y, north), "x": ("x", x, east), "crs": ((), np.int32(0), crs.to_cf())}
     attrs = {"incidence_angle": incidence, "look": options.look or _look(location, mosaic.name)}
-    return Source(xr.Dataset({"sigma0": sigma0}, coords, attrs), location), f"Magellan {mosaic.kind}"
+    return Product(Source(xr.Dataset({"sigma0": sigma0}, coords, attrs), location), "sigma0", f"Magellan {mosaic.kind}")
 
 
 def _muhleman(incidence: float) -> float:
@@ -174,3 +173,6 @@ def _listed_incidence(location: Location, latitude: float) -> float:
     if np.ptp(latitudes[near]) < 1:
         return float(angles[near].mean())
     return float(np.polyfit(latitudes[near] - latitude, angles[near], 1)[1])
+
+
+MAGELLAN = Reader("Magellan", lambda file: is_pds(file.head) or is_vicar(file.head), _read)

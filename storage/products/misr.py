@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
@@ -15,10 +14,11 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.region import Region
-from upsweep.storage.formats.hdf4 import Hdf4File, is_hdf4
-from upsweep.storage.location import Location
+from upsweep.storage.formats.hdf4 import Hdf4File
 from upsweep.storage.products.misr_geometry import CellField, brf_factors, view_tangents
 from upsweep.storage.products.misr_grid import BLOCK_COUNT, BLOCK_LENGTH, MisrGrid, standard_shifts
+from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.source import first_and_more
 
 # Nominal view zenith (degrees, forward positive) and seconds after An, in the order of the `Camera` attribute.
 CAMERAS = {
@@ -46,18 +46,14 @@ _WANTED = "give the MISR_AM1_GRP_ELLIPSOID files of one orbit, one for each came
 _DAMAGED = "it may be damaged, so fetch it again"
 
 
-def is_misr(location: Location) -> bool:
-    with ExitStack() as files:
-        return is_hdf4(location) and any(map(Hdf4File(location, files).shape, (_RED, "AnZenith")))
-
-
-class Granules:
+class MisrOrbit:
     """One radiance file for each camera, from forward to aft, and perhaps the orbit's geometry file."""
 
-    def __init__(self, granules: list[_Granule], blocks: tuple[int, int] | None) -> None:
+    def __init__(self, granules: list[Granule], blocks: tuple[int, int] | None) -> None:
+        """`blocks` count from 1 and include the last; by default, all that the cameras share."""
         _check_one_pass(granules)
-        self.subject = str(granules[0]) + (f" and {len(granules) - 1} more" if len(granules) > 1 else "")
-        self.orbit = next((granule.orbit for granule in granules if granule.orbit is not None), None)
+        self.subject = first_and_more(granules)
+        self.number = next((granule.orbit for granule in granules if granule.orbit is not None), None)
         by_camera = {granule.camera: granule.file for granule in granules}
         self._geometry = by_camera.get(None)
         self.has_geometry = self._geometry is not None
@@ -72,11 +68,6 @@ class Granules:
         self._bands = [_RedBand(by_camera[name]) for name in self.names]
         self.grid = _common_grid(self._bands, path, _chosen_blocks(self._bands, blocks, self.subject))
         self._factors = [brf_factors(band.file, self.grid) for band in self._bands]
-
-    @classmethod
-    def open(cls, locations: Sequence[Location], blocks: tuple[int, int] | None, files: ExitStack) -> Granules:
-        """`blocks` count from 1 and include the last; by default, all that the cameras share. `files` closes them."""
-        return cls([_identified(Hdf4File(location, files)) for location in dict.fromkeys(locations)], blocks)
 
     def read(self, camera: int, region: Region, dropped: Counter[str] | None = None) -> np.ndarray:
         """Reflectance (radiance, if the file cannot convert it), NaN where unusable. `dropped` counts why."""
@@ -109,7 +100,7 @@ class Granules:
 
 
 @dataclass(frozen=True)
-class _Granule:
+class Granule:
     """What a file says of itself. The geometry file has no camera."""
 
     file: Hdf4File
@@ -172,8 +163,10 @@ class _RedBand:
         return np.where(measured & ~poor, counts * self._scale, np.nan)
 
 
-def _identified(file: Hdf4File) -> _Granule:
-    """From its content, and where that is silent, from its name."""
+def _identified(given: Input) -> Granule:
+    """From its content, and where that is silent, from its name. It is an image only as part of a MisrOrbit."""
+    file = given.hdf4
+    assert file
     inventory = file.inventory("SHORTNAME", "LOCALGRANULEID", "ORBITNUMBER")
     names = f"{inventory.get('LOCALGRANULEID', '')} {file.location.name}".upper()
     camera = None
@@ -186,7 +179,7 @@ def _identified(file: Hdf4File) -> _Granule:
     paths = [file.attribute("Path_number"), *re.findall(r"_P(\d{3})(?!\d)", names)]
     orbits = [inventory.get("ORBITNUMBER"), *re.findall(r"_O(\d{5,6})(?!\d)", names)]
     path = next((number for number in map(_whole, paths) if number in _PATHS), None)
-    return _Granule(file, camera, path, next(filter(None, map(_whole, orbits)), None), _start(file))
+    return Granule(file, camera, path, next(filter(None, map(_whole, orbits)), None), _start(file))
 
 
 def _camera(file: Hdf4File, names: str) -> str:
@@ -232,7 +225,7 @@ def _blocks_with_data(file: Hdf4File, stored: int) -> tuple[int, int]:
     return first, last
 
 
-def _check_one_pass(granules: list[_Granule]) -> None:
+def _check_one_pass(granules: list[Granule]) -> None:
     pairs = list(combinations(granules, 2))
     for one, other in pairs:
         for what, ours, theirs in (("path", one.path, other.path), ("orbit", one.orbit, other.orbit)):
@@ -280,3 +273,6 @@ def _common_grid(bands: list[_RedBand], path: int, blocks: tuple[int, int]) -> M
                 "give files of the same product and version"
             )
     return grid
+
+
+MISR = Reader("MISR L1B2", lambda file: file.hdf4 and any(map(file.hdf4.shape, (_RED, "AnZenith"))), _identified)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
+from upsweep.storage.cf.sampling import between_rows
 from upsweep.storage.formats.hdf4 import Hdf4File
 from upsweep.storage.products.misr_grid import MisrGrid
 
@@ -27,16 +28,7 @@ class CellField:
 
     def at(self, lines: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """(component, line, sample): linear between the centres, and constant beyond them."""
-        place = np.interp(lines, self._lines, np.arange(len(self._lines)))
-        before, after = np.floor(place).astype(int), np.ceil(place).astype(int)
-        rows = np.union1d(before, after)
-        # Row by row, since each block's rows start at its own offset.
-        across = np.empty((len(self._values), len(rows), len(samples)))
-        for component, index in np.ndindex(across.shape[:2]):
-            row = rows[index]
-            across[component, index] = np.interp(samples, self._samples[row], self._values[component, row])
-        weight = (place - before)[:, None]
-        return (1 - weight) * across[:, rows.searchsorted(before)] + weight * across[:, rows.searchsorted(after)]
+        return np.array([between_rows(self._lines, self._samples, part, lines, samples) for part in self._values])
 
 
 def brf_factors(file: Hdf4File, grid: MisrGrid) -> CellField | None:

@@ -11,13 +11,15 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
+from upsweep.storage.cf.conventions import CF_AXES
 from upsweep.storage.cf.fields import PIXEL_TIME, QUALITY
-from upsweep.storage.cf.times import DAYS, day_of_stamp, days_of_tai93
+from upsweep.storage.cf.times import day_of_stamp, days_of_tai93
 from upsweep.storage.cf.values import computed
 from upsweep.storage.formats.hdf4 import Hdf4File
-from upsweep.storage.products.modis_positions import cells_fit, pixel_positions, tile_coordinates
-from upsweep.storage.products.product import Product, Rule
-from upsweep.storage.source import Source, listed
+from upsweep.storage.products.modis_positions import CELL, cells_fit, pixel_positions, tile_coordinates
+from upsweep.storage.products.product import PIXEL_TIME_ATTRS, Product, Rule
+from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.source import Source, listed, the_only
 
 Shape = tuple[int, ...]
 
@@ -26,20 +28,20 @@ _VAPOUR, _VAPOUR_QA, _SCAN_TIME = "Water_Vapor_Infrared", "Quality_Assurance_Inf
 _DEFAULTS = (_VAPOUR, "Optical_Depth_Land_And_Ocean", "LST")
 _LST_QC = {"LST": "QC", "LST_Day_1km": "QC_Day", "LST_Night_1km": "QC_Night"}
 _POSITIONS = ("Latitude", "Longitude")
-_CELL = 5
 
 
-def modis_field(file: Hdf4File, var: str | None) -> Product:
+def _read(given: Input) -> Product:
     """The granule's other maps lie beside it, on the same pixels, and are read only if they are used."""
+    file = given.hdf4
+    assert file
     shapes = file.shapes()
-    maps: dict[str, Shape]
     maps = {name: shape for name, shape in shapes.items() if len(shape) == 2 and all(shape) and name not in _POSITIONS}
-    name = _chosen(file, maps, var)
+    name = _chosen(file, list(maps), given.var)
     shape, is_land = maps[name], bool(maps.keys() & _LST_QC.keys())
     variables = {
         other: _map(shape, partial(_unpacked, file, other, is_land), _description(file, other, other == name, is_land))
         for other in maps
-        if other != _SCAN_TIME and (maps[other] == shape or cells_fit(maps[other], shape))
+        if other != _SCAN_TIME and _covers(maps[other], shape)
     }
     if name == _SCAN_TIME:
         raise RefusedError(f"{file}: {name} is the pixels' time; give --var one of: {listed(list(variables))}")
@@ -47,11 +49,10 @@ def modis_field(file: Hdf4File, var: str | None) -> Product:
     attrs = {"product": stated.get("SHORTNAME", "MODIS")}
     start = f"{stated.get('RANGEBEGINNINGDATE')}T{stated.get('RANGEBEGINNINGTIME', '00:00:00')[:8]}Z"
     attrs |= {"time_coverage_start": start} if np.isfinite(day_of_stamp(start)) else {}
-    timed = {"long_name": "time of the pixel", "units": DAYS}
-    if _SCAN_TIME in maps and (maps[_SCAN_TIME] == shape or cells_fit(maps[_SCAN_TIME], shape)):
-        variables[PIXEL_TIME] = _map(shape, lambda: _scan_days(file), timed)
+    if _SCAN_TIME in maps and _covers(maps[_SCAN_TIME], shape):
+        variables[PIXEL_TIME] = _map(shape, lambda: _scan_days(file), PIXEL_TIME_ATTRS)
     elif "time_coverage_start" in attrs:
-        variables[PIXEL_TIME] = _map(shape, lambda: np.full(shape, day_of_stamp(start)), timed)
+        variables[PIXEL_TIME] = _map(shape, lambda: np.full(shape, day_of_stamp(start)), PIXEL_TIME_ATTRS)
 
     rules: tuple[Rule, ...] = ()
     if name == _VAPOUR and shapes.get(_VAPOUR_QA, ())[:2] == shape and len(shapes[_VAPOUR_QA]) == 3:
@@ -70,18 +71,19 @@ def modis_field(file: Hdf4File, var: str | None) -> Product:
             dataset.variables[other].attrs["grid_mapping"] = "crs"
         dataset = dataset.reset_coords("crs")
     sd = "Error_LST" if name == "LST" and "Error_LST" in variables else None
-    return Product(Source(dataset, file.location), name, "MODIS", rules, sd=sd)
+    return Product(Source(dataset, file.location), name, MODIS_FIELD.name, rules, sd=sd)
 
 
-def _chosen(file: Hdf4File, maps: dict[str, Shape], var: str | None) -> str:
+def _chosen(file: Hdf4File, maps: list[str], var: str | None) -> str:
     if not maps:
         raise RefusedError(f"{file}: this HDF4 file has no 2-D field; MISR is for cloud-height, masks cloud-fraction")
-    choices = [name for name in maps if name in _DEFAULTS or name in _LST_QC] or list(maps)
-    if var is None and len(choices) > 1:
-        raise RefusedError(f"{file}: there are several variables; choose one with --var: {listed(choices)}")
     if var is not None and var not in maps:
-        raise RefusedError(f"{file}: no 2-D field is called {var!r}; give --var one of: {listed(list(maps))}")
-    return var or choices[0]
+        raise RefusedError(f"{file}: no 2-D field is called {var!r}; give --var one of: {listed(maps)}")
+    return var or the_only([name for name in maps if name in _DEFAULTS or name in _LST_QC] or maps, file)
+
+
+def _covers(cells: Shape, pixels: Shape) -> bool:
+    return cells == pixels or cells_fit(cells, pixels)
 
 
 def _map(shape: Shape, read: Callable[[], np.ndarray], attrs: dict[str, Any]) -> xr.Variable:
@@ -91,7 +93,7 @@ def _map(shape: Shape, read: Callable[[], np.ndarray], attrs: dict[str, Any]) ->
         if values.shape == shape:
             return values
         # Each 1 km pixel takes its 5 km cell's value; the last few have no cell of their own.
-        cells = (np.minimum(np.arange(n) // _CELL, count - 1) for n, count in zip(shape, values.shape, strict=True))
+        cells = (np.minimum(np.arange(n) // CELL, count - 1) for n, count in zip(shape, values.shape, strict=True))
         return values[np.ix_(*cells)]
 
     return computed(dict(zip(_DIMS, shape, strict=True)), lambda key: whole()[key], attrs)
@@ -140,7 +142,7 @@ def _scan_days(file: Hdf4File) -> np.ndarray:
 def _coordinates(file: Hdf4File, shapes: dict[str, Shape], shape: Shape) -> dict[str, xr.Variable]:
     cells = shapes.get(_POSITIONS[0], ())
     planar: dict[str, xr.Variable] = {}
-    if cells and shapes.get(_POSITIONS[1]) == cells and (cells == shape or cells_fit(cells, shape)):
+    if cells and shapes.get(_POSITIONS[1]) == cells and _covers(cells, shape):
         positions = cache(partial(_swath_positions, file, shape))
     elif corners := _tile_corners(file):
         planar, *lat_lon = tile_coordinates(corners, shape)
@@ -151,8 +153,8 @@ def _coordinates(file: Hdf4File, shapes: dict[str, Shape], shape: Shape) -> dict
             "tile; give the granule as distributed, or another --var"
         )
     return planar | {
-        "lat": _map(shape, lambda: positions()[0], {"standard_name": "latitude", "units": "degrees_north"}),
-        "lon": _map(shape, lambda: positions()[1], {"standard_name": "longitude", "units": "degrees_east"}),
+        "lat": _map(shape, lambda: positions()[0], dict(CF_AXES[0])),
+        "lon": _map(shape, lambda: positions()[1], dict(CF_AXES[1])),
     }
 
 
@@ -170,3 +172,6 @@ def _tile_corners(file: Hdf4File) -> list[float]:
     number = r"\s*(-?\d{1,9}(?:\.\d*)?)\s*"
     found = re.search(rf"UpperLeftPointMtrs=\({number},{number}\)\s*LowerRightMtrs=\({number},{number}\)", text)
     return list(map(float, found.groups())) if found and "GCTP_SNSOID" in text else []
+
+
+MODIS_FIELD = Reader("MODIS", lambda file: file.hdf4, _read)

@@ -1,9 +1,13 @@
-"""The cloud masks of MODIS and VIIRS Level 2 granules, told apart by their content and read into one form."""
+"""The cloud masks of MODIS and VIIRS Level 2 granules, read into one form.
+
+It is in memory: `mask`, with `seen`, `glint`, `lat` and `lon` where known.
+"""
 
 from __future__ import annotations
 
 import re
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 
 import h5py
@@ -12,58 +16,44 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
-from upsweep.storage.formats.hdf4 import Hdf4File, is_hdf4
+from upsweep.storage.cf.conventions import CF_AXES
+from upsweep.storage.formats.datasets import HDF5
+from upsweep.storage.formats.hdf4 import Hdf4File
 from upsweep.storage.location import Location
-from upsweep.storage.products.modis_positions import cells_fit, pixel_positions
-from upsweep.storage.source import DAMAGED
+from upsweep.storage.products.modis_positions import CELL, cells_fit, pixel_positions
+from upsweep.storage.products.product import Product
+from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.source import DAMAGED, Source
 
 _DIMS = ("y", "x")
 _MOD35, _MOD06, _MOD05 = "Cloud_Mask", "Cloud_Mask_1km", "Quality_Assurance_Infrared"
 _PRODUCT_NUMBERS = {_MOD35: "35", _MOD06: "06", _MOD05: "05"}
 _CONFIDENCE, _CLASSES = "Clear_Sky_Confidence", "Integer_Cloud_Mask"
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 # Bits of a mask's first byte.
 _DETERMINED, _CLASS, _DAY, _NO_GLINT = 0b1, 0b110, 0b1000, 0b10000
 _PROBABLY_CLEAR, _CONFIDENT_CLEAR = 2, 3
 _MOST_BYTES = 6
-_BOX = 5
 # Two accounts of the same clouds that differ by more than this share are not laid out as assumed.
 _MOST_DISAGREEMENT = 0.25
 _AS_DISTRIBUTED = "give the granule as distributed"
 
 
-def open_mask_product(location: Location, var: str | None, files: ExitStack) -> xr.Dataset | None:
-    """In memory: `mask`, with `seen`, `glint`, `lat` and `lon` where known. None unless it is HDF4 or CLDMSK."""
-    if is_hdf4(location):
-        return _modis(Hdf4File(location, files), var)
-    with location.refusing("be read"):
-        if not location.is_file():
-            return None
-        file = files.enter_context(location.fs.open(location.path, "rb", cache_type="blockcache", block_size=1 << 22))
-        if file.read(len(_HDF5)) != _HDF5:
-            return None
-    with location.refusing("be read", DAMAGED), h5py.File(file, "r") as root:
-        held = [name for name in (_CONFIDENCE, _CLASSES) if f"geophysical_data/{name}" in root]
-        return _cldmsk(location, root, _chosen(location, held, var)) if held else None
+def _is_modis(file: Input) -> bool:
+    """Not if `var` names another of the granule's fields."""
+    held = file.hdf4.shapes().keys() if file.hdf4 else set()
+    return bool(held & _PRODUCT_NUMBERS.keys()) and (file.var in _PRODUCT_NUMBERS or file.var not in held)
 
 
-def is_other_field(location: Location, var: str | None) -> bool:
-    """Whether this is an HDF4 granule with no cloud mask, or `var` names something else in it."""
-    if not is_hdf4(location):
-        return False
-    with ExitStack() as files:
-        held = Hdf4File(location, files).shapes().keys()
-    return var not in _PRODUCT_NUMBERS and (var in held or not held & _PRODUCT_NUMBERS.keys())
-
-
-def _modis(file: Hdf4File, var: str | None) -> xr.Dataset:
+def _modis(given: Input) -> Product:
+    file = given.hdf4
+    assert file
     held = [name for name in _PRODUCT_NUMBERS if file.shape(name) is not None]
     if not held:
         raise RefusedError(
             f"{file}: this HDF4 file holds no cloud mask that upsweep reads; give a granule of MOD35/MYD35 "
             f"({_MOD35}), MOD06/MYD06 ({_MOD06}), MOD05/MYD05 ({_MOD05}) or CLDMSK"
         )
-    name = _chosen(file.location, held, var)
+    name = _chosen(file.location, held, given.var)
     if name == _MOD05:
         product = _counts(file)
     else:
@@ -77,7 +67,7 @@ def _modis(file: Hdf4File, var: str | None) -> xr.Dataset:
     product.attrs["product"] = stated.get("SHORTNAME") or f"{platform}{_PRODUCT_NUMBERS[name]}_L2"
     product.attrs |= _start(file.location, f"{stated.get('RANGEBEGINNINGDATE')}T{stated.get('RANGEBEGINNINGTIME')}")
     lat, lon = (file.read(axis) if file.shape(axis) else None for axis in ("Latitude", "Longitude"))
-    return _positioned(product, file.location, lat, lon, may_be_cells=name != _MOD05)
+    return _placed(product, file.location, lat, lon, may_be_cells=name != _MOD05)
 
 
 def _bytes(file: Hdf4File, name: str, axis: int, wanted: slice) -> np.ndarray:
@@ -103,11 +93,11 @@ def _glint(byte: np.ndarray) -> np.ndarray:
 def _counts(file: Hdf4File) -> xr.Dataset:
     # The fill value, 0, is also a count. Only the sum tells them apart.
     cloudy, clear, missing = _bytes(file, _MOD05, 2, slice(1, 4)).astype(np.int16)
-    possible = cloudy + clear + missing == _BOX**2
+    possible = cloudy + clear + missing == CELL**2
     if possible.mean() < 0.5:
         raise RefusedError(
             f"{file}: in most boxes of {_MOD05}, the cloudy, clear and missing pixels do not add up to "
-            f"{_BOX**2}; fetch it again, or give the MOD35 granule of the same time"
+            f"{CELL**2}; fetch it again, or give the MOD35 granule of the same time"
         )
     seen = (cloudy + clear) * possible
     return _product("counts", mask=(clear * possible).astype(np.float32), seen=seen.astype(np.uint8))
@@ -115,18 +105,42 @@ def _counts(file: Hdf4File) -> xr.Dataset:
 
 def _compare_with_cloud_fraction(file: Hdf4File, classes: np.ndarray) -> None:
     """MOD06 is taken to copy MOD35's first byte. Its own percentages, made from the same mask, can belie that."""
-    rows, columns = (length // _BOX for length in classes.shape)
+    rows, columns = (length // CELL for length in classes.shape)
     if file.shape("Cloud_Fraction") != (rows, columns):
         return
     percent = file.read("Cloud_Fraction")
-    boxes = classes[: rows * _BOX, : columns * _BOX].reshape(rows, _BOX, columns, _BOX)
+    boxes = classes[: rows * CELL, : columns * CELL].reshape(rows, CELL, columns, CELL)
     known = (percent >= 0) & (percent <= 100) & np.isfinite(boxes).all(axis=(1, 3))
     differences = np.abs((boxes < _PROBABLY_CLEAR).mean(axis=(1, 3)) - percent / 100)[known]
     if differences.size and differences.mean() > _MOST_DISAGREEMENT:
         warn(f"{file}: {_MOD06} disagrees with Cloud_Fraction, so it may be misread; prefer the MOD35 granule")
 
 
-def _cldmsk(location: Location, root: h5py.File, name: str) -> xr.Dataset:
+@contextmanager
+def _opened(file: Input) -> Iterator[tuple[h5py.File, list[str]]]:
+    """An HDF5 file, and those of CLDMSK's masks that it holds."""
+    location = file.location
+    with (
+        location.refusing("be read", DAMAGED),
+        location.fs.open(location.path, "rb", cache_type="blockcache", block_size=1 << 22) as stream,
+        h5py.File(stream, "r") as root,
+    ):
+        yield root, [name for name in (_CONFIDENCE, _CLASSES) if f"geophysical_data/{name}" in root]
+
+
+def _is_cldmsk(file: Input) -> bool:
+    if not file.head.startswith(HDF5):
+        return False
+    with _opened(file) as (_, held):
+        return bool(held)
+
+
+def _read_cldmsk(file: Input) -> Product:
+    with _opened(file) as (root, held):
+        return _cldmsk(file.location, root, _chosen(file.location, held, file.var))
+
+
+def _cldmsk(location: Location, root: h5py.File, name: str) -> Product:
     values = _unpacked(root[f"geophysical_data/{name}"])
     if values.ndim != 2 or not values.size:
         raise RefusedError(
@@ -148,7 +162,7 @@ def _cldmsk(location: Location, root: h5py.File, name: str) -> xr.Dataset:
     product.attrs |= {"product": "CLDMSK_L2", **_start(location, start)}
     axes = (root.get(f"geolocation_data/{axis}") for axis in ("latitude", "longitude"))
     lat, lon = (None if axis is None else _unpacked(axis) for axis in axes)
-    return _positioned(product, location, lat, lon, may_be_cells=False)
+    return _placed(product, location, lat, lon, may_be_cells=False)
 
 
 def _unpacked(variable: h5py.Dataset) -> np.ndarray:
@@ -199,27 +213,25 @@ def _start(location: Location, stated: str) -> dict[str, str]:
     return {"time_coverage_start": f"{start.astimezone(UTC) if start.tzinfo else start:%Y-%m-%dT%H:%M:%SZ}"}
 
 
-def _positioned(
+def _placed(
     product: xr.Dataset, location: Location, lat: np.ndarray | None, lon: np.ndarray | None, may_be_cells: bool
-) -> xr.Dataset:
-    shape = product["mask"].shape
+) -> Product:
+    shape, cause = product["mask"].shape, ""
     if lat is None or lon is None:
-        return _unpositioned(product, location, "it lacks latitudes or longitudes")
-    if lat.shape != lon.shape or not (lat.shape == shape or (may_be_cells and cells_fit(lat.shape, shape))):
-        return _unpositioned(product, location, f"its positions, of shape {lat.shape}, do not fit its mask of {shape}")
+        cause = "it lacks latitudes or longitudes"
+    elif lat.shape != lon.shape or not (lat.shape == shape or (may_be_cells and cells_fit(lat.shape, shape))):
+        cause = f"its positions, of shape {lat.shape}, do not fit its mask of {shape}"
     # Fill values differ between products.
-    known = (np.abs(lat) <= 90) & (lon >= -180) & (lon <= 360)
-    if not known.any():
-        return _unpositioned(product, location, "all of its positions are fill")
-    lat, lon = (np.where(known, v, np.nan).astype(np.float32) for v in (lat, np.where(lon > 180, lon - 360, lon)))
-    if lat.shape != shape:
-        lat, lon = pixel_positions(lat, lon, shape)
-    return product.assign_coords(
-        lat=(_DIMS, lat, {"standard_name": "latitude", "units": "degrees_north"}),
-        lon=(_DIMS, lon, {"standard_name": "longitude", "units": "degrees_east"}),
-    )
+    elif not (known := (np.abs(lat) <= 90) & (lon >= -180) & (lon <= 360)).any():
+        cause = "all of its positions are fill"
+    else:
+        lat, lon = (np.where(known, v, np.nan).astype(np.float32) for v in (lat, np.where(lon > 180, lon - 360, lon)))
+        lat, lon = (lat, lon) if lat.shape == shape else pixel_positions(lat, lon, shape)
+        product = product.assign_coords(lat=(_DIMS, lat, CF_AXES[0]), lon=(_DIMS, lon, CF_AXES[1]))
+    if cause:
+        warn(f"{location}: {cause}, so lat and lon are left out")
+    return Product(Source(product, location), "mask", product.attrs["product"])
 
 
-def _unpositioned(product: xr.Dataset, location: Location, cause: str) -> xr.Dataset:
-    warn(f"{location}: {cause}, so lat and lon are left out")
-    return product
+MODIS_MASK = Reader("MODIS cloud mask", _is_modis, _modis)
+CLDMSK = Reader("CLDMSK", _is_cldmsk, _read_cldmsk)

@@ -6,14 +6,14 @@ import numpy as np
 import xarray as xr
 
 # Pixels along a cell's side, the one of them whose position is stored, and lines in one sweep of the mirror.
-_CELL, _CENTRE, _SCAN = 5, 2, 10
+CELL, _CENTRE, _SCAN = 5, 2, 10
 _TILE_RADIUS = 6371007.181
 
 
 def cells_fit(cells: tuple[int, ...], pixels: tuple[int, ...]) -> bool:
     """Whether these are the cells of those pixels, and enough of them to tell the swath's directions."""
     return len(cells) == len(pixels) and all(
-        max(2, length // _CELL) <= count <= -(-length // _CELL) for count, length in zip(cells, pixels, strict=True)
+        max(2, length // CELL) <= count <= -(-length // CELL) for count, length in zip(cells, pixels, strict=True)
     )
 
 
@@ -45,7 +45,7 @@ def tile_coordinates(
 
 
 def _across_track(cells: np.ndarray, columns: int) -> np.ndarray:
-    at = (np.arange(columns) - _CENTRE) / _CELL
+    at = (np.arange(columns) - _CENTRE) / CELL
     left = np.clip(at.astype(int), 0, cells.shape[1] - 2)
     return cells[:, left] + (at - left) * np.diff(cells, axis=1)[:, left]
 
@@ -57,5 +57,5 @@ def _along_track(rows: np.ndarray, lines: int) -> np.ndarray:
         step = rows[-2] - rows[-3] if len(rows) > 2 else rows[-1] - rows[-2]
         rows = np.vstack([rows, rows[-1] + step])
     first, step = (part[:, None].astype(np.float32) for part in (rows[::2], rows[1::2] - rows[::2]))
-    at = (np.arange(_SCAN, dtype=np.float32)[:, None] - _CENTRE) / _CELL
+    at = (np.arange(_SCAN, dtype=np.float32)[:, None] - _CENTRE) / CELL
     return (first + at * step).reshape(-1, rows.shape[1])[:lines]

@@ -29,6 +29,14 @@ _GEOMETRY_DIMS = {
 }
 
 
+def are_views(dataset: xr.Dataset, var: str | None) -> bool:
+    """Whether the dataset, or the named variable of it, is multi-angle images."""
+    angles = dataset.get("view_zenith")
+    if angles is None or angles.ndim > 1 or "pixel_size" not in dataset.attrs:
+        return False
+    return var not in dataset.variables or set(angles.dims) <= set(dataset[var].dims)
+
+
 def plain_views(sources: list[Source], var: str | None) -> tuple[Cameras, list[Field], ViewGeometry]:
     """The cameras, and one image for each. They may be spread over several sources."""
     names: list[str] = []

@@ -1,25 +1,45 @@
-"""Telling native products from plain files, by their content."""
+"""Which reader an input gets: one that another package adds, or else one of ours, or else none, for a plain file."""
 
 from __future__ import annotations
 
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, Literal
 
-from upsweep.storage.formats.hdf4 import Hdf4File, is_hdf4
-from upsweep.storage.formats.sources import open_one
-from upsweep.storage.location import Location
-from upsweep.storage.products.ghrsst import ghrsst
-from upsweep.storage.products.modis_fields import modis_field
+from upsweep.storage.products.ghrsst import GHRSST
+from upsweep.storage.products.magellan import MAGELLAN
+from upsweep.storage.products.misr import MISR
+from upsweep.storage.products.modis_fields import MODIS_FIELD
+from upsweep.storage.products.modis_masks import CLDMSK, MODIS_MASK
+from upsweep.storage.products.plugins import open_input
 from upsweep.storage.products.product import Product
-from upsweep.storage.products.tracks import along_track
+from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.products.sentinel1 import SENTINEL1
+from upsweep.storage.products.tracks import DUACS, JASON_GDR, NASA_SSH
+
+# One granule may hold several kinds of measurement, as MOD05 holds both water vapour and a cloud mask.
+Kind = Literal["field", "mask", "radar", "views"]
+_READERS: dict[Kind, tuple[Reader, ...]] = {
+    "field": (MODIS_FIELD, GHRSST, NASA_SSH, DUACS, JASON_GDR),
+    "mask": (MODIS_MASK, CLDMSK),
+    "radar": (SENTINEL1, MAGELLAN),
+    "views": (MISR,),
+}
+# No plain file is HDF4, so these take what no reader recognises, to say what it lacks.
+_OTHER_HDF4: dict[Kind, Reader] = {"mask": MODIS_MASK, "views": MISR}
 
 
-def open_product(item: Any, var: str | None, files: ExitStack) -> Product:
+def recognised(file: Input, kind: Kind) -> Reader | None:
+    if kind == "field" and file.is_ours:
+        return None
+    return next((reader for reader in _READERS[kind] if reader.recognises(file)), None)
+
+
+def reader_for(file: Input, kind: Kind) -> Reader | None:
+    return recognised(file, kind) or (_OTHER_HDF4.get(kind) if file.hdf4 else None)
+
+
+def open_product(item: Any, var: str | None, files: ExitStack, kind: Kind = "field", options: Any = None) -> Product:
     """From one of `each_input` that holds arrays."""
-    if isinstance(item, Location) and is_hdf4(item):
-        return modis_field(Hdf4File(item, files), var)
-    source = open_one(item, files)
-    # What upsweep wrote may keep a product's variables, but has had its biases taken off already.
-    if "upsweep_format" in source.dataset.attrs:
-        return Product(source, var)
-    return ghrsst(source, var) or along_track(source, var, files) or Product(source, var)
+    file = open_input(item, files, var, options)
+    reader = reader_for(file, kind)
+    return reader.read(file) if reader else Product(file.source, var)

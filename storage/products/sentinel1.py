@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 from xml.etree import ElementTree
@@ -14,13 +13,15 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.options.terrain import RadarOptions
 from upsweep.storage.cf.conventions import CF_AXES
+from upsweep.storage.cf.sampling import between_rows
 from upsweep.storage.cf.tie_points import TiePoints
 from upsweep.storage.cf.values import computed
 from upsweep.storage.formats.datasets import open_dataset
 from upsweep.storage.location import Location
-from upsweep.storage.source import DAMAGED, Source
+from upsweep.storage.products.product import Product
+from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.source import DAMAGED, IN_MEMORY, Source
 
 _POLARISATIONS = ("vv", "hh", "vh", "hv")
 _LARGEST_XML = 2**26
@@ -72,10 +73,9 @@ class _Xml:
             raise RefusedError(f"{self.location}: {fault}; {DAMAGED}")
 
 
-def open_sentinel1(location: Location, options: RadarOptions, files: ExitStack) -> tuple[Source, TiePoints] | None:
-    """None unless it is a product's folder, or its manifest, or a measurement in it."""
-    if not (image := _measurement(location, options)):
-        return None
+def _read(file: Input) -> Product:
+    location, options, image = file.location, file.options, _measurement(file)
+    assert image
     folder, stem = image.parent.parent / "annotation", image.name.rsplit(".", 1)[0]
     notes = _Xml.read(folder / f"{stem}.xml")
     if (kind := notes.text("adsHeader/productType").upper()) != "GRD":
@@ -86,11 +86,9 @@ def open_sentinel1(location: Location, options: RadarOptions, files: ExitStack) 
         notes.number(f"imageInformation/{tag}")
         for tag in ("numberOfLines", "numberOfSamples", "azimuthPixelSpacing", "rangePixelSpacing")
     )
-    ties, gain = (
-        _tie_points(notes),
-        _gains(_Xml.read(folder / "calibration" / f"calibration-{stem}.xml"), rows, columns),
-    )
-    counts = next(iter(open_dataset(image, files).data_vars.values())).variable
+    ties = _tie_points(notes)
+    gain = _gains(_Xml.read(folder / "calibration" / f"calibration-{stem}.xml"), rows, columns)
+    counts = next(iter(open_dataset(image, file.files).data_vars.values())).variable
     if counts.shape != (rows, columns):
         raise RefusedError(
             f"{image}: it has {counts.shape[0]} x {counts.shape[1]} pixels, and its annotation {rows:g} x {columns:g}; "
@@ -123,10 +121,14 @@ def open_sentinel1(location: Location, options: RadarOptions, files: ExitStack) 
         attrs["looks"] = min(math.prod(map(swath.number, sides)) for swath in swaths)
     coords = {"product_line": ("azimuth", lines), "product_pixel": ("range", samples)}
     dataset = xr.Dataset(variables | positions, coords, attrs).set_coords([] if prefix else list(positions))
-    return Source(dataset, location), ties
+    return Product(Source(dataset, location), "sigma0", SENTINEL1.name, tie_points=ties)
 
 
-def _measurement(location: Location, options: RadarOptions) -> Location | None:
+def _measurement(file: Input) -> Location | None:
+    """None unless it is a product's folder, or its manifest, or a measurement in it."""
+    location, options = file.location, file.options
+    if location is IN_MEMORY:
+        return None
     wanted = options.var and options.var.lower()
     with location.refusing("be read"):
         root = location.parent if location.name.lower() == "manifest.safe" else location
@@ -172,15 +174,12 @@ def _gains(table: _Xml, rows: float, columns: float) -> Callable[[np.ndarray, np
     ]
     knots = np.array([line for line, _, _ in vectors])
     table.require(len(knots) and (np.diff(knots) > 0).all(), "its calibration vectors are missing or out of order")
-    for _, pixels, gains in vectors:
-        is_sound = len(pixels) == len(gains) and (np.diff(pixels) > 0).all() and (gains > 0).all()
-        table.require(is_sound and pixels[-1] > 0.9 * (columns - 1), "a calibration vector is faulty")
+    for _, at, values in vectors:
+        is_sound = len(at) == len(values) and (np.diff(at) > 0).all() and (values > 0).all()
+        table.require(is_sound and at[-1] > 0.9 * (columns - 1), "a calibration vector is faulty")
     table.require(len(knots) == 1 or knots[-1] > 0.8 * (rows - 1), "its calibration vectors stop short")
+    _, pixels, gains = zip(*vectors, strict=True)
+    return lambda lines, samples: between_rows(knots, pixels, gains, lines[:, 0], samples)
 
-    def gain(lines: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        across = np.array([np.interp(samples, pixels, gains) for _, pixels, gains in vectors])
-        place = np.interp(lines[:, 0], knots, np.arange(len(knots)))
-        low, share = place.astype(int), (place % 1)[:, None]
-        return across[low] * (1 - share) + across[np.minimum(low + 1, len(knots) - 1)] * share
 
-    return gain
+SENTINEL1 = Reader("Sentinel-1 GRD", _measurement, _read)

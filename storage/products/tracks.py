@@ -12,6 +12,7 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.units import plain_unit
 from upsweep.storage.formats.datasets import open_dataset
 from upsweep.storage.products.product import Product, Rule
+from upsweep.storage.products.reader import Input, Reader
 from upsweep.storage.source import Source
 
 SLA = "sla"
@@ -43,30 +44,48 @@ _GROUPED_GDR = (
 )
 
 
-def along_track(source: Source, var: str | None, files: ExitStack) -> Product | None:
-    """None if it is something else."""
-    attrs = source.dataset.attrs
-    if not source.dataset.variables and "pass_number" in attrs:
-        source = _with_groups(source, files)
-    held = {name for name, variable in source.dataset.variables.items() if variable.ndim == 1}
-    if "nasa_flag" in held and held & set(_NASA_HEIGHTS):
-        is_screened = (var or "").endswith("_smoothed") or not held & set(_NASA_HEIGHTS[:2])
-        rules = () if is_screened else (Rule("flagged by nasa_flag", "nasa_flag", _is_set),)
-        return _product(source, var, "NASA-SSH", "NASA-SSH", _NASA_HEIGHTS, rules)
-    if held & set(_DUACS_HEIGHTS):
-        named = re.match(r"(?:dt|nrt)_[a-z]+_([a-z0-9]+)_", source.location.name)
-        return _product(source, var, "DUACS", str(attrs.get("platform") or (named and named[1])), _DUACS_HEIGHTS, ())
-    if "ssha" in held and ("pass_number" in attrs or held & {_FLAT_GDR[0].variable, _GROUPED_GDR[0].variable}):
-        like = source.dataset.variables["ssha"]
-        numbers = {
-            name: xr.Variable(like.dims, np.full(like.shape, np.ravel(attrs[f"{name}_number"])[0]))
-            for name in ("cycle", "pass")
-            if f"{name}_number" in attrs
-        }
-        source = Source(source.dataset.assign(numbers), source.location)
-        flags = _GROUPED_GDR if held & {_GROUPED_GDR[0].variable, _GROUPED_GDR[3].variable} else _FLAT_GDR
-        return _product(source, var, "Jason GDR", str(attrs.get("mission_name")), ("ssha",), flags)
-    return None
+def _held(dataset: xr.Dataset, *names: str) -> bool:
+    """Whether any of them is there, along the track."""
+    return any(name in dataset.variables and dataset.variables[name].ndim == 1 for name in names)
+
+
+def _is_nasa_ssh(file: Input) -> bool:
+    return _held(file.dataset, "nasa_flag") and _held(file.dataset, *_NASA_HEIGHTS)
+
+
+def _nasa_ssh(file: Input) -> Product:
+    is_screened = (file.var or "").endswith("_smoothed") or not _held(file.dataset, *_NASA_HEIGHTS[:2])
+    rules = () if is_screened else (Rule("flagged by nasa_flag", "nasa_flag", _is_set),)
+    return _product(file.source, file.var, NASA_SSH.name, "NASA-SSH", _NASA_HEIGHTS, rules)
+
+
+def _duacs(file: Input) -> Product:
+    named = re.match(r"(?:dt|nrt)_[a-z]+_([a-z0-9]+)_", file.source.location.name)
+    mission = str(file.dataset.attrs.get("platform") or (named and named[1]))
+    return _product(file.source, file.var, DUACS.name, mission, _DUACS_HEIGHTS, ())
+
+
+def _is_gdr(file: Input) -> bool:
+    dataset = file.dataset
+    if "pass_number" in dataset.attrs:
+        return not dataset.variables or _held(dataset, "ssha")
+    return _held(dataset, "ssha") and _held(dataset, _FLAT_GDR[0].variable, _GROUPED_GDR[0].variable)
+
+
+def _gdr(file: Input) -> Product:
+    source = file.source if file.dataset.variables else _with_groups(file.source, file.files)
+    dataset, attrs = source.dataset, source.dataset.attrs
+    if not _held(dataset, "ssha"):
+        return Product(file.source, file.var)
+    like = dataset.variables["ssha"]
+    numbers = {
+        name: xr.Variable(like.dims, np.full(like.shape, np.ravel(attrs[f"{name}_number"])[0]))
+        for name in ("cycle", "pass")
+        if f"{name}_number" in attrs
+    }
+    source = Source(dataset.assign(numbers), source.location)
+    flags = _GROUPED_GDR if _held(dataset, _GROUPED_GDR[0].variable, _GROUPED_GDR[3].variable) else _FLAT_GDR
+    return _product(source, file.var, JASON_GDR.name, str(attrs.get("mission_name")), ("ssha",), flags)
 
 
 def _with_groups(source: Source, files: ExitStack) -> Source:
@@ -94,3 +113,8 @@ def _product(
     height.attrs = height.attrs | _DESCRIPTION
     source = Source(dataset.assign({SLA: height}), source.location)
     return Product(source, SLA, kind, rules, mission=mission, caveat=caveat)
+
+
+NASA_SSH = Reader("NASA-SSH", _is_nasa_ssh, _nasa_ssh)
+DUACS = Reader("DUACS", lambda file: _held(file.dataset, *_DUACS_HEIGHTS), _duacs)
+JASON_GDR = Reader("Jason GDR", _is_gdr, _gdr)

@@ -15,10 +15,12 @@ from pyhdf.SD import SD, SDC
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.region import Region
-from upsweep.storage.formats.hdf4 import Hdf4File, is_hdf4
+from upsweep.storage.formats.hdf4 import Hdf4File
+from upsweep.storage.formats.sources import each_input
 from upsweep.storage.location import Location
-from upsweep.storage.products.misr import Granules
+from upsweep.storage.products.misr import MISR, MisrOrbit
 from upsweep.storage.products.misr_grid import MisrGrid
+from upsweep.storage.products.plugins import open_input
 
 SMALL = (16, 128)
 GREY = np.full((32, 128), 100.0)
@@ -26,10 +28,19 @@ ROUNDING = 0.51 * SCALES["Red"]
 WGS84 = pyproj.Geod(ellps="WGS84")
 
 
+def orbit_of(paths, blocks, files):
+    return MisrOrbit([MISR.read(open_input(item, files)) for item in each_input(paths)], blocks)
+
+
+def is_hdf4(location):
+    with ExitStack() as files:
+        return open_input(location, files).hdf4 is not None
+
+
 @pytest.fixture
 def granules():
     with ExitStack() as files:
-        yield lambda *paths, blocks=None: Granules.open([Location.of(path) for path in paths], blocks, files)
+        yield lambda *paths, blocks=None: orbit_of(paths, blocks, files)
 
 
 @pytest.fixture
@@ -68,7 +79,7 @@ def test_cameras_are_ordered_and_known_by_content(granules, small):
     assert opened.names == ("Df", "Af", "An", "Ca")
     assert opened.view_zenith == (70.5, 26.1, 0, -60)
     assert opened.time_offset == (-204, -45.5, 0, 145)
-    assert (opened.orbit, opened.grid.path, opened.grid.blocks, opened.has_geometry) == (29058, 189, (47, 48), False)
+    assert (opened.number, opened.grid.path, opened.grid.blocks, opened.has_geometry) == (29058, 189, (47, 48), False)
     assert opened.subject == f"{paths[0]} and 3 more"
     assert_allclose([whole(opened, i).mean() / BRF_FACTOR for i in range(4)], [102, 103, 101, 100], atol=ROUNDING)
 
@@ -76,7 +87,7 @@ def test_cameras_are_ordered_and_known_by_content(granules, small):
 def test_a_lean_file_is_known_by_its_name(granules, small):
     lean = ["Camera", "Path_number", "coremetadata", "PerBlockMetadataTime", "Start_block", "End block", "_FillValue"]
     opened = granules(small("Ba", path=26, orbit=13257, without=lean))
-    assert (opened.names, opened.orbit, opened.grid.path, opened.grid.blocks) == (("Ba",), 13257, 26, (1, 180))
+    assert (opened.names, opened.number, opened.grid.path, opened.grid.blocks) == (("Ba",), 13257, 26, (1, 180))
     assert np.isfinite(whole(opened)).sum() == GREY.size
 
 
@@ -237,7 +248,7 @@ def test_remote_files_are_copied_and_then_removed(small, s3, bucket, tmp_path, m
     assert is_hdf4(remote)
     assert not is_hdf4(Location.of(f"{bucket}/orbit"))
     with ExitStack() as files:
-        assert_allclose(whole(Granules.open([remote], None, files)) / BRF_FACTOR, GREY, atol=ROUNDING)
+        assert_allclose(whole(orbit_of([remote], None, files)) / BRF_FACTOR, GREY, atol=ROUNDING)
         assert list(scratch.iterdir())
     assert not list(scratch.iterdir())
 

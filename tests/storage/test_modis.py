@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from upsweep.core.errors import RefusedError
 from upsweep.storage.location import Location
-from upsweep.storage.products.modis_masks import open_mask_product
 from upsweep.storage.products.modis_positions import pixel_positions
+from upsweep.storage.products.plugins import open_input
+from upsweep.storage.products.registry import reader_for
 
 RANDOM = np.random.default_rng(0)
 SHAPE = (20, 24)
@@ -31,7 +32,9 @@ WRITERS = {
 
 def read(path, var=None):
     with ExitStack() as files:
-        return open_mask_product(Location.of(path), var, files)
+        file = open_input(Location.of(path), files, var)
+        reader = reader_for(file, "mask")
+        return reader and reader.read(file).source.dataset
 
 
 def refused(path, var=None):

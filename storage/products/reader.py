@@ -1,0 +1,100 @@
+"""What a reader is, and what it is shown."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, BinaryIO
+
+import pandas as pd
+import xarray as xr
+
+from upsweep.core.errors import RefusedError
+from upsweep.storage.formats.datasets import HDF4, head_of, holds_arrays, open_source
+from upsweep.storage.formats.hdf4 import Hdf4File, local_copy
+from upsweep.storage.location import Location
+from upsweep.storage.source import IN_MEMORY, Source
+
+
+class InputFile:
+    """A file or a folder, as a reader sees it. Whatever is opened here is closed when upsweep has done with it."""
+
+    def __init__(self, item: Any, files: ExitStack) -> None:
+        self.item, self.files = item, files
+        self.location = item if isinstance(item, Location) else IN_MEMORY
+
+    @property
+    def name(self) -> str:
+        """Without its folder."""
+        return self.location.name
+
+    @property
+    def url(self) -> str:
+        """Its whole path, or its address."""
+        return self.location.url
+
+    @cached_property
+    def head(self) -> bytes:
+        """Its first 2 kB; none of a folder."""
+        return b"" if self.location is IN_MEMORY else head_of(self.location)
+
+    @cached_property
+    def dataset(self) -> xr.Dataset:
+        """A NetCDF, Zarr or GeoTIFF, opened lazily and with its times left as numbers. Empty for anything else."""
+        if not self.head or (holds_arrays(self.head) and not self.head.startswith(HDF4)):
+            # Whoever reads the file tells of its faults.
+            with suppress(RefusedError):
+                return self._source.dataset
+        return xr.Dataset()
+
+    def open(self) -> BinaryIO:
+        """Its bytes, wherever it is stored."""
+        return self.files.enter_context(self.location.fs.open(self.location.path, "rb"))
+
+    def local_path(self) -> str:
+        """For a library that needs one. A remote file is copied whole."""
+        return local_copy(self.location, self.files)
+
+    @cached_property
+    def _source(self) -> Source:
+        return open_source(self.item, self.files)
+
+
+class Input(InputFile):
+    """One of `each_input`, opened once however many ask what it is. `var` and `options` are the latest asker's."""
+
+    var: str | None = None
+    options: Any = None
+
+    @property
+    def source(self) -> Source:
+        return self._source
+
+    @cached_property
+    def hdf4(self) -> Hdf4File | None:
+        return Hdf4File(self.location, self.files) if self.head.startswith(HDF4) else None
+
+    @property
+    def is_ours(self) -> bool:
+        """What upsweep wrote may keep a product's name and variables, but has been screened and corrected already."""
+        return "upsweep_format" in self.dataset.attrs
+
+    @property
+    def holds_rows(self) -> bool:
+        """Whether it is a DataFrame, or a file that can only be text or Parquet."""
+        return isinstance(self.item, pd.DataFrame) or (bool(self.head) and not holds_arrays(self.head))
+
+
+@dataclass(frozen=True)
+class Reader:
+    """One product or format. Both functions are given an InputFile.
+
+    `recognises` is asked of every input, so it should look no further than it must. `read` returns an xarray.Dataset:
+    a grid, a swath or a table, with NaN for what must not be used.
+    """
+
+    name: str
+    recognises: Callable[[Input], Any]
+    read: Callable[[Input], Any]

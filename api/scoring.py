@@ -13,12 +13,13 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis
 from upsweep.core.messages import warn
 from upsweep.core.options.commands import ScoreOptions
-from upsweep.core.region import Region, chunks
+from upsweep.core.region import chunks
 from upsweep.core.units import units_differ
 from upsweep.ingestion import tell_of_dropped
-from upsweep.kernels.scores import SCORES, area_under_curve, bilinear, score_sums
+from upsweep.kernels.scores import SCORES, area_under_curve, score_sums
 from upsweep.signature import takes
 from upsweep.storage.cf.fields import Field
+from upsweep.storage.cf.sampling import bilinear
 from upsweep.storage.formats.array_tables import scattered
 from upsweep.storage.formats.sources import open_one
 from upsweep.storage.inputs.estimates import Estimates, intervals_of
@@ -150,7 +151,7 @@ def _on_grids(mean: Field, known: Measurements) -> _Comparison:
 
     def pieces() -> Iterator[tuple[np.ndarray, ...]]:
         for region in chunks(known.grid.shape, 512):
-            sampled = (_sampled(field, rows[region.slices[0]], columns[region.slices[1]]) for field in (mean, sd))
+            sampled = (bilinear(field, rows[region.slices[0], None], columns[region.slices[1]]) for field in (mean, sd))
             yield *sampled, *known.read(region)[:2]
 
     return _Comparison(known.main.name, known.main.units, known.main.subject, pieces())
@@ -164,15 +165,3 @@ def _places(truth: Axis, result: Axis, period: float | None) -> np.ndarray:
     places = np.interp(positions, np.r_[grid[0] - step, grid, grid[-1] + step], np.arange(-1, len(grid) + 1))
     places = np.where(np.abs(places - places.round()) < _ON_A_PIXEL, places.round(), places)
     return np.where((places >= 0) & (places <= len(grid) - 1), places, np.nan)
-
-
-def _sampled(field: Field, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    sampled = np.full((len(rows), len(columns)), np.nan)
-    inside = np.ix_(np.isfinite(rows), np.isfinite(columns))
-    rows, columns = rows[np.isfinite(rows)], columns[np.isfinite(columns)]
-    if len(rows) and len(columns):
-        region = Region(
-            int(rows.min()), int(np.ceil(rows.max())) + 1, int(columns.min()), int(np.ceil(columns.max())) + 1
-        )
-        sampled[inside] = bilinear(field.read(region)[0], rows - region.y0, columns - region.x0)
-    return sampled

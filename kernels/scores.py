@@ -1,4 +1,4 @@
-"""Scores of Gaussian predictions, and the sampling of a map at other positions."""
+"""Scores of Gaussian predictions."""
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -16,14 +16,6 @@ def score_sums(error: np.ndarray, sd: np.ndarray) -> np.ndarray:
     miss = np.maximum(np.abs(error) - half_width, 0)
     interval = 2 * half_width + 2 / _OUTSIDE * miss
     return np.array([error, np.abs(error), error**2, crps, interval, miss == 0]).sum(axis=1)
-
-
-def bilinear(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A map at every pair of fractional rows and columns. A neighbour with no weight may be NaN."""
-    for axis, places in enumerate((rows, columns)):
-        below, above = (values.take(rounded(places).astype(int), axis) for rounded in (np.floor, np.ceil))
-        values = below + np.expand_dims(places % 1, 1 - axis) * (above - below)
-    return values
 
 
 def area_under_curve(probabilities: np.ndarray, happened: np.ndarray) -> float:

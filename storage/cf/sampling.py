@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from upsweep.core.grid import Grid
-from upsweep.core.region import Region
+from upsweep.core.region import Region, Shape
 
 _BLOCK = 512
 
@@ -23,25 +23,47 @@ class Map(Protocol):
 
 def at_pixels(source: Map, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Reads a block at a time, and only those that are needed."""
+    if rows.size and np.ptp(rows) <= _BLOCK and np.ptp(columns) <= _BLOCK:
+        return _picked(source, rows, columns)
     blocks = (rows // _BLOCK * (source.grid.shape[1] // _BLOCK + 1) + columns // _BLOCK).ravel()
     order, values = np.argsort(blocks, kind="stable"), np.empty(rows.shape)
     for group in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(order) else []:
-        y, x = rows.flat[group], columns.flat[group]
-        region = Region(int(y.min()), int(y.max()) + 1, int(x.min()), int(x.max()) + 1)
-        values.flat[group] = source.read(region)[0, y - region.y0, x - region.x0]
+        values.flat[group] = _picked(source, rows.flat[group], columns.flat[group])
     return values
+
+
+def _picked(source: Map, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    region = Region(int(rows.min()), int(rows.max()) + 1, int(columns.min()), int(columns.max()) + 1)
+    return source.read(region)[0, rows - region.y0, columns - region.x0]
 
 
 def corners(grid: Grid, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows, columns and bilinear weights, each (4, count), of positions on the grid's mesh."""
-    mesh, (ny, nx) = grid.mesh, grid.shape
+    mesh = grid.mesh
     lines = np.r_[mesh.x, mesh.period] if mesh.period else mesh.x
-    (top, down), (left, right) = (
-        np.divmod(np.interp(at, on, np.arange(len(on))), 1) for at, on in ((y, mesh.y), (x, lines))
-    )
+    rows, columns = (np.interp(at, on, np.arange(len(on))) for at, on in ((y, mesh.y), (x, lines)))
+    return _around(grid.shape, rows, columns, bool(mesh.period))
+
+
+def _around(
+    shape: Shape, rows: np.ndarray, columns: np.ndarray, wraps: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    (ny, nx), (top, down), (left, right) = shape, np.divmod(rows, 1), np.divmod(columns, 1)
     dy, dx = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[:, :, None]
-    columns = (left + dx) % nx if mesh.period else np.minimum(left + dx, nx - 1)
-    return np.minimum(top + dy, ny - 1).astype(int), columns.astype(int), np.abs((1 - dy - down) * (1 - dx - right))
+    rows, columns = top.astype(int) + dy, left.astype(int) + dx
+    columns = columns % nx if wraps else np.minimum(columns, nx - 1)
+    return np.minimum(rows, ny - 1), columns, np.abs((1 - dy - down) * (1 - dx - right))
+
+
+def bilinear(source: Map, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """At fractional rows and columns, which may be NaN, as may a pixel with no weight. Columns wrap."""
+    rows, columns = np.broadcast_arrays(rows, columns)
+    values, known = np.full(rows.shape, np.nan), np.isfinite(rows + columns)
+    rows, columns, weights = _around(source.grid.shape, rows[known], columns[known], wraps=True)
+    used = weights > 0
+    weights[used] *= at_pixels(source, rows[used], columns[used])
+    values[known] = weights.sum(axis=0)
+    return values
 
 
 def sampled(source: Map, y: np.ndarray, x: np.ndarray, nearest: bool = False) -> np.ndarray:

@@ -136,6 +136,10 @@ class ArrayPiece:
     first: int = 0
 
     @classmethod
+    def whole(cls, source: Source, name: str) -> ArrayPiece:
+        return cls(source, name, {}, np.ravel)
+
+    @classmethod
     def of_region(cls, field: Field, region: Region) -> ArrayPiece:
         """Laid out as `Field.read` does."""
         grid = field.grid

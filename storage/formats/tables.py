@@ -15,7 +15,7 @@ from upsweep.storage.cf.times import days_of_parts
 from upsweep.storage.source import Source, listed
 
 _LATITUDES, _LONGITUDES = ("lat", "latitude", "lats"), ("lon", "longitude", "long", "lng", "lons")
-_TIMES = ("time", "datetime", "date_time", "timestamp", "date")
+TIMES = ("time", "datetime", "date_time", "timestamp", "date")
 _DATE_PARTS, _CLOCK_PARTS = ("year", "month", "day"), ("hour", "minute", "second")
 _PASS_PARTS = (("pass", "track", "pass_number"), ("cycle", "cycle_number"), ("mission", "satellite"))
 PIECE_ROWS = 2**19
@@ -55,7 +55,7 @@ class Roles:
         def first(choices: Iterable[str]) -> tuple[str, ...]:
             return tuple(known[choice] for choice in choices if choice in known)[:1]
 
-        time = first(_TIMES)
+        time = first(TIMES)
         if {"date", "time"} <= known.keys():
             time = known["date"], known["time"]
         elif not time and set(_DATE_PARTS) <= known.keys():
@@ -69,7 +69,7 @@ class Roles:
     def is_spare(self, name: str) -> bool:
         """Whether a column could be a measurement."""
         plain = name.strip().lower()
-        jobs = (*_LATITUDES, *_LONGITUDES, "x", "y", *_TIMES, *_DATE_PARTS, *_CLOCK_PARTS, *sum(_PASS_PARTS, ()))
+        jobs = (*_LATITUDES, *_LONGITUDES, "x", "y", *TIMES, *_DATE_PARTS, *_CLOCK_PARTS, *sum(_PASS_PARTS, ()))
         return name not in (self.y, self.x, *self.time) and plain not in jobs and not plain.startswith("unnamed: ")
 
 

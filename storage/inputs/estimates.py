@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis
 from upsweep.storage.cf.fields import Field
-from upsweep.storage.cf.sampling import at_pixels
+from upsweep.storage.cf.sampling import bilinear
 from upsweep.storage.cf.times import days_of_dates, days_of_numbers
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable, scattered
 from upsweep.storage.source import DAMAGED, Source
@@ -30,7 +30,7 @@ def intervals_of(source: Source, name: str) -> np.ndarray | None:
     if "time_bounds" not in dataset.variables:
         if dataset.sizes["time"] < 2:
             return None
-        days = ArrayPiece(source, "time", {}, np.ravel).days("time")
+        days = ArrayPiece.whole(source, "time").days("time")
         gaps = np.diff(days)
         reach = np.minimum(np.r_[np.inf, gaps, np.inf], np.median(gaps)) / 2
         return np.column_stack([days - reach[:-1], days + reach[1:]]) if (gaps > 0).all() else None
@@ -67,7 +67,7 @@ class Estimates:
             return
         assert roles
         self.spherical, self.is_placed = roles.spherical, True
-        table, whole = ArrayTable(source, roles.y), ArrayPiece(source, roles.y, {}, np.ravel)
+        table, whole = ArrayTable(source, roles.y), ArrayPiece.whole(source, roles.y)
         places = self._places(whole.numbers(roles.y), whole.numbers(roles.x))
         if not len(places) or not np.isfinite(places).all():
             raise RefusedError(f"{source}: its points lack positions; score a result of upsweep, given first")
@@ -102,7 +102,7 @@ class Estimates:
         if self._timed_tree:
             timed = self._timed_tree.query(self._with_times(places, rows["time"]), distance_upper_bound=self._reach)[1]
             index = np.where(timed < self._tree.n, timed, index)
-        columns = [ArrayPiece(source, name, {}, np.ravel).numbers(name) for name in self._names]
+        columns = [ArrayPiece.whole(source, name).numbers(name) for name in self._names]
         if len(columns[0]) != self._tree.n:
             raise RefusedError(f"{source}: {self._names[0]!r} holds several values at each point; score one at a time")
         return np.array([np.append(values, np.nan)[index] for values in columns])
@@ -110,22 +110,12 @@ class Estimates:
     def _bilinear(self, source: Source, rows: np.ndarray) -> np.ndarray:
         assert self._field
         grid = self._field.grid
-        (ys, y_weights), (xs, x_weights) = (
-            _between(grid.y, rows["y"], False),
-            _between(grid.x, rows["x"], grid.spherical),
-        )
-        weights = (y_weights[:, None] * x_weights).reshape(4, -1)
-        ys, xs = ys.repeat(2, axis=0), np.tile(xs, (2, 1))
-        # A neighbour with no weight may be NaN.
-        used = weights > 0
-        found = np.zeros((2, *weights.shape))
-        for values, name in zip(found, self._names, strict=True):
-            values[used] = at_pixels(Field(source, name, grid), ys[used], xs[used])
-        return (found * weights).sum(axis=1)
+        places = _fractional(grid.y, rows["y"], False), _fractional(grid.x, rows["x"], grid.spherical)
+        return np.array([bilinear(Field(source, name, grid), *places) for name in self._names])
 
 
-def _between(axis: Axis, positions: np.ndarray, is_longitude: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The two pixels around each position, and their weights; NaN beyond the outer pixels' edges."""
+def _fractional(axis: Axis, positions: np.ndarray, is_longitude: bool) -> np.ndarray:
+    """Positions as pixel numbers; NaN beyond the outer pixels' edges."""
     centres, count = axis.positions, len(axis.positions)
     first, last = np.diff(centres)[[0, -1]] / 2 * (1 + _ON_A_PIXEL) if count > 1 else (1e-9, 1e-9)
     if is_longitude:
@@ -135,5 +125,4 @@ def _between(axis: Axis, positions: np.ndarray, is_longitude: bool) -> tuple[np.
         centres = np.append(centres, centres[0] + 360) if centres[-1] < centres[0] + 360 else centres
     places = np.interp(positions, centres, np.arange(len(centres)))
     places = np.where(np.abs(places - places.round()) < _ON_A_PIXEL, places.round(), places)
-    share = np.where((positions >= centres[0] - first) & (positions <= centres[-1] + last), places % 1, np.nan)
-    return np.array([np.floor(places), np.ceil(places)], int) % count, np.array([1 - share, share])
+    return np.where((positions >= centres[0] - first) & (positions <= centres[-1] + last), places, np.nan)

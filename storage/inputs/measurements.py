@@ -44,7 +44,7 @@ class Measurements:
     mask: Field | None
     valid_range: tuple[float, float] | None
     # One for each granule.
-    screens: tuple[Screen, ...] = ()
+    screens: tuple[Screen, ...]
 
     @classmethod
     def open(
@@ -101,7 +101,7 @@ class Measurements:
     @property
     def is_native(self) -> bool:
         """Whether these are known products, whose fill values are all declared."""
-        return bool(self.screens) and all(screen.product.name for screen in self.screens)
+        return all(screen.product.name for screen in self.screens)
 
     @property
     def layers(self) -> int:
@@ -122,15 +122,11 @@ class Measurements:
     def read(self, region: Region, dropped: Counter[str] | None = None) -> Block:
         """`dropped` counts the values that cannot be used, by reason."""
         maps = [field.read(region, dropped) for field, _ in self.granules]
-        for (field, _), layers, screen in zip(self.granules, maps, self.screens, strict=False):
+        for (field, _), layers, screen in zip(self.granules, maps, self.screens, strict=True):
             screen.apply(layers, ArrayPiece.of_region(field, region), dropped)
         values = np.concatenate(maps)
-        sds = np.concatenate(
-            [
-                np.broadcast_to(sd.read(region) if sd else 0.0, (field.layers, *region.shape))
-                for field, sd in self.granules
-            ]
-        )
+        errors = (sd.read(region) if sd else 0.0 for _, sd in self.granules)
+        sds = np.concatenate([np.broadcast_to(error, layers.shape) for error, layers in zip(errors, maps, strict=True)])
         covariates = np.array([field.read(region)[0] for field in self.covariates]).reshape(-1, *region.shape)
         unmasked = np.nan_to_num(self.mask.read(region)[0]) != 0 if self.mask else np.ones(region.shape, bool)
         explained = np.isfinite(covariates).all(axis=0)

@@ -12,11 +12,10 @@ from upsweep.storage.cf.axes import role_of
 from upsweep.storage.cf.fields import QUALITY
 from upsweep.storage.cf.times import days_of_dates, days_of_numbers, is_dated
 from upsweep.storage.formats.array_tables import ArrayPiece
-from upsweep.storage.formats.tables import Roles
+from upsweep.storage.formats.tables import TIMES, Roles
 from upsweep.storage.source import Source, listed, the_only
 
-_TIMES = ("time", "datetime", "date_time", "timestamp", "date")
-_AXES = (*_TIMES, "t", "x", "distance", "position", "step", "sample")
+_AXES = (*TIMES, "t", "x", "distance", "position", "step", "sample")
 _NUMBERINGS = ("index", "unnamed: 0")
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
@@ -49,11 +48,11 @@ def series_positions(source: Source, name: str, dim: str, along: str | None) -> 
     def is_steady(other: str) -> bool:
         if dataset[other].dtype.kind not in "iuf" or role_of(dataset[other]) in ("lat", "lon"):
             return False
-        steps = np.diff(_positions(dataset, source, other))
+        steps = np.diff(_positions(source, other))
         return bool(((steps >= 0).all() or (steps <= 0).all()) and (steps != 0).mean() > 0.5)
 
     choices = [along] if along else [other for other in others if other == dim]
-    choices += [other for other in others if role_of(dataset[other]) == "time" or other.lower() in _TIMES]
+    choices += [other for other in others if role_of(dataset[other]) == "time" or other.lower() in TIMES]
     if not choices and Roles.of(others):
         raise RefusedError(
             f"{source}: {name!r} is at scattered points; give it as a grid, or name a series' axis with --along"
@@ -67,20 +66,20 @@ def series_positions(source: Source, name: str, dim: str, along: str | None) -> 
     if not choices:
         return "row", None, False
     axis = choices[0]
-    return axis, _positions(dataset, source, axis), role_of(dataset[axis]) == "time" and _is_calendar(dataset[axis])
+    return axis, _positions(source, axis), role_of(dataset[axis]) == "time" and _is_calendar(dataset[axis])
 
 
 def _is_calendar(axis: xr.DataArray) -> bool:
     return is_dated(axis.dtype, axis.attrs) and not str(axis.attrs.get("units", "")).startswith(("month", "year"))
 
 
-def _positions(dataset: xr.Dataset, source: Source, name: str) -> np.ndarray:
-    axis = dataset[name]
+def _positions(source: Source, name: str) -> np.ndarray:
+    axis = source.dataset[name]
     if "fault" in axis.attrs:
         raise RefusedError(axis.attrs["fault"])
     if axis.dtype.kind == "M":
         return days_of_dates(axis.values)
-    values = ArrayPiece(source, name, {}, np.ravel).numbers(name)
+    values = ArrayPiece.whole(source, name).numbers(name)
     # Only intervals matter, so the origin and its calendar do not.
     unit = {"units": str(axis.attrs.get("units", "")).partition(" since ")[0] + " since 1970-01-01"}
     return days_of_numbers(values, unit, f"{source}: {name!r}") if _is_calendar(axis) else values

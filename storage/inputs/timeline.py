@@ -179,7 +179,7 @@ def _layer_times(field: Field, alone: bool, own: bool) -> tuple[np.ndarray, str]
     timed = [name for name in names if role_of(dataset[name]) == "time" or name.lower() in ("t", "day", "days")]
     if timed:
         name = min(timed, key=lambda name: name.lower() != "time")
-        piece, attrs = ArrayPiece(field.source, name, {}, np.ravel), dataset[name].attrs
+        piece, attrs = ArrayPiece.whole(field.source, name), dataset[name].attrs
         is_counted = dataset[name].dtype.kind in "iuf"
         calendar = own_calendar(attrs) if own and is_counted else STANDARD
         days = piece.days(name) if calendar == STANDARD else own_days(piece.numbers(name), attrs, field.subject)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from upsweep.storage.cf.sampling import bracket
+
 # Pixels along a cell's side, the one of them whose position is stored, and lines in one sweep of the mirror.
 CELL, _CENTRE, _SCAN = 5, 2, 10
 _TILE_RADIUS = 6371007.181
@@ -45,9 +47,8 @@ def tile_coordinates(
 
 
 def _across_track(cells: np.ndarray, columns: int) -> np.ndarray:
-    at = (np.arange(columns) - _CENTRE) / CELL
-    left = np.clip(at.astype(int), 0, cells.shape[1] - 2)
-    return cells[:, left] + (at - left) * np.diff(cells, axis=1)[:, left]
+    left, share = bracket(_CENTRE + CELL * np.arange(cells.shape[1]), np.arange(columns))
+    return cells[:, left] + share * np.diff(cells, axis=1)[:, left]
 
 
 def _along_track(rows: np.ndarray, lines: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from campaigns import assert_clean, campaign_file
-from scenes import FIXED, FIXED_FLAGS, assert_same_maps, granule, saved
+from scenes import FIXED, assert_same_maps, granule, saved
 from tiny import FIXED_FOR, inputs
 
 import upsweep
@@ -33,7 +33,8 @@ READER = Reader("wrapped", lambda file: file.head.startswith(b"WRAP"), read)
 
 
 def reader(recognises, read="None"):
-    return f"import xarray, upsweep\nREADER = upsweep.readers.Reader('mine', lambda file: {recognises}, lambda file: {read})"
+    functions = f"lambda file: {recognises}, lambda file: {read}"
+    return f"import xarray, upsweep\nREADER = upsweep.readers.Reader('mine', {functions})"
 
 
 @pytest.fixture
@@ -74,10 +75,8 @@ def test_the_manuals_reader(install, tmp_path):
     assert points.time.values[0] == np.datetime64("2022-01-05T12:00")
 
 
-@pytest.mark.parametrize(
-    "retrieval",
-    ["interpolate", *(pytest.param(name, marks=pytest.mark.slow) for name in FIXED_FOR if name != "interpolate")],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("retrieval", FIXED_FOR)
 def test_a_retrieval_its_score_and_its_report_are_those_of_the_dataset(retrieval, install, tmp_path, capsys):
     install("wrapper", WRAPPED)
     (data, truth), run, out = inputs()[retrieval], getattr(upsweep, retrieval), tmp_path / "out.zarr"
@@ -154,4 +153,4 @@ def test_a_broken_reader_is_told_of_once_and_the_others_work(code, warning, inst
 def test_a_file_that_its_reader_fails_on_is_refused(read, cause, install, tmp_path, refusal):
     install("failing", reader("True", read))
     (file := tmp_path / "g.mine").write_bytes(b"\0")
-    assert f"{file}: cannot be read as mine ({cause}" in refusal("interpolate", file, tmp_path / "o.zarr", *FIXED_FLAGS)
+    assert f"{file}: cannot be read as mine ({cause}" in refusal("interpolate", file, "-o", tmp_path / "o.zarr")

@@ -1,11 +1,16 @@
 """Gap-free maps with honest error bars from satellite granules."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from upsweep.core.errors import RefusedError, UpsweepError
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from xarray import Dataset
+
     from upsweep import trees
     from upsweep.campaigns.running import run
     from upsweep.campaigns.status import status
@@ -13,13 +18,15 @@ if TYPE_CHECKING:
     from upsweep.hurst_exponent import hurst
     from upsweep.ingestion import ingest
     from upsweep.reports.report import report
-    from upsweep.retrievals.altimetry import altimetry
-    from upsweep.retrievals.assimilate import assimilate
-    from upsweep.retrievals.cloud_fraction import cloud_fraction
-    from upsweep.retrievals.cloud_height import cloud_height
-    from upsweep.retrievals.interpolate import interpolate
-    from upsweep.retrievals.terrain import terrain
     from upsweep.scoring import score
+
+    # The registry makes these.
+    altimetry: Callable[..., Dataset]
+    assimilate: Callable[..., Dataset]
+    cloud_fraction: Callable[..., Dataset]
+    cloud_height: Callable[..., Dataset]
+    interpolate: Callable[..., Dataset]
+    terrain: Callable[..., Dataset]
 
 __all__ = [
     "RefusedError",
@@ -42,19 +49,13 @@ __all__ = [
 
 # Every worker and `upsweep --help` import this package, so nothing heavy loads until it is used.
 _HOMES = {
-    "altimetry": "retrievals.altimetry",
-    "assimilate": "retrievals.assimilate",
-    "cloud_fraction": "retrievals.cloud_fraction",
-    "cloud_height": "retrievals.cloud_height",
     "demo": "examples.demo",
     "hurst": "hurst_exponent",
     "ingest": "ingestion",
-    "interpolate": "retrievals.interpolate",
     "report": "reports.report",
     "run": "campaigns.running",
     "score": "scoring",
     "status": "campaigns.status",
-    "terrain": "retrievals.terrain",
 }
 
 
@@ -63,9 +64,14 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("upsweep")
     if name == "trees":
         return import_module("upsweep.trees")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'upsweep' has no attribute {name!r}")
-    return getattr(import_module(f"upsweep.{_HOMES[name]}"), name)
+    if name in _HOMES:
+        return getattr(import_module(f"upsweep.{_HOMES[name]}"), name)
+    # `from upsweep import x` asks here first, also while a plug-in is being loaded.
+    if not (name.startswith("_") or find_spec(f"upsweep.{name}")):
+        for retrieval in import_module("upsweep.core.retrievals").retrievals().values():
+            if retrieval.function_name == name:
+                return import_module("upsweep.lifecycle").python_function(retrieval.name)
+    raise AttributeError(f"module 'upsweep' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

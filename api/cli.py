@@ -20,9 +20,8 @@ from upsweep.core.messages import cause_of, first_line, printable, say
 from upsweep.core.options.commands import CampaignOptions, IngestOptions, ReportOptions, ScoreOptions
 from upsweep.core.options.common import Flag, Options
 from upsweep.core.options.hurst import HurstOptions
-from upsweep.core.options.retrievals import RETRIEVALS
+from upsweep.core.retrievals import retrievals
 from upsweep.deploy.own_process import tune_memory
-from upsweep.invocation import AT_COMMAND_LINE
 
 _INTERRUPTED = 130
 _SOME_FAILED = 3
@@ -34,7 +33,7 @@ _EXAMPLES = {
     "hurst": "hurst gauge.csv --var level",
     "run": "run campaign.toml --cluster slurm.toml",
     "status": "status campaign.toml",
-} | {name: f"{name} {retrieval.example}" for name, retrieval in RETRIEVALS.items()}
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -58,12 +57,14 @@ class _Version(argparse.Action):
 
 def _add_flags(parser: argparse.ArgumentParser, options: type[Options]) -> None:
     for name, field in options.model_fields.items():
-        settings: dict[str, Any] = {"help": field.description, "default": argparse.SUPPRESS}
+        settings: dict[str, Any] = {"help": field.description or "", "default": argparse.SUPPRESS}
         flag = next((note for note in field.metadata if isinstance(note, Flag)), None)
         if flag:
             settings |= {"metavar": flag.metavar, "action": "append" if flag.repeats else "store"}
         elif choices := [k for k in (field.annotation, *get_args(field.annotation)) if get_origin(k) is Literal]:
             settings["choices"] = get_args(choices[0])
+        elif field.annotation not in (bool, bool | None):
+            settings["metavar"] = "VALUE"
         else:
             settings["action"] = argparse.BooleanOptionalAction if field.default is not False else "store_true"
         if type(field.default) in (int, str):
@@ -79,9 +80,8 @@ def build_parser() -> _Parser:
     parser.commands = commands.choices
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(
-            name, help=summary, description=summary, epilog=f"example:\n  upsweep {_EXAMPLES[name]}"
-        )
+        example = _EXAMPLES.get(name) or f"{name} {retrievals()[name].example}"
+        return commands.add_parser(name, help=summary, description=summary, epilog=f"example:\n  upsweep {example}")
 
     demo = command("demo", "run simulated granules through every retrieval; no download")
     demo.add_argument("folder", metavar="DIR", nargs="?", default="upsweep-demo", help="(default: %(default)s)")
@@ -93,7 +93,7 @@ def build_parser() -> _Parser:
         _add_flags(parser, options)
 
     writer("ingest", "copy granules to a chunked Zarr store", "a .zarr store", IngestOptions)
-    for name, retrieval in RETRIEVALS.items():
+    for name, retrieval in retrievals().items():
         writer(name, retrieval.summary, "a .zarr, .nc or .tif", retrieval.options)
     score = command("score", "score a result's estimates and error bars against the truth")
     score.add_argument("result", metavar="OUT", help="a result")
@@ -142,7 +142,17 @@ def _status_lines(status: Mapping[str, Any]) -> str:
 
 def _run(arguments: dict[str, Any]) -> int:
     command, as_json = arguments.pop("command"), arguments.pop("json", False)
-    result = getattr(upsweep, command.replace("-", "_"))(**arguments)
+    if command in retrievals():
+        from upsweep.lifecycle import Caller, run_retrieval
+
+        run_retrieval(command, arguments.pop("data"), arguments.pop("out"), arguments, Caller.COMMAND)
+        return 0
+    if command == "run":
+        from upsweep.campaigns.running import run_campaign
+
+        status = run_campaign(arguments.pop("campaign"), arguments, processes=True)
+        return _SOME_FAILED if status["failed"] and not arguments.get("dry_run") else 0
+    result = getattr(upsweep, command)(**arguments)
     if command in ("score", "hurst"):
         print(json.dumps(result) if as_json else _table(result))
     elif command == "demo":
@@ -150,11 +160,10 @@ def _run(arguments: dict[str, Any]) -> int:
         print(printable(f"\nOpen the .html files in {arguments['folder']}"))
     elif command == "status":
         print(json.dumps(result) if as_json else _status_lines(result))
-    return _SOME_FAILED if command == "run" and result["failed"] and not arguments.get("dry_run") else 0
+    return 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    token = AT_COMMAND_LINE.set(True)
     if argv is None:
         # Batch systems end a job this way, and its workers' jobs must be cancelled too.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -179,5 +188,3 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         say(f"upsweep: failed with {type(error).__name__}: {first_line(error)}; UPSWEEP_DEBUG=1 shows where")
         return 1
-    finally:
-        AT_COMMAND_LINE.reset(token)

@@ -32,7 +32,7 @@ from upsweep.storage.products.misr import is_misr
 from upsweep.storage.products.modis_masks import is_other_field
 from upsweep.storage.products.plain_views import described_cameras
 from upsweep.storage.products.screening import FAILING_WHERE
-from upsweep.storage.results.output import Output, output_kind
+from upsweep.storage.results.output import Output, open_result, output_kind
 from upsweep.storage.results.point_store import PointStore
 from upsweep.storage.results.room import require_room
 from upsweep.storage.results.template import MapVariable, Template, description_of
@@ -98,19 +98,12 @@ def ingest(data: Any, out: Any, **options: Any) -> xr.Dataset:
         if output.is_done(chosen.overwrite):
             output.tidy(chosen.quiet)
             say(f"{location} is already complete", chosen.quiet)
-            return output.open()
+            return open_result(location)
         # A copy of a granule may be nearly all gaps, which take no room.
         require_room(output, filled=0)
-        with output.held(chosen.quiet), location.refusing("be written"):
-            if output.is_done(chosen.overwrite):
-                output.workspace.end()
-            else:
-                for region in output.begin(chosen.quiet):
-                    write(region)
-                    output.draft.mark_done(region)
-                output.finish(chosen.overwrite)
+        output.write(write, chosen.overwrite, chosen.quiet)
         say(f"Wrote {location}", chosen.quiet)
-        return output.open()
+        return open_result(location)
 
 
 def _copy(data: Any, location: Location, chosen: IngestOptions, files: ExitStack) -> Copy:

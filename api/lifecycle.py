@@ -1,4 +1,4 @@
-"""The life of any retrieval's run: check the output, get a cluster, resume, finish and clear up."""
+"""The life of any retrieval's run: plan it, check the output, choose an executor, resume, commit and clear up."""
 
 from __future__ import annotations
 
@@ -7,30 +7,94 @@ import json
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import xarray as xr
 
 from upsweep.core.errors import RefusedError, UpsweepError
 from upsweep.core.messages import first_line, say, size_in_words
 from upsweep.core.options.common import RunOptions
+from upsweep.core.retrievals import resolved, retrievals
 from upsweep.deploy import cluster
+from upsweep.graphs.executors import Executor, InProcess, OnCluster, require_worker_holds
 from upsweep.graphs.job import Job, Needs
-from upsweep.graphs.runner import Runner, require_worker_holds
-from upsweep.invocation import AT_COMMAND_LINE, IN_ONE_TASK
+from upsweep.signature import takes
 from upsweep.storage.faults import is_storage_fault
+from upsweep.storage.held import HeldFolder
 from upsweep.storage.location import Location
-from upsweep.storage.results.output import Output, output_kind
+from upsweep.storage.results.output import Output, open_result, output_kind
 from upsweep.storage.results.room import require_room
-from upsweep.tasks.threads import one_blas_thread
+
+# Any job is brief whose result and scratch are this small.
+_BRIEF_RESULT_BYTES, _BRIEF_SCRATCH_BYTES = 1e6, 16e6
+
+
+class Caller(Enum):
+    """Python gets the result back. Only a command may start processes. A campaign's task has no cluster of its own."""
+
+    PYTHON = auto()
+    COMMAND = auto()
+    TASK = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """`options` are parsed from those `given`. `out` is temporary unless it `is_kept`. `files` closes the inputs."""
+
+    retrieval: str
+    data: Any
+    out: Location
+    is_kept: bool
+    options: Any
+    given: dict[str, Any]
+    files: ExitStack
+
+
+class Plan(NamedTuple):
+    """`subject` names the input in messages."""
+
+    job: Job
+    output: Output
+    subject: str
+
+
+@cache
+def python_function(name: str) -> Callable[..., xr.Dataset]:
+    retrieval = retrievals()[name]
+
+    def function(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
+        return run_retrieval(name, data, out, options, Caller.PYTHON)
+
+    function.__module__, function.__doc__ = "upsweep", resolved(retrieval.plan).__doc__ or retrieval.summary
+    function.__name__ = function.__qualname__ = retrieval.function_name
+    return takes(retrieval.options)(function)
+
+
+def run_retrieval(name: str, data: Any, out: Any, given: Mapping[str, Any], caller: Caller) -> xr.Dataset:
+    """Python gets the result, in memory if there is no `out`. A dry run's holds only its plan, as attributes."""
+    if name not in retrievals():
+        raise RefusedError(f"a worker lacks the retrieval {name}; install its package there")
+    retrieval = retrievals()[name]
+    options = retrieval.options.parse(given)
+    with ExitStack() as files, _destination(out, options) as location:
+        request = Request(name, data, location, out is not None, options, dict(given), files)
+        # There is no plan if the output already holds all that these data can give.
+        if plan := resolved(retrieval.plan)(request):
+            if options.dry_run:
+                return _Run(plan, options, caller).describe()
+            _Run(plan, options, caller).finish(announce=request.is_kept)
+        if caller is not Caller.PYTHON:
+            return xr.Dataset()
+        return open_result(location) if request.is_kept else open_result(location).load().drop_encoding()
 
 
 @contextmanager
-def destination(out: Any, options: RunOptions) -> Iterator[Location]:
+def _destination(out: Any, options: RunOptions) -> Iterator[Location]:
     """The output's address: the user's, or one that lasts until the result has been read into memory."""
     if out is not None:
         location = Location.of(out)
@@ -47,89 +111,97 @@ def destination(out: Any, options: RunOptions) -> Iterator[Location]:
             yield Location.of(temporary) / "result.zarr"
 
 
-def carry_out(job: Job, output: Output, options: RunOptions, subject: str, keep: bool) -> xr.Dataset:
-    """The result; with `keep` false it is read into memory. A dry run's holds only its plan, as attributes."""
-    cluster.check(options)
-    done = output.is_done(options.overwrite)
-    needs = job.needs()
-    workers = cluster.local_workers(options, needs.worker_bytes, needs.useful_workers)
-    processes = AT_COMMAND_LINE.get() and not (needs.brief and not (options.workers or options.cluster))
-    spare = cluster.spare_bytes(options, workers * needs.worker_bytes, workers if processes else 1)
-    kept = 0 if IN_ONE_TASK.get() else min(needs.kept_bytes, spare)
-    needs = replace(needs, worker_bytes=needs.worker_bytes + kept / workers, kept_bytes=kept)
-    room = partial(require_room, output, needs.filled, _scratch_home(output, options), needs.scratch_bytes)
-    if options.dry_run:
-        if not done:
-            room(may_refuse=False)
-        return _dry_run(needs, output, workers if cluster.is_local(options) else None, done)
-    if done:
-        output.tidy(options.quiet)
-        _clear_scratch(output, options)
-        say(f"{output.location} is already complete", options.quiet)
-        return xr.Dataset() if AT_COMMAND_LINE.get() else output.open()
-    if IN_ONE_TASK.get():
-        require_worker_holds(subject, needs.worker_bytes)
-    elif cluster.is_local(options):
-        cluster.require_memory(subject, workers, needs.worker_bytes)
-    room()
+class _Run:
+    def __init__(self, plan: Plan, options: RunOptions, caller: Caller) -> None:
+        cluster.check(options)
+        self.job, self.output, self.subject = plan
+        self.options, self.in_task = options, caller is Caller.TASK
+        self.done, needs = self.output.is_done(options.overwrite), self.job.needs()
+        self.is_local = self.in_task or cluster.is_local(options)
+        is_tiny = self.output.bytes <= _BRIEF_RESULT_BYTES and needs.scratch_bytes <= _BRIEF_SCRATCH_BYTES
+        # It then has no scheduler, and holds its scratch in memory.
+        self.is_small = (needs.brief or is_tiny) and self.is_local and not (options.workers or options.cluster)
+        self.processes = caller is Caller.COMMAND and not self.is_small
+        self.workers = 1 if self.in_task else cluster.local_workers(options, needs.worker_bytes, needs.useful_workers)
+        spare = cluster.spare_bytes(options, self.workers * needs.worker_bytes, self.workers if self.processes else 1)
+        kept = 0 if self.in_task else min(needs.kept_bytes, spare)
+        self.needs = replace(needs, worker_bytes=needs.worker_bytes + kept / self.workers, kept_bytes=kept)
+        self.scratch_home = self._scratch_home()
+        self.require_room = partial(require_room, self.output, needs.filled, self.scratch_home, needs.scratch_bytes)
 
-    with _explained(output), output.held(options.quiet):
-        if output.is_done(options.overwrite):
-            output.workspace.end()
-        else:
-            _run(job, output, options, needs, workers, processes)
-    say(f"Wrote {output.location}", options.quiet or not keep)
-    if AT_COMMAND_LINE.get():
-        return xr.Dataset()
-    return output.open() if keep else output.open().load().drop_encoding()
+    def describe(self) -> xr.Dataset:
+        if not self.done:
+            self.require_room(may_refuse=False)
+        return _dry_run(self.needs, self.output, self.workers if self.is_local else None, self.done)
 
+    def finish(self, announce: bool) -> None:
+        output, options = self.output, self.options
+        if self.done:
+            output.tidy(options.quiet)
+            self._clear_scratch()
+            return say(f"{output.location} is already complete", options.quiet)
+        if self.in_task:
+            require_worker_holds(self.subject, self.needs.worker_bytes)
+        elif self.is_local:
+            cluster.require_memory(self.subject, self.workers, self.needs.worker_bytes)
+        self.require_room()
+        with _explained(output), output.held(options.quiet):
+            if output.is_done(options.overwrite):
+                output.workspace.end()
+            else:
+                self._draft()
+                output.finish(options.overwrite)
+                self._clear_scratch()
+        return say(f"Wrote {output.location}", options.quiet or not announce)
 
-def _run(job: Job, output: Output, options: RunOptions, needs: Needs, workers: int, processes: bool) -> None:
-    with ExitStack() as stack:
-        scratch = _scratch(output, options, stack)
-        with (
-            nullcontext() if IN_ONE_TASK.get() else cluster.connect(options, workers, processes) as client,
-            Runner(client, options.quiet, needs.kept_bytes).showing(output.retrieval, output.location.name) as runner,
-            one_blas_thread(),
-        ):
-            runner.require_shared([output.draft.state, scratch])
-            runner.require_room(needs.worker_bytes)
-            unfinished = output.begin(options.quiet)
+    def _draft(self) -> None:
+        output, quiet = self.output, self.options.quiet
+        with ExitStack() as stack:
+            scratch = self._scratch(stack)
+            executor = self._executor(scratch, stack)
+            unfinished = output.begin(quiet)
             if finished := len(output.regions) - len(unfinished):
-                say(f"Resuming: {finished} of {len(output.regions)} tiles are done", options.quiet)
-            job.run(runner, output, scratch, unfinished)
-        output.finish(options.overwrite)
-        _clear_scratch(output, options)
+                say(f"Resuming: {finished} of {len(output.regions)} tiles are done", quiet)
+            self.job.run(executor, output, scratch, unfinished)
 
+    def _executor(self, scratch: Location, stack: ExitStack) -> Executor:
+        output, options, kept = self.output, self.options, self.needs.kept_bytes
+        if self.in_task or self.is_small:
+            return stack.enter_context(InProcess(self.workers, options.quiet, kept))
+        client = stack.enter_context(cluster.connect(options, self.workers, self.processes))
+        executor = stack.enter_context(OnCluster(client, options.quiet, kept, (output.retrieval, output.location.name)))
+        executor.require_shared([output.draft.state, scratch])
+        executor.require_memory(self.needs.worker_bytes)
+        return executor
 
-def _scratch_home(output: Output, options: RunOptions) -> Location:
-    if options.scratch:
-        # A folder for this output alone, with the same name when the run resumes.
-        digest = hashlib.sha256(str(output.location).encode()).hexdigest()
-        home = Location.of(options.scratch) / f"upsweep-{digest[:16]}"
-        if home.overlaps(output.location):
-            raise RefusedError(f"{options.scratch}: --scratch must lie outside the output; or leave it out")
-        return home
-    if (IN_ONE_TASK.get() or cluster.is_local(options)) and not output.location.is_local:
-        # Redoing the upward sweep after a crash costs less than sending its factors over the network.
-        return Location.of(tempfile.gettempdir()) / f"upsweep-{uuid.uuid4().hex}"
-    return output.workspace.folder
+    def _scratch_home(self) -> Location:
+        output, given = self.output, self.options.scratch
+        if given:
+            # A folder for this output alone, with the same name when the run resumes.
+            digest = hashlib.sha256(str(output.location).encode()).hexdigest()
+            home = Location.of(given) / f"upsweep-{digest[:16]}"
+            if home.overlaps(output.location):
+                raise RefusedError(f"{given}: --scratch must lie outside the output; or leave it out")
+        elif self.is_local and not output.location.is_local:
+            # Redoing the upward sweep after a crash costs less than sending its factors over the network.
+            home = Location.of(tempfile.gettempdir()) / f"upsweep-{uuid.uuid4().hex}"
+        else:
+            home = output.workspace.folder
+        return HeldFolder() if self.is_small else home
 
+    def _scratch(self, stack: ExitStack) -> Location:
+        home, name = self.scratch_home, self.output.run.name
+        if self.options.scratch and not self.is_small:
+            for dropped in home.entries().keys() - {name}:
+                (home / dropped).discard()
+        elif home.is_local and home != self.output.workspace.folder:
+            os.mkdir(home.url, 0o700)
+            stack.callback(home.discard)
+        return home / name / "scratch"
 
-def _scratch(output: Output, options: RunOptions, stack: ExitStack) -> Location:
-    home = _scratch_home(output, options)
-    if options.scratch:
-        for dropped in home.entries().keys() - {output.run.name}:
-            (home / dropped).discard()
-    elif home != output.workspace.folder:
-        os.mkdir(home.url, 0o700)
-        stack.callback(home.discard)
-    return home / output.run.name / "scratch"
-
-
-def _clear_scratch(output: Output, options: RunOptions) -> None:
-    if options.scratch and not output.workspace.is_unfinished():
-        _scratch_home(output, options).discard()
+    def _clear_scratch(self) -> None:
+        if self.options.scratch and not self.output.workspace.is_unfinished():
+            self.scratch_home.discard()
 
 
 @contextmanager

@@ -14,8 +14,7 @@ from machine import describe, dgemm_rate, verdict, watched
 from sweeps import MODEL, System, warm_up
 from threadpoolctl import threadpool_limits
 
-import upsweep
-from upsweep.invocation import AT_COMMAND_LINE
+from upsweep.lifecycle import Caller, run_retrieval
 
 SHAPE, TURNS = (2030, 1354), 3
 
@@ -33,8 +32,10 @@ def main(*parts: str) -> int:
     with tempfile.TemporaryDirectory() as folder:
         source, out = f"{folder}/granule.nc", f"{folder}/map.zarr"
         xr.DataArray(system.values, dims=("y", "x"), name="t").to_netcdf(source)
-        AT_COMMAND_LINE.set(True)  # Worker processes may keep more factors than threads do.
-        planned = upsweep.interpolate(source, out, dry_run=True, quiet=True).worker_bytes
+        # Worker processes may keep more factors than threads do.
+        planned = run_retrieval(
+            "interpolate", source, out, {"dry_run": True, "quiet": True}, Caller.COMMAND
+        ).worker_bytes
         plain = "--no-local-amplitude", "--no-calibrate", "--trend=none", *fixed
         bare, seconds, worker = np.inf, np.inf, 0
         for _ in range(TURNS):

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from machine import DATA
 
-from upsweep.core.options.retrievals import RETRIEVALS
+from upsweep.core.retrievals import retrievals
 
 HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "benchmarks.md"
@@ -22,7 +22,7 @@ HEADER = "| Benchmark | Figure | Result | Target |\n|---|---|---|---|\n"
 # A script's name, and any part of it.
 SPEED = (
     "peer_vecchia", "peer_cholmod", "granule", "peer_kriging", "start_up",
-    *(f"scaling {name}" for name in (*RETRIEVALS, "windows")), "large_grid growth",
+    *(f"scaling {name}" for name in (*retrievals(), "windows")), "large_grid growth",
     "filter_speed", "cloud_speed", "fraction_speed", "terrain_speed chains", "terrain_speed memory", "campaign",
     "fractal_tree speed", "fractal_tree sweeps", "fractal_tree command", "tree_sizes",
 )  # fmt: skip

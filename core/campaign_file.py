@@ -11,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.common import RunOptions
-from upsweep.core.options.retrievals import RETRIEVALS
+from upsweep.core.retrievals import retrievals
 
 GROUP = "{group}"
 GroupBy = Literal["file", "orbit", "day", "all"]
@@ -35,8 +35,8 @@ class CampaignFile(BaseModel):
     @field_validator("retrieval")
     @classmethod
     def _known(cls, name: str) -> str:
-        if name.replace("_", "-") not in RETRIEVALS:
-            raise ValueError(f"it should be one of {', '.join(RETRIEVALS)}")
+        if name.replace("_", "-") not in retrievals():
+            raise ValueError(f"it should be one of {', '.join(retrievals())}")
         return name.replace("_", "-")
 
     @model_validator(mode="after")
@@ -50,7 +50,7 @@ class CampaignFile(BaseModel):
         if self.fit == "once" and "params_from" in self.options:
             raise ValueError('fit: "once" and options.params_from both fix the parameters; keep one')
         try:
-            RETRIEVALS[self.retrieval].options.parse(self.options)
+            retrievals()[self.retrieval].options.parse(self.options)
         except RefusedError as error:
             reason = re.sub(r"^--([\w-]+)", lambda flag: flag[1].replace("-", "_"), str(error))
             raise ValueError(f"options: {reason}") from None

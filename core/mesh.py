@@ -76,6 +76,16 @@ class Mesh:
         rows, columns = (np.searchsorted(lines, at, "right") - 1 for lines, at in ((self.y, y), (self.x, x)))
         return np.maximum(rows, 0), np.maximum(columns, 0)
 
+    def corners(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows, columns and bilinear weights, each (4, count), of positions."""
+        (ny, nx), lines = self.shape, np.r_[self.x, self.period] if self.period else self.x
+        (top, down), (left, right) = (
+            np.divmod(np.interp(at, on, np.arange(len(on))), 1) for at, on in ((y, self.y), (x, lines))
+        )
+        dy, dx = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[:, :, None]
+        columns = (left + dx) % nx if self.period else np.minimum(left + dx, nx - 1)
+        return np.minimum(top + dy, ny - 1).astype(int), columns.astype(int), np.abs((1 - dy - down) * (1 - dx - right))
+
     def nearest(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = (np.searchsorted((lines[1:] + lines[:-1]) / 2, at) for lines, at in ((self.y, y), (self.x, x)))
         if self.period:

@@ -98,13 +98,6 @@ def connect(options: RunOptions, workers: int, processes: bool) -> Iterator[Clie
         yield client
 
 
-@contextmanager
-def one_client() -> Iterator[None]:
-    """For several small runs in a row: the caller's, or else one of threads, which they then find as the caller's."""
-    with connect(RunOptions.parse({}), CPU_COUNT, processes=False) as client, client.as_current():
-        yield
-
-
 def _security(file: ClusterFile) -> Security | None:
     if not file.tls:
         return None

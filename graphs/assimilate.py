@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 import uuid
 from dataclasses import dataclass, fields, replace
@@ -13,23 +12,23 @@ from upsweep.core.messages import say
 from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.region import Region, StepTile
 from upsweep.core.seeds import stream
-from upsweep.graphs.field_plan import record_validation, staged
+from upsweep.graphs.executors import Executor
+from upsweep.graphs.field_plan import kept_model, record_model, record_validation, refusing_singular, staged
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
-from upsweep.graphs.runner import Runner
-from upsweep.graphs.sequence_fit import SequenceFit, cloud_donors, method_of
 from upsweep.graphs.sequence_sweeps import Sweeps, frames_in_a_task
-from upsweep.graphs.windows import Windows
+from upsweep.kernels.field.fit_windows import Windows
+from upsweep.kernels.field.fitting import fit
+from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.sequence.data import SequenceData
+from upsweep.kernels.sequence.steps import SequenceSteps, cloud_donors, method_of
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.point_staging import COLUMNS
 from upsweep.storage.location import Location
 from upsweep.storage.results.filter_memory import Memory
 from upsweep.storage.results.output import Output
 from upsweep.storage.results.store import MODEL_FILES
-from upsweep.tasks import sequence_fit
-from upsweep.tasks.field_model import FieldModel
 from upsweep.tasks.sequence.frames import States
 from upsweep.tasks.sequence.output import FrameValidation, FrameWriter
-from upsweep.tasks.sequence_input import SequenceInput
 
 _MOST_PIXELS, _LONGEST_SIDE = 2048**2, 4096
 # For each pixel: a frame's factors and stencils, and a state.
@@ -76,18 +75,21 @@ class Assimilation:
         scratch = 8 * len(COLUMNS) * self.source.survey.count + _STATE_BYTES * pixels * (8 + 2 * frames * method.smooth)
         return Needs(tasks, workers, IDLE_WORKER_BYTES + _FRAME_BYTES * pixels, scratch, filled=self.source.filled)
 
-    def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[StepTile]) -> None:
-        options, store, source = self.options, output.draft, self.source
-        plain = staged(runner, source, self.memory.scaling, scratch)
-        parts = {field.name: getattr(plain, field.name) for field in fields(plain)}
-        data = SequenceInput(**parts, times=self.memory.timeline.times)
-        if self.holdout and "upsweep_validation" not in store.require_ours():
-            self._validate(runner, data, self.holdout, output, scratch / "validation")
-        sweeps = self._fitted(runner, data, store.filter_home, States(store.state / "states"), scratch)
-        model, points = FieldModel.load(sweeps.saved), None
-        store.annotate({"upsweep_parameters": json.dumps(model.parameters), "upsweep_fit": json.dumps(model.notes)})
-        store.annotate({"noise_sd": model.parameters["noise_sd"]}, f"{source.name}_sd")
+    def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[StepTile]) -> None:
+        with refusing_singular(self.source.subject):
+            self._run(executor, output, scratch, unfinished)
 
+    def _run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[StepTile]) -> None:
+        options, store, source = self.options, output.draft, self.source
+        plain = staged(executor, source, self.memory.scaling, scratch)
+        parts = {field.name: getattr(plain, field.name) for field in fields(plain)}
+        data = SequenceData(**parts, times=self.memory.timeline.times)
+        if self.holdout and "upsweep_validation" not in store.require_ours():
+            self._validate(executor, data, self.holdout, output, scratch / "validation")
+        sweeps = self._fitted(executor, data, store.filter_home, States(store.state / "states"), scratch)
+        record_model(sweeps.model, source.name, store)
+
+        points = None
         if source.at is not None:
             (points := scratch / "points.npz").save_arrays(**source.at_on_mesh())
         if self.first:
@@ -99,24 +101,25 @@ class Assimilation:
         states = {str(frame): sweeps.states.address(frame).load_arrays() for frame in last}
         replace(self.memory, states=states).save(store)
 
-    def _fitted(self, runner: Runner, data: SequenceInput, home: Location, states: States, scratch: Location) -> Sweeps:
+    def _fitted(
+        self, executor: Executor, data: SequenceData, home: Location, states: States, scratch: Location
+    ) -> Sweeps:
         """The model is saved last, and then shows that the background is whole too."""
         saved, background = (home / name for name in MODEL_FILES)
         data = replace(data, background=background)
-        if not saved.exists():
+
+        def fitted() -> FieldModel:
             if self.windows:
-                draft = scratch / "draft.npz"
-                SequenceFit(runner, data, self.windows, self.options, draft, self.source.seen).run().save(draft)
-                runner.map("prior-variance", sequence_fit.add_prior_variance, {"all": (replace(data), draft)})
-            else:
-                assert self.inherited
-                draft = self.inherited / saved.name
-                background.write((self.inherited / background.name).read())
-            saved.write(draft.read())
-        return Sweeps(runner, replace(data), saved, method_of(self.options), states, scratch)
+                steps = SequenceSteps(self.options, self.source.seen, scratch.__truediv__).all
+                return fit(steps, data, self.windows, self.options, executor)
+            assert self.inherited
+            background.save_arrays(**(self.inherited / background.name).load_arrays())
+            return FieldModel.of_arrays((self.inherited / saved.name).load_arrays())
+
+        return Sweeps(executor, replace(data), kept_model(saved, fitted), method_of(self.options), states, scratch)
 
     def _validate(
-        self, runner: Runner, data: SequenceInput, holdout: Holdout, output: Output, scratch: Location
+        self, executor: Executor, data: SequenceData, holdout: Holdout, output: Output, scratch: Location
     ) -> None:
         """The whole retrieval, fit and all, without the held-out data."""
         options, donors = self.options, None
@@ -125,7 +128,7 @@ class Assimilation:
             donors = cloud_donors(self.source.seen, holdout.share, stream(options.seed, "holdout"))
         # Scores are not saved frame by frame, so a validation that resumes starts at the first.
         states = States(scratch / f"states-{uuid.uuid4().hex}")
-        sweeps = self._fitted(runner, replace(data, holdout=holdout, donors=donors), scratch, states, scratch)
+        sweeps = self._fitted(executor, replace(data, holdout=holdout, donors=donors), scratch, states, scratch)
         sums = sweeps.run(FrameValidation(), list(range(len(data.times))))
         record_validation(sums, options.holdout, options.quiet, output.draft)
         scratch.discard()

@@ -17,8 +17,8 @@ from upsweep.core.mesh import MARGIN
 from upsweep.core.messages import say, warn
 from upsweep.core.options.cloud_fraction import FIELD_LOGIT_PARAMETERS, CloudFractionOptions
 from upsweep.core.region import Region, Shape, chunks, even_parts, evenly_picked
+from upsweep.graphs.executors import Executor
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
-from upsweep.graphs.runner import Runner
 from upsweep.kernels.cloud_fraction.basis import COVARIATES, node_positions
 from upsweep.kernels.cloud_fraction.blocks import LARGEST_WHOLE_LAW
 from upsweep.kernels.cloud_fraction.data_model import DataModel
@@ -91,26 +91,28 @@ class CloudFraction:
         tasks |= {"tiles": len(self.tiles), "for the blocks": 1}
         return Needs(tasks, max(tasks.values()), IDLE_WORKER_BYTES + max(work, joining), 2 * cells + joining / 2)
 
-    def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Region]) -> None:
+    def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[Region]) -> None:
         options, mask, store = self.options, self.mask, output.draft
         staged, is_basis = StagedMask(scratch / "mask"), options.latent == "basis"
         latitude = self._latitude() if is_basis else None
         granule = Granule(staged, mask.kind, mask.field.grid.shape, options.seed, latitude, bool(mask.glint.any()))
-        with runner.stage("Chunking the input"):
+        with executor.stage("Chunking the input"):
             staged.write(mask)
 
         saved, draws = store.state / "model.json", store.state / "draws.npz" if is_basis else None
         if not saved.exists():
-            model = self._fit_basis(runner, granule, draws) if draws else self._fit_field(runner, granule)
+            model = self._fit_basis(executor, granule, draws) if draws else self._fit_field(executor, granule)
             saved.write(json.dumps(model).encode())
         parameters, notes = json.loads(saved.read())
 
         to = FractionWriter(store, output.template.layout, self.blocks, options.threshold)
         assert output.template.coarse
-        with runner.stage("Mapping the tiles"):
-            runner.map("summary", map_tile, {tile.label: (granule, parameters, draws, to, tile) for tile in unfinished})
+        with executor.stage("Mapping the tiles"):
+            executor.map(
+                "summary", map_tile, {tile.label: (granule, parameters, draws, to, tile) for tile in unfinished}
+            )
             joining = (to, output.template.coarse.layout, self.tiles, self.block_pixels)
-            (changes,) = runner.map("blocks", write_blocks, {"scene": joining})
+            (changes,) = executor.map("blocks", write_blocks, {"scene": joining})
         if not is_basis:
             notes["unsettled_tiles"] = sum(change > TOLERANCE for change in changes)
         store.annotate({"upsweep_parameters": json.dumps(parameters), "upsweep_fit": json.dumps(notes)})
@@ -134,34 +136,36 @@ class CloudFraction:
         latitude = positions[0][np.ix_(*nodes)] if positions else None
         return latitude if latitude is not None and np.isfinite(latitude).all() else None
 
-    def _fit_field(self, runner: Runner, granule: Granule) -> tuple[dict[str, float], dict[str, Any]]:
+    def _fit_field(self, executor: Executor, granule: Granule) -> tuple[dict[str, float], dict[str, Any]]:
         def weigher(parameters: Mapping[str, float], sites: list[np.ndarray | None]) -> list[Verdict]:
             calls = zip(self.windows, sites, strict=True)
-            return runner.map("evidence", weigh, {w.label: (granule, w, parameters, start) for w, start in calls})
+            return executor.map("evidence", weigh, {w.label: (granule, w, parameters, start) for w, start in calls})
 
         fixed, counts = self.options.param, np.bincount(self.mask.codes.ravel(), minlength=code_count(granule.kind))
         data = DataModel.of(granule.kind, fixed)
         if not (self.windows and {*FIELD_LOGIT_PARAMETERS, *data.parameters} - {"angle", "clear_share", *fixed}):
             return usual_parameters(data, counts, fixed), {"fit_windows": 0}
-        with runner.stage("Fitting the parameters"):
+        with executor.stage("Fitting the parameters"):
             parameters, converged = fit_field(weigher, len(self.windows), data, counts, fixed)
         return parameters, {"fit_windows": len(self.windows), "converged": converged}
 
-    def _fit_basis(self, runner: Runner, granule: Granule, saved: Location) -> tuple[dict[str, float], dict[str, Any]]:
+    def _fit_basis(
+        self, executor: Executor, granule: Granule, saved: Location
+    ) -> tuple[dict[str, float], dict[str, Any]]:
         def summer(nodes: np.ndarray, data: DataModel, fine_sd: float) -> tuple[float, np.ndarray, np.ndarray]:
-            parts = runner.map(
+            parts = executor.map(
                 "sums", sums, {rows.label: (granule, rows, nodes, data, fine_sd) for rows in self.strips}
             )
             total, shares, histogram = (np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
             return float(total), shares, histogram
 
         options = self.options
-        with runner.stage("Fitting by EM"):
+        with executor.stage("Fitting by EM"):
             data = DataModel.of(granule.kind, options.param)
             parameters, mode, converged = fit_basis(summer, granule.basis(), data, options.param)
-        with runner.stage("Running the chains"):
+        with executor.stage("Running the chains"):
             calls = {str(index): (granule, mode, parameters, index, options.draws) for index in range(options.chains)}
-            chains, accepted = map(np.array, zip(*runner.map("chain", chain, calls), strict=True))
+            chains, accepted = map(np.array, zip(*executor.map("chain", chain, calls), strict=True))
         pooled = chains.reshape(-1, chains.shape[-1])
         saved.save_arrays(coefficients=pooled[:: -(-len(pooled) // _DRAWS_FOR_MAPS)])
         for name, draws in zip(COVARIATES[: 2 + granule.has_glint], pooled.T, strict=False):

@@ -15,8 +15,8 @@ from upsweep.core.messages import say, warn
 from upsweep.core.options.cloud_height import RELIEF_PARAMETERS, CloudHeightOptions
 from upsweep.core.quality import Quality
 from upsweep.core.region import Region, chunks, evenly_picked
+from upsweep.graphs.executors import Executor
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
-from upsweep.graphs.runner import Runner
 from upsweep.storage.inputs.view_staging import SURVEY_BLOCK, ImageSurvey, StagedViews
 from upsweep.storage.inputs.views import Views
 from upsweep.storage.location import Location
@@ -83,22 +83,22 @@ class CloudHeight:
         staged = 4 * len(cameras) * math.prod(self.views.grid.shape)
         return Needs(tasks, max(tasks.values()), IDLE_WORKER_BYTES + work, staged)
 
-    def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Region]) -> None:
+    def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[Region]) -> None:
         options, views, store = self.options, self.views, output.draft
-        staged = StagedViews(scratch / "views")
+        staged = StagedViews(scratch / "views", (len(self.surveys), *views.grid.shape))
         stereo = Stereo(staged, views.cameras, self.halos, options.layers, options.wind, options.method)
-        with runner.stage("Chunking the input"):
+        with executor.stage("Chunking the input"):
             staged.write(views, self.surveys)
 
         saved = store.state / "parameters.json"
         if not saved.exists():
-            saved.write(json.dumps(self._fit(runner, stereo)).encode())
+            saved.write(json.dumps(self._fit(executor, stereo)).encode())
         parameters = json.loads(saved.read())
         store.annotate({"upsweep_parameters": json.dumps(parameters)})
 
         to = HeightWriter(store, output.template.layout, frozenset(output.template.variables), views.misr_grid)
-        with runner.stage("Matching"):
-            runner.map("match", map_block, {block.label: (stereo, parameters, to, block) for block in unfinished})
+        with executor.stage("Matching"):
+            executor.map("match", map_block, {block.label: (stereo, parameters, to, block) for block in unfinished})
         tallies = [json.loads(to.tally(block).read()) for block in self.blocks]
         counts = {
             name: {flag.name.lower(): sum(tally[name][flag] for tally in tallies) for flag in Quality}
@@ -107,17 +107,17 @@ class CloudHeight:
         store.annotate({"upsweep_quality": json.dumps(counts)})
         self._report(counts)
 
-    def _fit(self, runner: Runner, stereo: Stereo) -> dict[str, float]:
+    def _fit(self, executor: Executor, stereo: Stereo) -> dict[str, float]:
         fixed = dict(self.options.param)
         if self._fits_skew:
-            with runner.stage("Finding the track's skew"):
+            with executor.stage("Finding the track's skew"):
                 calls = {f"{w.label}_{skew}": (stereo, w, skew) for w in self.windows for skew in _SKEWS.tolist()}
-                strengths = np.reshape(runner.map("skew", match_strength, calls), (-1, len(_SKEWS))).sum(axis=0)
+                strengths = np.reshape(executor.map("skew", match_strength, calls), (-1, len(_SKEWS))).sum(axis=0)
             fixed["track_skew"] = _best_skew(strengths)
-        with runner.stage("Fitting the relief"):
-            graph, windows = runner.graph(), self.windows if self._fits_relief else []
+        with executor.stage("Fitting the relief"):
+            graph, windows = executor.graph(), self.windows if self._fits_relief else []
             samples = [graph.add("sample", window.label, 1, sample, stereo, window, fixed) for window in windows]
-            return dict(runner.run(graph, [graph.add("fit", "scene", 1, fit, stereo, fixed, *samples)])[0])
+            return dict(executor.run(graph, [graph.add("fit", "scene", 1, fit, stereo, fixed, *samples)])[0])
 
     def _report(self, counts: dict[str, dict[str, int]]) -> None:
         total, quiet, lower = math.prod(self.views.grid.shape), self.options.quiet, counts["quality"]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
@@ -14,15 +16,16 @@ from upsweep.core.options.field import FieldOptions
 from upsweep.core.priors import FITTED
 from upsweep.core.region import Region
 from upsweep.core.scaling import Scaling
-from upsweep.graphs.runner import Runner
-from upsweep.graphs.windows import Windows
+from upsweep.graphs.executors import Executor
+from upsweep.kernels.field.data import FieldData
+from upsweep.kernels.field.fit_windows import Windows
+from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.scores import SCORES
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.point_staging import StagedPoints
 from upsweep.storage.inputs.staging import Staged
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
-from upsweep.tasks.field_input import FieldInput
 
 Chosen = TypeVar("Chosen", bound=FieldOptions)
 
@@ -76,17 +79,41 @@ def plan_holdout(source: FieldSource, options: FieldOptions) -> Holdout | None:
     return holdout
 
 
-def staged(runner: Runner, source: FieldSource, scaling: Scaling, scratch: Location) -> FieldInput:
+def staged(executor: Executor, source: FieldSource, scaling: Scaling, scratch: Location) -> FieldData:
     scatter, points = source.scatter, None
     main, extras = Staged(scratch / "measurements", source.gridded.layers), Staged(scratch / "maps", 0)
-    with runner.stage("Chunking the input"):
+    with executor.stage("Chunking the input"):
         main.write(source.gridded, scatter.maps.digest if scatter else source.survey.digest, source.subject)
         if source.extras:
             extras.write(maps := source.extra_maps, maps.digest, source.subject)
         if scatter:
             (points := StagedPoints(scratch / "points", Region.of(source.grid.shape), source.slots)).write(scatter)
     on_tracks = bool(scatter and scatter.points.on_tracks)
-    return FieldInput(main, scaling, points, extras, tuple(source.extras), on_tracks, source.crowding)
+    return FieldData(main, scaling, points, extras, tuple(source.extras), on_tracks, source.crowding)
+
+
+def kept_model(saved: Location, fit: Callable[[], FieldModel]) -> FieldModel:
+    """It is fitted unless a stopped run had saved it."""
+    if saved.exists():
+        return FieldModel.of_arrays(saved.load_arrays())
+    saved.save_arrays(**(model := fit()).arrays())
+    return model
+
+
+def record_model(model: FieldModel, name: str, draft: Draft) -> None:
+    draft.annotate({"upsweep_parameters": json.dumps(model.parameters), "upsweep_fit": json.dumps(model.notes)})
+    draft.annotate({"noise_sd": model.parameters["noise_sd"]}, f"{name}_sd")
+
+
+@contextmanager
+def refusing_singular(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise RefusedError(
+            f"{subject} gives a singular system with these parameters; fix a shorter range or a larger "
+            "noise_sd with --param, or try another --prior"
+        ) from error
 
 
 def record_validation(parts: list[np.ndarray], holdout: str | None, quiet: bool, store: Draft) -> None:

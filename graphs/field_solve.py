@@ -14,16 +14,17 @@ from upsweep.core.mesh import MARGIN
 from upsweep.core.region import COUNT_BLOCK, Region, StepTile, chunks
 from upsweep.core.seeds import stream
 from upsweep.core.tree_plan import Node, plan_tree
+from upsweep.graphs.executors import Executor
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
-from upsweep.graphs.runner import Runner
 from upsweep.graphs.tree import Cost, sweep_downward, sweep_upward, tiles_to_keep
+from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.graded import HALOS, Graded
+from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.patch import Trend
 from upsweep.storage.location import Location
 from upsweep.tasks.field import tiles as interpolate
 from upsweep.tasks.field import windows as field_windows
 from upsweep.tasks.field.output import FieldWriter, Sink
-from upsweep.tasks.field_input import FieldInput
 
 # For each pixel of a window: its factors, its stencils, and what was read around it.
 _WINDOW_BYTES, _JOINT_BYTES, _VECTOR_BYTES = 2900, 15_000, 60
@@ -31,12 +32,12 @@ _READ_SIDE = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Solving:
-    """`saved` is the model's address. `steps` are edges in time, and `weighted` lets a map use data beyond its own."""
+class Solve:
+    """`steps` are edges in time, and `weighted` lets a map use data beyond its own."""
 
-    runner: Runner
-    data: FieldInput
-    saved: Location
+    executor: Executor
+    data: FieldData
+    model: FieldModel
     scratch: Location
     steps: np.ndarray | None
     weighted: bool
@@ -47,7 +48,7 @@ class Solving:
         """A step may have few data or none, so its trend is expected to be within the spread of all the data."""
         return float(self.steps is not None)
 
-    def data_at(self, step: int) -> FieldInput:
+    def data_at(self, step: int) -> FieldData:
         return self.data.during(self.steps, step, self.weighted)
 
     def seed_at(self, step: int) -> int:
@@ -80,32 +81,32 @@ class OneTree:
         tasks = {"upward": steps * (cost.tiles + cost.merges), "downward": steps * (cost.tiles + 3 * cost.merges)}
         return Needs(tasks, cost.tiles, cost.worker_bytes, cost.scratch_bytes, cost.kept_bytes)
 
-    def solve(self, run: Solving, sink: Sink, step_tiles: list[StepTile]) -> list[Any]:
+    def solve(self, run: Solve, sink: Sink, step_tiles: list[StepTile]) -> list[Any]:
         results = []
         for step, own in (_by_step(step_tiles) or {0: []}).items():
             data, factors, wanted = run.data_at(step), run.scratch / "factors" / str(step), {s.region for s in own}
             which = "" if run.steps is None else f", step {step + 1} of {len(run.steps) - 1}"
             pending = [tile.box for tile in self.root.tiles() if interpolate.chunk_of(tile.box, self.whole) in wanted]
-            keeping = dict.fromkeys(tiles_to_keep(pending, run.runner.spare_bytes), interpolate.sweep_up_and_keep)
-            with run.runner.stage(f"Sweeping up{which}"):
+            keeping = dict.fromkeys(tiles_to_keep(pending, run.executor.spare_bytes), interpolate.sweep_up_and_keep)
+            with run.executor.stage(f"Sweeping up{which}"):
                 top, kept = sweep_upward(
-                    run.runner, self.root, factors, interpolate.sweep_up, data, run.saved, keeping=keeping
+                    run.executor, self.root, factors, interpolate.sweep_up, data, run.model, keeping=keeping
                 )
             self.trend, seed = Trend.solve(top.sums, top.explained, run.ridge), run.seed_at(step)
-            with run.runner.stage(f"Sweeping down{which}"):
+            with run.executor.stage(f"Sweeping down{which}"):
                 results += sweep_downward(
-                    run.runner, self.root, top, kept, factors, set(pending), sink.samples, seed,
-                    interpolate.sweep_down, data, run.saved, self.trend, sink, step, seed,
+                    run.executor, self.root, top, kept, factors, set(pending), sink.samples, seed,
+                    interpolate.sweep_down, data, run.model, self.trend, sink, step, seed,
                 )  # fmt: skip
             kept.clear()
             if run.steps is not None:
                 factors.discard()
         return results
 
-    def covariances(self, run: Solving, to: FieldWriter, step: int, count: int) -> np.ndarray:
+    def covariances(self, run: Solve, to: FieldWriter, step: int, count: int) -> np.ndarray:
         """Of the functionals whose terms the tiles have left."""
-        folder, arguments = run.scratch / "functionals" / str(step), (run.data_at(step), run.saved, to, step, count)
-        top, _ = sweep_upward(run.runner, self.root, folder, interpolate.sweep_functionals, *arguments)
+        folder, arguments = run.scratch / "functionals" / str(step), (run.data_at(step), run.model, to, step, count)
+        top, _ = sweep_upward(run.executor, self.root, folder, interpolate.sweep_functionals, *arguments)
         folder.discard()
         first = 1 + len(top.sums)
         modes = top.explained[first:, 1:first] @ Trend.solve(top.sums, top.explained[:first, :first], run.ridge).root
@@ -135,19 +136,19 @@ class InWindows:
         count = steps * len(self.regions)
         return Needs({"windows": count}, count, IDLE_WORKER_BYTES + pixel * len(lines.rows) * len(lines.columns), 0)
 
-    def solve(self, run: Solving, sink: Sink, step_tiles: list[StepTile]) -> list[Any]:
-        with run.runner.stage("Solving the windows"):
+    def solve(self, run: Solve, sink: Sink, step_tiles: list[StepTile]) -> list[Any]:
+        with run.executor.stage("Solve the windows"):
             settings = {step: self._setting(run, step) for step in _by_step(step_tiles)}
             calls = {
-                step_tile.label: (settings[step_tile.step], sink, run.seed_at(step_tile.step), step_tile)
+                step_tile.label: (settings[step_tile.step], run.model, sink, run.seed_at(step_tile.step), step_tile)
                 for step_tile in step_tiles
             }
-            return run.runner.map("window", field_windows.solve_window, calls)
+            return run.executor.map("window", field_windows.solve_window, calls)
 
-    def covariances(self, run: Solving, to: FieldWriter, step: int, count: int) -> np.ndarray:
+    def covariances(self, run: Solve, to: FieldWriter, step: int, count: int) -> np.ndarray:
         setting, step_tiles = self._setting(run, step), [StepTile(step, region) for region in self.regions]
         calls: dict[str, tuple[Any, ...]] = {step_tile.label: (run.data, to, step_tile) for step_tile in step_tiles}
-        coarse = run.runner.map("block-terms", field_windows.block_terms, calls)
+        coarse = run.executor.map("block-terms", field_windows.block_terms, calls)
         listed = run.scratch / "far" / f"terms-{step}.npz"
         listed.save_arrays(
             terms=np.concatenate(coarse), owners=np.repeat(np.arange(len(step_tiles)), list(map(len, coarse)))
@@ -158,9 +159,9 @@ class InWindows:
                 for i, other in enumerate(step_tiles)
                 if i == index or self._touch(step_tile.region, other.region)
             }
-            calls[step_tile.label] = setting, to, count, step_tile, near, listed
+            calls[step_tile.label] = setting, run.model, to, count, step_tile, near, listed
         total = np.zeros((count, count))
-        for present, rows in run.runner.map("window-covariances", field_windows.window_covariances, calls):
+        for present, rows in run.executor.map("window-covariances", field_windows.window_covariances, calls):
             total[present] += rows
         return (total + total.T) / 2
 
@@ -168,10 +169,10 @@ class InWindows:
         turns = (-1, 0, 1) if self.grid.wraps else (0,)
         return any(one.grown(HALOS[-1]).clipped(other.shifted(0, turn * self.grid.shape[1])).size for turn in turns)
 
-    def _setting(self, run: Solving, step: int) -> field_windows.Setting:
+    def _setting(self, run: Solve, step: int) -> field_windows.Setting:
         data, far = run.data_at(step), run.scratch / "far" / f"{step}.npz"
         if len(self.regions) > 1 and not far.exists():
             parts = chunks(self.grid.shape, _READ_SIDE)
-            calls = {part.label: (data, run.saved, part) for part in parts}
-            far.save_arrays(means=np.concatenate(run.runner.map("block-means", field_windows.block_means, calls)))
-        return field_windows.Setting(data, run.saved, far if len(self.regions) > 1 else None, run.ridge)
+            calls = {part.label: (data, run.model, part) for part in parts}
+            far.save_arrays(means=np.concatenate(run.executor.map("block-means", field_windows.block_means, calls)))
+        return field_windows.Setting(data, far if len(self.regions) > 1 else None, run.ridge)

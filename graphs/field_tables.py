@@ -5,18 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from upsweep.core.region import StepTile
-from upsweep.graphs.field_solve import InWindows, OneTree, Solving
-from upsweep.graphs.windows import Windows
+from upsweep.graphs.field_solve import InWindows, OneTree, Solve
+from upsweep.kernels.field import window_fit
+from upsweep.kernels.field.fit_windows import Windows
+from upsweep.kernels.field.terms import Outliers
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.field_variables import measurement_columns
-from upsweep.tasks import field_fit
 from upsweep.tasks.field.output import FieldWriter
-from upsweep.tasks.field_model import FieldModel
 
 
 def write_estimates(
-    run: Solving, solver: OneTree | InWindows, to: FieldWriter, step_tiles: list[StepTile], points: int
+    run: Solve, solver: OneTree | InWindows, to: FieldWriter, step_tiles: list[StepTile], points: int
 ) -> None:
     """From the notes that these tiles have left."""
     labels, steps, name = len(to.labels), max(step_tile.step for step_tile in step_tiles) + 1, to.name
@@ -30,7 +30,7 @@ def write_estimates(
     if points and to.samples:
         tables[f"{name}_samples"] = values[2:]
     if count := labels + to.paired:
-        with run.runner.stage("Finding the covariances"):
+        with run.executor.stage("Finding the covariances"):
             covariances = np.array([solver.covariances(run, to, step, count) for step in range(steps)])
         if labels:
             area, variances = np.where(areas[0] > 0, areas[0], np.nan), np.einsum("sii->si", covariances)[:, :labels]
@@ -42,14 +42,14 @@ def write_estimates(
         to.store.write_table(key, table.take(0, int(key == f"{name}_samples")) if run.steps is None else table)
 
 
-def write_residuals(run: Solving, store: Draft, source: FieldSource, windows: Windows) -> None:
+def write_residuals(run: Solve, store: Draft, source: FieldSource, windows: Windows) -> None:
     assert source.scatter
-    calls = {w.label: (run.data.in_slot(w.step), run.saved, w.region, windows.stride, False) for w in windows.all}
+    calls = {w.label: (run.data.in_slot(w.step), run.model, w.region, windows.stride, False) for w in windows.all}
     table = np.full((2, source.survey.count), np.nan)
-    with run.runner.stage("Finding the residuals"):
-        for part in run.runner.map("residuals", field_fit.inspect, calls):
+    with run.executor.stage("Finding the residuals"):
+        for part in run.executor.map("residuals", window_fit.inspect, calls):
             table[:, part.ids] = part.residuals[:2]
-    outliers, first = FieldModel.load(run.saved).outliers, 0
+    outliers, first = run.model.get(Outliers), 0
     assert outliers
     store.write_table("residual", table[0] * run.data.scaling.scale)
     store.write_table("normalised_residual", table[1])

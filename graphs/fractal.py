@@ -14,8 +14,8 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.options.field import AnyPriorOptions
 from upsweep.core.priors import FRACTAL
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums, chunks, evenly_picked
+from upsweep.graphs.executors import Executor
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
-from upsweep.graphs.runner import Runner
 from upsweep.kernels.fractal.model import Roughness, offsets
 from upsweep.storage.inputs.coarse import MAX_SCALE, Coarse
 from upsweep.storage.inputs.field_source import FieldSource
@@ -102,26 +102,26 @@ class Fractal:
         worker = IDLE_WORKER_BYTES + 8 * max(sweeping, fitting, roots)
         return Needs(tasks, max(tasks.values()), worker, 8 * (staged + 2 * roots))
 
-    def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Region]) -> None:
+    def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[Region]) -> None:
         options, store, name, grid = self.options, output.draft, self.source.name, self.source.grid
-        with runner.stage("Chunking the input"):
+        with executor.stage("Chunking the input"):
             data = self._staged(scratch)
         if not (saved := store.state / "fractal.npz").exists():
-            self._fitted(runner, data).save(saved)
+            self._fitted(executor, data).save(saved)
         found, forest = Fitted.load(saved), Forest(data, saved, offsets(options.shifts), self.top, scratch)
         parameters = {name: getattr(found.model, name) for name in FRACTAL}
         parameters |= {"range": found.model.range * grid.pixel_length} | options.param
         store.annotate({"upsweep_parameters": json.dumps(parameters)})
         store.annotate({"noise_sd": parameters["noise_sd"]}, f"{name}_sd")
-        with runner.stage("Sweeping up"):
+        with executor.stage("Sweeping up"):
             swept = set((scratch / "roots").files())
             calls = {tile.label: (forest, tile) for tile in self.tiles if forest.file("roots", tile).name not in swept}
-            runner.map("upward-quadtrees", fractal.sweep_up, calls)
-            [likelihood] = runner.map("merge-roots", fractal.merge, {"top": (forest, self.tiles, unfinished)})
+            executor.map("upward-quadtrees", fractal.sweep_up, calls)
+            [likelihood] = executor.map("merge-roots", fractal.merge, {"top": (forest, self.tiles, unfinished)})
         store.annotate({"upsweep_fit": json.dumps(self._notes(found) | {"log_likelihood": likelihood})})
-        with runner.stage("Sweeping down"):
+        with executor.stage("Sweeping down"):
             to = store, output.template.layout, name, options.scales, options.samples, options.seed
-            runner.map("downward-quadtrees", fractal.sweep_down, {t.label: (forest, t, *to) for t in unfinished})
+            executor.map("downward-quadtrees", fractal.sweep_down, {t.label: (forest, t, *to) for t in unfinished})
 
     @property
     def _trials(self) -> list[Region]:
@@ -145,37 +145,37 @@ class Fractal:
             slopes = StagedSlopes(copy, tuple(source.extras), noise_sd, grid.mesh, grid.pixel_length)
         return FractalInput(source.grid.shape, staged, points, coarse, slopes)
 
-    def _fitted(self, runner: Runner, data: FractalInput) -> Fitted:
+    def _fitted(self, executor: Executor, data: FractalInput) -> Fitted:
         options, trees, unit = self.options, offsets(self.options.shifts), self.source.grid.pixel_length
         fixed = {name: value / (unit if name == "range" else 1) for name, value in options.param.items()}
 
         def fit(roughness: Roughness | None) -> Fitted:
-            with runner.stage("Fitting the parameters"):
+            with executor.stage("Fitting the parameters"):
                 call = data, self.windows, fixed, self.spread, trees, options.wants_calibration, roughness
-                found: Fitted = runner.map("fit-likelihood", fractal_fit.fit, {"windows": call})[0]
+                found: Fitted = executor.map("fit-likelihood", fractal_fit.fit, {"windows": call})[0]
             return found
 
         found = fit(None)
         if options.wants_amplitude and not self.source.survey.is_constant:
-            with runner.stage("Mapping the local amplitude"):
-                roughness = self._roughness(runner, data, found)
+            with executor.stage("Mapping the local amplitude"):
+                roughness = self._roughness(executor, data, found)
             found = fit(roughness) if roughness else found
         if self._trials:
-            with runner.stage("Checking the error bars"):
+            with executor.stage("Checking the error bars"):
                 calls = {str(i): (data, window, found.model, trees, i) for i, window in enumerate(self._trials)}
-                tables = runner.map("hidden-data", fractal_fit.trials, calls)
-                [found] = runner.map("calibrate", fractal_fit.calibrated, {"windows": (found, tables)})
+                tables = executor.map("hidden-data", fractal_fit.trials, calls)
+                [found] = executor.map("calibrate", fractal_fit.calibrated, {"windows": (found, tables)})
         return found
 
-    def _roughness(self, runner: Runner, data: FractalInput, found: Fitted) -> Roughness | None:
+    def _roughness(self, executor: Executor, data: FractalInput, found: Fitted) -> Roughness | None:
         side = COUNT_BLOCK
         while data.whole.coarsened(side).size > _AMPLITUDE_BLOCKS:
             side *= 2
         sums, parts = np.zeros((2, *data.whole.coarsened(side).shape)), chunks(data.shape, max(side, _TASK_SIDE))
         calls = {part.label: (data, part, found.model, side) for part in parts}
-        for part, own in zip(parts, runner.map("local-amplitude", fractal_fit.misfits, calls), strict=True):
+        for part, own in zip(parts, executor.map("local-amplitude", fractal_fit.misfits, calls), strict=True):
             sums[:, *part.coarsened(side).slices] = own
-        roughness: Roughness | None = runner.map("smooth-amplitude", fractal_fit.roughness, {"all": (sums, side)})[0]
+        roughness: Roughness | None = executor.map("smooth-amplitude", fractal_fit.roughness, {"all": (sums, side)})[0]
         return roughness
 
     def _notes(self, found: Fitted) -> dict[str, Any]:

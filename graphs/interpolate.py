@@ -10,26 +10,38 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.extras import SLOPES, Extra
 from upsweep.core.holdout import Holdout
 from upsweep.core.messages import say
 from upsweep.core.options.field import InterpolateOptions
 from upsweep.core.priors import FITTED
 from upsweep.core.region import StepTile
 from upsweep.core.scaling import Scaling
-from upsweep.graphs.field_fit import FieldFit
-from upsweep.graphs.field_plan import plan_fit, plan_holdout, record_validation, staged
-from upsweep.graphs.field_solve import InWindows, OneTree, Solving
+from upsweep.graphs.executors import Executor
+from upsweep.graphs.field_plan import (
+    kept_model,
+    plan_fit,
+    plan_holdout,
+    record_model,
+    record_validation,
+    refusing_singular,
+    staged,
+)
+from upsweep.graphs.field_solve import InWindows, OneTree, Solve
 from upsweep.graphs.field_tables import write_estimates, write_residuals
 from upsweep.graphs.job import Needs
-from upsweep.graphs.runner import Runner
-from upsweep.graphs.windows import Windows
+from upsweep.kernels.field.data import FieldData
+from upsweep.kernels.field.fit_windows import Windows
+from upsweep.kernels.field.fitting import Step, fit
+from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.steps import FIELD, share_covariates
+from upsweep.kernels.field.terms import Covariates
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.point_staging import COLUMNS
-from upsweep.storage.inputs.slopes import SLOPES
 from upsweep.storage.location import Location
+from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.output import Output
 from upsweep.tasks.field.output import FieldWriter, Solved, Validation
-from upsweep.tasks.field_model import FieldModel
 
 _LARGEST_TREE, _WINDOW_SIDE, _JOINT_SIDE = 2048**2, 512, 256
 _BRIEF_PIXELS = 512**2
@@ -39,7 +51,7 @@ _OBSERVATION_BYTES = 400
 
 @dataclass(frozen=True, eq=False)
 class Interpolation:
-    """A retrieval that builds on this one brings its own `fitter`, and the maps that are `derived` from each tile.
+    """A retrieval that builds on this one brings its own `steps` of the fit, and maps `derived` from each tile.
 
     If `weighted`, each step's map uses the data of other times too.
     """
@@ -50,7 +62,7 @@ class Interpolation:
     windows: Windows
     solver: OneTree | InWindows
     holdout: Holdout | None
-    fitter: Callable[..., FieldFit] = FieldFit
+    steps: tuple[Step, ...] = FIELD
     derived: Callable[[Solved], dict[str, np.ndarray]] | None = None
     weighted: bool = False
 
@@ -92,19 +104,27 @@ class Interpolation:
             filled=source.filled,
         )
 
-    def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[StepTile]) -> None:
-        options, store, source, name = self.options, output.draft, self.source, self.source.name
-        data = staged(runner, source, self.scaling, scratch)
-        run = Solving(runner, data, store.state / "model.npz", scratch, source.steps, self.weighted, options.seed)
-        if self.holdout:
-            self._validate(run, output)
-        model = self._fitted(run)
-        store.annotate({"upsweep_parameters": json.dumps(model.parameters), "upsweep_fit": json.dumps(model.notes)})
-        store.annotate({"noise_sd": model.parameters["noise_sd"]}, f"{name}_sd")
+    def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[StepTile]) -> None:
+        with refusing_singular(self.source.subject):
+            data, draft = staged(executor, self.source, self.scaling, scratch), output.draft
+            if self.holdout:
+                self._validate(executor, replace(data, holdout=self.holdout), draft, scratch / "validation")
+            model = kept_model(draft.state / "model.npz", lambda: self.fitted(executor, data))
+            record_model(model, self.source.name, draft)
+            self._write(self._solve(executor, data, model, scratch), output, unfinished)
 
+    def fitted(self, executor: Executor, data: FieldData) -> FieldModel:
+        shares = self.scaling.covariate_count and isinstance(self.solver, InWindows) and len(self.solver.regions) > 1
+        return fit((*self.steps, *[share_covariates] * shares), data, self.windows, self.options, executor)
+
+    def _solve(self, executor: Executor, data: FieldData, model: FieldModel, scratch: Location) -> Solve:
+        return Solve(executor, data, model, scratch, self.source.steps, self.weighted, self.options.seed)
+
+    def _write(self, run: Solve, output: Output, unfinished: list[StepTile]) -> None:
+        options, store, source, name, model = self.options, output.draft, self.source, self.source.name, run.model
         points, step_tiles = None, self.step_tiles
         if source.at is not None:
-            (points := scratch / "points.npz").save_arrays(**(at := source.at_on_mesh()))
+            (points := run.scratch / "points.npz").save_arrays(**(at := source.at_on_mesh()))
             if not (self._paired or len(source.labels)):
                 cells = source.grid.mesh.cells_of(at["y"][at["wanted"]], at["x"][at["wanted"]])
                 used = {region for region in self.solver.regions if region.holds(*cells).any()}
@@ -118,7 +138,7 @@ class Interpolation:
         to = FieldWriter(store, layout, name, options.samples, points, self._paired, source.labels, self.derived)
         to = replace(to, breaks=options.breaks)
         self.solver.solve(run, to, unfinished)
-        if (trend := self.solver.trend if source.steps is None else None) or (trend := model.covariates):
+        if (trend := self.solver.trend if source.steps is None else None) or (trend := model.get(Covariates)):
             found = self.scaling.trend_parameters(trend.mean, np.linalg.norm(trend.root, axis=1))
             store.annotate({"upsweep_parameters": json.dumps(model.parameters | found)})
         if source.at is not None or len(source.labels):
@@ -130,30 +150,19 @@ class Interpolation:
     def _paired(self) -> int:
         return len(self.source.at) if self.source.at is not None and self.options.covariance else 0
 
-    def _fitted(self, run: Solving) -> FieldModel:
-        if not run.saved.exists():
-            fit = self.fitter(run.runner, run.data, self.windows, self.options, run.scratch / "draft.npz")
-            model = fit.run()
-            if self.scaling.covariate_count and isinstance(self.solver, InWindows) and len(self.solver.regions) > 1:
-                model = fit.with_covariates(model)
-            model.save(run.saved)
-        return FieldModel.load(run.saved)
-
-    def _validate(self, run: Solving, output: Output) -> None:
+    def _validate(self, executor: Executor, data: FieldData, draft: Draft, scratch: Location) -> None:
         """The whole retrieval, fit and all, without the held-out data."""
-        if "upsweep_validation" in output.draft.require_ours():
+        if "upsweep_validation" in draft.require_ours():
             return
         say(f"Validating on {self.options.holdout}", self.options.quiet)
-        data, scratch = replace(run.data, holdout=self.holdout), run.scratch / "validation"
-        run = replace(run, data=data, scratch=scratch, saved=output.draft.state / "validation.npz")
-        self._fitted(run)
-        sums = self.solver.solve(run, Validation(), self.step_tiles)
-        record_validation(sums, self.options.holdout, self.options.quiet, output.draft)
+        model = kept_model(draft.state / "validation.npz", lambda: self.fitted(executor, data))
+        sums = self.solver.solve(self._solve(executor, data, model, scratch), Validation(), self.step_tiles)
+        record_validation(sums, self.options.holdout, self.options.quiet, draft)
         scratch.discard()
 
 
 def _solver(source: FieldSource, options: InterpolateOptions) -> OneTree | InWindows:
-    grid, joint, tile = source.grid, "geoid_sd" in source.extras, options.tile
+    grid, joint, tile = source.grid, Extra.GEOID_SD in source.extras, options.tile
     side = max(1, round((options.window or (_JOINT_SIDE if joint else _WINDOW_SIDE)) / tile)) * tile
     # Many steps of a small grid are best solved side by side.
     side_by_side = source.steps is not None and max(grid.shape) <= side

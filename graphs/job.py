@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from upsweep.graphs.runner import Runner
+from upsweep.graphs.executors import Executor
 from upsweep.storage.location import Location
 from upsweep.storage.results.output import Output
 
@@ -30,5 +30,5 @@ class Needs:
 class Job(Protocol):
     def needs(self) -> Needs: ...
 
-    def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Any]) -> None:
+    def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[Any]) -> None:
         """Write every variable's chunks of the unfinished tiles, and mark each tile in the store."""

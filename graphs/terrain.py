@@ -15,12 +15,13 @@ from upsweep.core.messages import say, warn
 from upsweep.core.options.terrain import TerrainOptions
 from upsweep.core.radar_geometry import KnownHeights
 from upsweep.core.region import Region, Shape, chunks, even_parts
+from upsweep.graphs.executors import Executor
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
-from upsweep.graphs.runner import Runner
 from upsweep.kernels.terrain.scene import middles
 from upsweep.kernels.terrain.settings import Settings
 from upsweep.kernels.terrain.windows import HALO
 from upsweep.storage.inputs.radar import RadarImage
+from upsweep.storage.inputs.radar_staging import stage
 from upsweep.storage.location import Location
 from upsweep.storage.results.output import Output
 from upsweep.storage.results.terrain_variables import is_map
@@ -117,18 +118,18 @@ class Terrain:
         factor, stacks = 120 * nodes * math.log2(nodes), 20 * plan.chains * plan.draws + 16 * plan.kept
         return max(2.1 * factor, 1.2 * factor + stacks * piece.region.size)
 
-    def run(self, runner: Runner, output: Output, scratch: Location, unfinished: list[Region]) -> None:
+    def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[Region]) -> None:
         options, geometry, grid = self.options, self.image.geometry, self.image.field.grid
         rows, incidence = geometry.azimuth_spacing * np.arange(grid.shape[0] + 1), geometry.incidence[self._outward]
         image = Image(scratch, rows, self.columns, incidence, options.psf or (0.0, 0.0), options.seed)
-        with runner.stage("Chunking the input"):
-            image.staged.write(self.image, self.digest)
+        with executor.stage("Chunking the input"):
+            stage(self.image, self.digest, image.staged)
             image.save_known(self._in_metres(image))
         if self.overview:
-            with runner.stage("Solving an overview"):
-                self._solve(runner, image, [self.overview], None)
-        with runner.stage("Fitting, and running the chains"):
-            self._solve(runner, image, self.pieces, self.overview)
+            with executor.stage("Solving an overview"):
+                self._solve(executor, image, [self.overview], None)
+        with executor.stage("Fitting, and running the chains"):
+            self._solve(executor, image, self.pieces, self.overview)
 
         notes = [json.loads(piece.notes(image).read()) for piece in self.all_pieces]
         mean = sum(note["sum"] for note in notes[: len(self.pieces)]) / math.prod(self.shape)
@@ -142,8 +143,8 @@ class Terrain:
         to = TerrainWriter(
             output.draft, output.template.layout, geometry.mirrored, self.ground, sides, offset, datum, options.samples
         )
-        with runner.stage("Writing the maps"):
-            runner.map("strip", write_strip, {strip.label: (image, self.pieces, to, strip) for strip in unfinished})
+        with executor.stage("Writing the maps"):
+            executor.map("strip", write_strip, {strip.label: (image, self.pieces, to, strip) for strip in unfinished})
         parameters, summary = self._summary(notes)
         output.draft.annotate(
             {"upsweep_parameters": json.dumps(parameters), "upsweep_fit": json.dumps(summary | {"datum": datum})}
@@ -159,8 +160,8 @@ class Terrain:
             rows=rows, columns=np.interp(outward + 0.5, np.arange(width + 1), image.columns), footprint=footprint
         )
 
-    def _solve(self, runner: Runner, image: Image, pieces: list[Piece], overview: Piece | None) -> None:
-        graph, ends = runner.graph(), []
+    def _solve(self, executor: Executor, image: Image, pieces: list[Piece], overview: Piece | None) -> None:
+        graph, ends = executor.graph(), []
         for piece in pieces:
             if not piece.notes(image).exists():
                 plan = self.sampling(piece)
@@ -170,7 +171,7 @@ class Terrain:
                     for index in range(len(plan.teams))
                 ]
                 ends.append(graph.add("summary", piece.label, 0.5, finish_piece, image, piece, fitted, plan, *chains))
-        runner.run(graph, ends)
+        executor.run(graph, ends)
 
     def _summary(self, notes: list[dict[str, Any]]) -> tuple[dict[str, float], dict[str, Any]]:
         """Windows have their own relief and looks, whose medians are given. The law is the overview's."""

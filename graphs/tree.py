@@ -11,8 +11,8 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from upsweep.core.tree_plan import Box, Node, elimination_flops
+from upsweep.graphs.executors import Executor
 from upsweep.graphs.job import IDLE_WORKER_BYTES
-from upsweep.graphs.runner import Runner
 from upsweep.kernels.tree.layout import layout_of
 from upsweep.storage.location import Location
 from upsweep.tasks.tree import (
@@ -83,7 +83,7 @@ class Cost:
 
 
 def sweep_upward(
-    runner: Runner,
+    executor: Executor,
     root: Node,
     scratch: Location,
     tile_task: Callable[..., Upward],
@@ -100,7 +100,7 @@ def sweep_upward(
         needed.add(seam_address(scratch).name)
     if needed <= set(scratch.files()):
         return Upward(**summary.load_arrays()), {}
-    graph, kept = runner.graph(), {}
+    graph, kept = executor.graph(), {}
 
     def add(node: Node) -> TaskRef:
         place = node.box.region.label
@@ -117,13 +117,13 @@ def sweep_upward(
     top = add(root)
     if root.box.rim_size:
         top = graph.add("upward-seam", root.box.region.label, root.box.rim_size**3 / 24, close_seam, scratch, top)
-    result, *held = runner.run(graph, [top], left=list(kept.values()))
+    result, *held = executor.run(graph, [top], left=list(kept.values()))
     summary.save_arrays(**result._asdict())
     return result, dict(zip(kept, held, strict=True))
 
 
 def sweep_downward(
-    runner: Runner,
+    executor: Executor,
     root: Node,
     top: Upward,
     kept: Mapping[Box, TaskRef],
@@ -135,7 +135,7 @@ def sweep_downward(
     *arguments: Any,
 ) -> list[Any]:
     """Runs `tile_task(*arguments, box, downward, kept or None)` for the pending tiles, and the splits above them."""
-    graph, finished = runner.graph(), []
+    graph, finished = executor.graph(), []
 
     def add(node: Node, above: TaskRef | Downward) -> None:
         place = node.box.region.label
@@ -154,4 +154,4 @@ def sweep_downward(
         add(root, graph.add("downward-seam", root.box.region.label, 0, open_seam, scratch, seed, draws))
     else:
         add(root, Downward(np.zeros(0), top.share, np.zeros((0, draws))))
-    return runner.run(graph, finished)
+    return executor.run(graph, finished)

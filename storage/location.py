@@ -133,7 +133,10 @@ class Location:
         return zarr.storage.FsspecStore.from_url(self.url, self._options(), read_only=read_only)
 
     def zarr_array(self, **layout: Any) -> zarr.Array[Any]:
-        """For writing; made unless a stopped run left it. Zarr must delete nothing, as it takes paths for patterns."""
+        """With a layout it is for writing, and is made unless a stopped run left it."""
+        if not layout:
+            return zarr.open_array(self.zarr_store(read_only=True), mode="r", zarr_format=3)
+        # Zarr must delete nothing, as it takes paths for patterns.
         store = self.zarr_store()
         is_there = (self / "zarr.json").exists()
         array = zarr.open_array(store, mode="r+") if is_there else zarr.create_array(store, **layout)

@@ -6,7 +6,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from upsweep.cli import main
-from upsweep.invocation import IN_ONE_TASK
+from upsweep.deploy import cluster as clusters
 
 LOOPBACK = "127.0.0.1"
 
@@ -48,10 +48,9 @@ def client():
 
 
 @pytest.fixture
-def without_the_cluster():
-    token = IN_ONE_TASK.set(True)
-    yield
-    IN_ONE_TASK.reset(token)
+def without_the_cluster(monkeypatch):
+    """As for a user who has no client."""
+    monkeypatch.setattr(clusters, "callers_client", lambda options: None)
 
 
 @pytest.fixture(scope="session")

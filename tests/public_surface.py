@@ -10,7 +10,7 @@ from pathlib import Path
 import upsweep
 from upsweep.cli import build_parser
 from upsweep.core.campaign_file import CampaignFile
-from upsweep.core.options.retrievals import RETRIEVALS
+from upsweep.core.retrievals import retrievals
 from upsweep.deploy.cluster_file import ClusterFile
 
 LIST = Path(__file__).with_suffix(".txt")
@@ -71,7 +71,7 @@ def present():
         *_names(upsweep),
         *_flags(build_parser()),
         *_keys("campaign file:", CampaignFile),
-        *(f"campaign file: retrieval may be {name}" for name in RETRIEVALS),
+        *(f"campaign file: retrieval may be {name}" for name in retrievals()),
         *_keys("cluster file:", ClusterFile),
     }
 

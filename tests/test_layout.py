@@ -8,7 +8,7 @@ import pytest
 
 import upsweep
 from upsweep.core.options.commands import IngestOptions
-from upsweep.core.options.retrievals import RETRIEVALS
+from upsweep.core.retrievals import retrievals
 
 ROOT = Path(__file__).parents[1]
 
@@ -32,7 +32,7 @@ def test_help_loads_nothing_heavy():
 
 @pytest.mark.parametrize(
     ("function", "options"),
-    [("ingest", IngestOptions), *((name.replace("-", "_"), each.options) for name, each in RETRIEVALS.items())],
+    [("ingest", IngestOptions), *((name.replace("-", "_"), each.options) for name, each in retrievals().items())],
 )
 def test_every_option_is_in_the_signature_and_the_manual(function, options):
     manual = (ROOT / "docs" / "commands.md").read_text()

@@ -8,7 +8,7 @@ import pytest
 
 import upsweep
 from upsweep.cli import build_parser, main
-from upsweep.core.options.retrievals import RETRIEVALS
+from upsweep.core.retrievals import retrievals
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,14 +32,14 @@ def test_each_command_has_an_example_in_its_help_and_every_example_parses():
     typed = [
         words for page in PAGES for kind, code in blocks(page.read_text()) if kind == "sh" for words in commands(code)
     ]
-    assert {parser.parse_args(words).command for words in typed} >= RETRIEVALS.keys()
+    assert {parser.parse_args(words).command for words in typed} >= retrievals().keys()
 
 
 @pytest.mark.slow
 def test_the_demo_and_then_the_examples(tmp_path, capsys, monkeypatch):
     assert main(["demo", str(tmp_path)]) == 0
     printed = capsys.readouterr().out.splitlines()
-    assert {line.split()[0] for line in printed if line} >= RETRIEVALS.keys()
+    assert {line.split()[0] for line in printed if line} >= retrievals().keys()
     for page in ("sst", "tracks", "days", "clouds", "mask", "radar"):
         assert (tmp_path / f"{page}.html").stat().st_size > 50_000
     monkeypatch.setattr(upsweep, "report", lambda *_: None, raising=False)
@@ -61,4 +61,4 @@ def test_the_demo_and_then_the_examples(tmp_path, capsys, monkeypatch):
                 exec(code, {})
             else:
                 assert [main(words) for words in commands(code)] == [0] * len(code.splitlines()), page
-    assert {path.stem for path in tmp_path.glob("*.png")} == RETRIEVALS.keys()
+    assert {path.stem for path in tmp_path.glob("*.png")} == retrievals().keys()

@@ -22,8 +22,8 @@ from upsweep.core.messages import cause_of, first_line, say, warn
 from upsweep.core.options.commands import CampaignOptions
 from upsweep.deploy import cluster
 from upsweep.graphs.campaign import Deaths, stream
-from upsweep.graphs.runner import Runner
-from upsweep.invocation import AT_COMMAND_LINE
+from upsweep.graphs.executors import OnCluster
+from upsweep.lifecycle import Caller
 from upsweep.signature import takes
 from upsweep.storage.faults import is_denial, is_storage_fault
 from upsweep.storage.inputs.campaign_inputs import Group
@@ -46,6 +46,11 @@ def run(campaign: Any, **options: Any) -> dict[str, Any]:
     A granule that fails is recorded with its reason, and the others go on. A fault of storage or of the cluster
     leaves its granules pending, and raises UpsweepError; run again to finish them.
     """
+    return run_campaign(campaign, options, processes=False)
+
+
+def run_campaign(campaign: Any, options: dict[str, Any], processes: bool) -> dict[str, Any]:
+    """A local cluster's workers may be `processes` only at the command line."""
     chosen = CampaignOptions.parse(options)
     plan = Plan.read(os.fspath(campaign), chosen.seed)
     ledger = plan.ledger
@@ -57,7 +62,7 @@ def run(campaign: Any, **options: Any) -> dict[str, Any]:
     running = _Running(plan, chosen)
     try:
         with running.lease.held(chosen.quiet):
-            running.carry_out()
+            running.run_pending(processes)
         result = status_of(ledger, plan.marks)
     except Exception as error:
         # Once the run has begun, a server that does not answer is no fault of the campaign file.
@@ -103,7 +108,7 @@ class _Running:
         self.lease, self.stalled = Lease(plan.ledger.folder, plan.ledger.home, self._progress), ""
         self.begun = self._is_sized = False
 
-    def carry_out(self) -> None:
+    def run_pending(self, processes: bool) -> None:
         plan, options, ledger = self._plan, self._options, self._ledger
         standing = ledger.standing(plan.marks)
         pending = _pending(plan, standing, options)
@@ -117,10 +122,10 @@ class _Running:
             return
         workers = cluster.local_workers(options, _WORKER_BYTES, len(pending) if len(plan.groups) > 1 else 1024)
         with (
-            cluster.connect(options, workers, AT_COMMAND_LINE.get()) as client,
-            Runner(client, options.quiet).showing() as runner,
+            cluster.connect(options, workers, processes) as client,
+            OnCluster(client, options.quiet) as executor,
         ):
-            runner.require_shared([ledger.home])
+            executor.require_shared([ledger.home])
             self._started = time.monotonic()
             try:
                 with self._profiled(client):
@@ -159,7 +164,7 @@ class _Running:
         """Alone, a group gets the whole cluster."""
         with client.as_current():
             arguments = self._arguments(group, {"quiet": self._options.quiet})
-            self._record(group.name, run_group(*arguments, in_one_task=False))
+            self._record(group.name, run_group(*arguments, caller=Caller.COMMAND))
 
     def _arguments(self, group: Group, extra: dict[str, Any]) -> tuple[Any, ...]:
         plan, options = self._plan, self._options

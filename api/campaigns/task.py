@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import time
 from contextlib import suppress
-from contextvars import copy_context
 from dataclasses import dataclass, field
 from typing import Any
 
 from distributed.metrics import context_meter
 
-import upsweep
 from upsweep.core.errors import BusyError, NoRoomError, OtherResultError, RefusedError, UpsweepError, WorkersDiedError
 from upsweep.core.messages import first_line
 from upsweep.graphs.campaign import Deaths
-from upsweep.invocation import AT_COMMAND_LINE, IN_ONE_TASK
+from upsweep.lifecycle import Caller, run_retrieval
 from upsweep.storage.faults import is_denial, is_storage_fault
 from upsweep.storage.location import Location
 
@@ -34,7 +32,7 @@ class Outcome:
 
 def run_group(
     retrieval: str, inputs: tuple[Location, ...], out: Location, options: dict[str, Any], retries: int, replace: bool,
-    landmark: Location | None = None, *, in_one_task: bool = True,
+    landmark: Location | None = None, *, caller: Caller = Caller.TASK,
 ) -> Outcome:  # fmt: skip
     """With `replace`, a result of other inputs or options gives way; one of these is still resumed.
 
@@ -46,23 +44,20 @@ def run_group(
         stages[str(label)] = round(stages.get(str(label), 0) + amount, 3)
 
     def retrieve() -> None:
-        AT_COMMAND_LINE.set(True)
-        IN_ONE_TASK.set(in_one_task)
         if landmark and landmark.is_local and not landmark.exists():
             raise UpsweepError(f"{out}: a worker cannot see its folder; put it on a shared disk or in object storage")
-        function = getattr(upsweep, retrieval.replace("-", "_"))
         try:
-            function(list(inputs), out, **options)
+            run_retrieval(retrieval, list(inputs), out, options, caller)
         except OtherResultError:
             if not replace:
                 raise
-            function(list(inputs), out, **options, overwrite=True)
+            run_retrieval(retrieval, list(inputs), out, options | {"overwrite": True}, caller)
 
     started = time.monotonic()
     for tries in range(1, retries + 2):
         try:
             with context_meter.add_callback(note_stage):
-                copy_context().run(retrieve)
+                retrieve()
         except Exception as error:
             passing, ours = _is_passing(error, inputs), isinstance(error, UpsweepError)
             reason = str(error) if ours else f"failed with {type(error).__name__}: {first_line(error)}"

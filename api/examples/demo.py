@@ -13,7 +13,6 @@ import upsweep
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say
 from upsweep.core.seeds import stream
-from upsweep.deploy.cluster import one_client
 from upsweep.examples import simulations
 from upsweep.examples.simulations import Scene
 from upsweep.kernels.ray_tracing import Deck
@@ -82,15 +81,14 @@ def demo(folder: Any = "upsweep-demo") -> dict[str, dict[str, float]]:
     for name in EXAMPLES:
         _require_ours(home / f"{name}.nc")
         _require_ours(home / f"{name}_truth.nc")
-    with one_client():
-        for name, example in EXAMPLES.items():
-            granule, truth, result, page = (home / f"{name}{end}" for end in (".nc", "_truth.nc", ".zarr", ".html"))
-            for location, dataset in zip((granule, truth), example.simulate(), strict=True):
-                _save(location, dataset)
-            say(f"\n{example.retrieval}: {example.summary}, simulated")
-            getattr(upsweep, example.retrieval.replace("-", "_"))(granule.url, result.url, **example.options)
-            scores[example.retrieval] = upsweep.score(result.url, truth.url, exact_truth=example.exact_truth)
-            upsweep.report(result.url, page.url)
+    for name, example in EXAMPLES.items():
+        granule, truth, result, page = (home / f"{name}{end}" for end in (".nc", "_truth.nc", ".zarr", ".html"))
+        for location, dataset in zip((granule, truth), example.simulate(), strict=True):
+            _save(location, dataset)
+        say(f"\n{example.retrieval}: {example.summary}, simulated")
+        getattr(upsweep, example.retrieval.replace("-", "_"))(granule.url, result.url, **example.options)
+        scores[example.retrieval] = upsweep.score(result.url, truth.url, exact_truth=example.exact_truth)
+        upsweep.report(result.url, page.url)
     return scores
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import posixpath
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -17,6 +16,7 @@ from upsweep.core.options.cloud_height import ViewOptions
 from upsweep.core.options.common import Options, ReadOptions, RunOptions
 from upsweep.core.options.terrain import RadarOptions
 from upsweep.core.region import Region
+from upsweep.core.retrievals import resolved
 from upsweep.reports.result import MOST_POINTS, Picture, Result, stride_of
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.formats.array_tables import ArrayPiece
@@ -68,13 +68,9 @@ def _other_jobs(result: Result, place: Location) -> set[str]:
 
 def measured(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pictures:
     """A picture of the data for each step."""
-    read: Callable[[Result, Any, list[int], ExitStack], Pictures] = {
-        "cloud-height": _nadir_image,
-        "cloud-fraction": _mask,
-        "terrain": _radar_image,
-    }.get(result.retrieval, _field)
+    read = resolved(result.image) if result.image else _field
     options = result.notes("options")
-    if result.retrieval not in ("cloud-height", "terrain"):
+    if "input_var" in options or not result.image:
         # A product's variable takes another name in the result, so the one that was typed comes first.
         try:
             return read(replace(result, var=options.get("input_var")), data, steps, files)
@@ -89,14 +85,14 @@ def _options(result: Result, kind: type[Chosen], names: Any = None) -> Chosen:
     return kind.parse({key: value for key, value in recorded.items() if key in (names or kind.model_fields)})
 
 
-def _nadir_image(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pictures:
+def nadir_image(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pictures:
     views = Views.open(data, _options(result, ViewOptions), files)
     camera = int(np.abs(views.cameras.slopes).argmin())
     attrs = {"long_name": f"image from camera {views.cameras.names[camera]}"}
     return {0: Picture.thinned("reflectance", attrs, views.grid, lambda region: views.read(camera, region))}
 
 
-def _mask(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pictures:
+def mask_image(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pictures:
     names = "var", "valid_range", "where", "min_quality", "invert", "likelihood"
     mask = Mask.open(data, _options(result, CloudFractionOptions, names), files)
     seen, clear = tallies(mask.kind)
@@ -104,7 +100,7 @@ def _mask(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pict
     return {0: Picture.thinned("clear_share", attrs, mask.field.grid, lambda region: shares[mask.codes[region.slices]])}
 
 
-def _radar_image(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pictures:
+def radar_image(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pictures:
     names = "var", "valid_range", "where", "incidence", "look", "spacing", "scale", "crop"
     image = RadarImage.open(data, _options(result, RadarOptions, names), files)
     return {0: Picture.thinned("intensity", {"long_name": "power"}, image.field.grid, image.read)}

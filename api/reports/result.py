@@ -17,6 +17,7 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
 from upsweep.core.region import Region, chunks, evenly_picked
+from upsweep.core.retrievals import retrievals
 from upsweep.storage.cf.fields import Field, gridded_names
 from upsweep.storage.formats.array_tables import scattered
 from upsweep.storage.formats.sources import DAMAGED, Source
@@ -93,6 +94,12 @@ class Result:
     @property
     def retrieval(self) -> str:
         return str(self.dataset.attrs.get("upsweep_retrieval", "interpolate"))
+
+    @property
+    def image(self) -> Callable[..., Any] | str | None:
+        """What draws its data, if those are not measurements of its own field."""
+        known = retrievals().get(self.retrieval)
+        return known.image if known else None
 
     def notes(self, key: str) -> dict[str, Any]:
         """One of the attributes that hold JSON; empty if it is absent or has been mangled."""

@@ -16,7 +16,6 @@ from upsweep.reports.measured import measured, recorded_inputs
 from upsweep.reports.pages import rendered
 from upsweep.reports.result import Picture, Result, stride_of
 
-_IMAGES = ("cloud-height", "cloud-fraction", "terrain")
 _MOST_OTHER_MAPS = 12
 
 
@@ -59,7 +58,7 @@ class Shown:
     def _comparable(self) -> bool:
         """Whether the data are of the very quantity that is estimated."""
         options = self.result.notes("options")
-        return self.result.retrieval not in _IMAGES and not (options.get("anomaly_from") or options.get("geoid"))
+        return not self.result.image and not (options.get("anomaly_from") or options.get("geoid"))
 
     def frames(self, titled: bool = False) -> dict[int, bytes]:
         """All on the same colours."""
@@ -70,7 +69,7 @@ class Shown:
         for step, estimate in self.estimates.items():
             data = Panel(self.absence, None)
             if picture := self.data.get(step):
-                title = "Data" if self.result.retrieval not in _IMAGES else f"Data: {picture.attrs['long_name']}"
+                title = "Data" if not self.result.image else f"Data: {picture.attrs['long_name']}"
                 data = Panel(title, picture, main if self._comparable else None)
             panels = [data, Panel("Estimate", estimate, main), Panel("Standard error", self.errors[step], spread)]
             title = ", ".join(filter(None, (self.title, self.result.step_label(step))))

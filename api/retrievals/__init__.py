@@ -1,1 +1,25 @@
-"""One module for each retrieval: its Python function."""
+"""The retrievals, and what another package needs in order to add one."""
+
+from collections.abc import Callable
+from typing import Any
+
+from upsweep.core.options.common import Flag, ReadOptions, RunOptions
+from upsweep.core.retrievals import Retrieval
+
+__all__ = ["Flag", "ReadOptions", "Retrieval", "RunOptions", "of_one_map"]
+
+
+def of_one_map(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A Retrieval's `plan`, from `function(values, options) -> (estimate, sd)`, which one worker runs.
+
+    `values` is a DataArray (y, x) with ascending coordinates and NaN in gaps, and the two results have its shape.
+    The retrieval's options must extend both RunOptions and ReadOptions.
+    """
+
+    def plan(request: Any) -> Any:
+        from upsweep.retrievals.one_map import plan_one_map
+
+        return plan_one_map(request, function)
+
+    plan.__doc__ = function.__doc__
+    return plan

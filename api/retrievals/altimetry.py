@@ -2,74 +2,70 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.extras import Extra
 from upsweep.core.messages import say
 from upsweep.core.options.altimetry import AltimetryOptions
-from upsweep.graphs.altimetry import SeaLevelFit, SlopeFit
 from upsweep.graphs.interpolate import Interpolation
-from upsweep.lifecycle import destination
-from upsweep.retrievals.fields import retrieve, tell_of, with_inherited
-from upsweep.signature import takes
+from upsweep.kernels.altimetry.steps import sea_level
+from upsweep.lifecycle import Plan, Request
+from upsweep.retrievals.fields import field_plan, tell_of, with_inherited
 from upsweep.storage.inputs.field_source import FieldSource, column_mask, open_at
 from upsweep.storage.inputs.point_sources import open_points
 from upsweep.storage.inputs.sea_surfaces import Geoid, Steepness, Surface, metres_in, sea_variables
-from upsweep.tasks.altimetry import SeaMaps
+from upsweep.tasks.field.sea_maps import SeaMaps
 
 _RESOLUTION = 0.25
 # The sea changes little within one of Jason's cycles, so the fit takes that many days at a time.
 _CYCLE_DAYS = 10.0
 
 
-@takes(AltimetryOptions)
-def altimetry(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
+def plan(request: Request) -> Plan:
     """Map sea level from along-track measurements, with errors.
 
     `data` is NASA-SSH, Jason GDR or DUACS along-track files, or a table of lon, lat, time and a height. The result
     has the height (`sla` from those products) and its `_sd`, as one map of the whole period or one for each `step`,
     and each measurement's residual. Input that cannot be used raises RefusedError.
     """
-    chosen = AltimetryOptions.parse(options)
-    with ExitStack() as files, destination(out, chosen) as location:
-        points = replace(open_points(data, chosen, files, column_mask(chosen)), on_tracks=True)
-        if not points.spherical:
-            raise RefusedError(f"{points.subject} has no lon and lat; for planar positions use interpolate")
-        metres, surfaces = metres_in(points.attrs.get("units"), points.subject), []
-        if chosen.anomaly_from is not None:
-            surfaces.append(Surface.open(chosen.anomaly_from, "--anomaly-from", (), metres, files))
-        geoid = None if chosen.geoid is None else Geoid.open(chosen.geoid, metres, files)
-        if geoid and geoid.height and not surfaces and geoid.height.is_part_of(points):
-            say(f"{points.subject} still holds the geoid, which is subtracted", chosen.quiet)
-            surfaces.append(geoid.height)
-        gridded = chosen.model_copy(update={"resolution": chosen.resolution or _RESOLUTION})
-        source = FieldSource.of_points(
-            points, open_at(chosen, files), gridded, files, surfaces=tuple(surfaces), slot_days=_CYCLE_DAYS
-        )
-        source = replace(source, sources=[*source.sources, *(surface.field.source for surface in surfaces)])
-        if chosen.mdt is not None:
-            mdt = Surface.open(chosen.mdt, "--mdt", ("mdt",), metres, files)
-            source = _with_map(source, "mdt", mdt, mdt)
-        if geoid and geoid.sd:
-            if "geoid_length" in chosen.param:
-                raise RefusedError(f"{geoid.sd.field.subject} gives the error itself; drop --param geoid_length")
-            source = _with_map(source, "geoid_sd", geoid.sd, geoid.sd)
-        elif geoid and geoid.height:
-            source = _with_map(source, "geoid_sd", Steepness(geoid.height), geoid.height)
-        chosen = with_inherited(chosen, options, source)
-        tell_of(source, chosen.quiet)
-        job = replace(
-            Interpolation.plan(source, chosen),
-            fitter=SlopeFit if geoid and not geoid.sd else SeaLevelFit,
-            derived=SeaMaps(chosen.currents, metres),
-            weighted=True,
-        )
-        return retrieve("altimetry", job, chosen, location, out is not None, sea_variables(chosen, source.attrs))
+    chosen: AltimetryOptions = request.options
+    data, location, options, files = request.data, request.out, request.given, request.files
+    points = replace(open_points(data, chosen, files, column_mask(chosen)), on_tracks=True)
+    if not points.spherical:
+        raise RefusedError(f"{points.subject} has no lon and lat; for planar positions use interpolate")
+    metres, surfaces = metres_in(points.attrs.get("units"), points.subject), []
+    if chosen.anomaly_from is not None:
+        surfaces.append(Surface.open(chosen.anomaly_from, "--anomaly-from", (), metres, files))
+    geoid = None if chosen.geoid is None else Geoid.open(chosen.geoid, metres, files)
+    if geoid and geoid.height and not surfaces and geoid.height.is_part_of(points):
+        say(f"{points.subject} still holds the geoid, which is subtracted", chosen.quiet)
+        surfaces.append(geoid.height)
+    gridded = chosen.model_copy(update={"resolution": chosen.resolution or _RESOLUTION})
+    source = FieldSource.of_points(
+        points, open_at(chosen, files), gridded, files, surfaces=tuple(surfaces), slot_days=_CYCLE_DAYS
+    )
+    source = replace(source, sources=[*source.sources, *(surface.field.source for surface in surfaces)])
+    if chosen.mdt is not None:
+        mdt = Surface.open(chosen.mdt, "--mdt", ("mdt",), metres, files)
+        source = _with_map(source, Extra.MDT, mdt, mdt)
+    if geoid and geoid.sd:
+        if "geoid_length" in chosen.param:
+            raise RefusedError(f"{geoid.sd.field.subject} gives the error itself; drop --param geoid_length")
+        source = _with_map(source, Extra.GEOID_SD, geoid.sd, geoid.sd)
+    elif geoid and geoid.height:
+        source = _with_map(source, Extra.GEOID_SD, Steepness(geoid.height), geoid.height)
+    chosen = with_inherited(chosen, options, source)
+    tell_of(source, chosen.quiet)
+    job = replace(
+        Interpolation.plan(source, chosen),
+        steps=sea_level(geoid_from_slope=bool(geoid and not geoid.sd)),
+        derived=SeaMaps(chosen.currents, metres),
+        weighted=True,
+    )
+    return field_plan("altimetry", job, chosen, location, sea_variables(chosen, source.attrs))
 
 
 def _with_map(source: FieldSource, name: str, plane: Surface | Steepness, origin: Surface) -> FieldSource:
@@ -77,7 +73,7 @@ def _with_map(source: FieldSource, name: str, plane: Surface | Steepness, origin
     for region in source.extra_maps.regions:
         values = source.extras[name].read(region)
         covered |= bool(np.isfinite(values).any())
-        if name == "geoid_sd" and (values < 0).any():
+        if name == Extra.GEOID_SD and (values < 0).any():
             raise RefusedError(f"{origin.field.subject} is negative in places; give the sd of the geoid's error")
     if not covered:
         raise RefusedError(f"{origin.field.subject} has no value on the result's grid; give a map that covers it")

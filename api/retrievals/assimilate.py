@@ -8,9 +8,8 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-import xarray as xr
-
 from upsweep.core.errors import RefusedError
+from upsweep.core.extras import Extra
 from upsweep.core.messages import say
 from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.options.common import RunOptions
@@ -18,15 +17,13 @@ from upsweep.core.scaling import Scaling
 from upsweep.core.units import units_differ
 from upsweep.graphs.assimilate import Assimilation, require_size
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
-from upsweep.invocation import AT_COMMAND_LINE
-from upsweep.lifecycle import destination
-from upsweep.retrievals.fields import carried_out, provenance, tell_of, with_inherited
-from upsweep.signature import takes
+from upsweep.lifecycle import Plan, Request
+from upsweep.retrievals.fields import provenance, tell_of, with_inherited
 from upsweep.storage.inputs.sequence_source import Sequence
 from upsweep.storage.location import Location
 from upsweep.storage.results.filter_memory import Memory
 from upsweep.storage.results.filter_output import FilterOutput, GrowingOutput, repair, warn_of_stopped_append
-from upsweep.storage.results.output import open_store, output_kind
+from upsweep.storage.results.output import output_kind
 from upsweep.storage.results.store import MEMORY, Store
 from upsweep.storage.results.workspace import Workspace
 
@@ -36,41 +33,40 @@ _OF_A_FILE = "var", "date_order", "decimal"
 _OF_THE_MODEL = "prior", "trend", "pattern", "local_amplitude", "calibrate", "smooth", "update", "members"
 
 
-@takes(AssimilateOptions)
-def assimilate(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
+def plan(request: Request) -> Plan | None:
     """Map a field at each time of a sequence of images with gaps, from that frame and the earlier ones, with errors.
 
     `data` holds NAME(time, y, x), in one file or many; or swaths or tables, which `step` sorts into frames. The result
     has NAME and NAME_sd for every frame. With `smooth` each map uses the later frames too. With `append`, the filter
     in the store `out` is carried on. Input that cannot be used raises RefusedError.
     """
-    chosen = AssimilateOptions.parse(options)
+    chosen: AssimilateOptions = request.options
+    data, location, options, files = request.data, request.out, request.given, request.files
     if chosen.barrier is not None:
         if chosen.pattern or chosen.update == "mixture":
             raise RefusedError("--pattern and --update mixture would carry values across a --barrier; drop one")
         chosen = AssimilateOptions.parse(options := options | {"pattern": False})
-    with ExitStack() as files, destination(out, chosen) as location:
-        if chosen.append:
-            if out is None or output_kind(location) != "zarr" or chosen.overwrite:
-                raise RefusedError("--append carries on the filter in a .zarr output; give one, and no --overwrite")
-            with location.refusing("be reached"):
-                attrs = Store(location).attrs() or {}
-            if MEMORY in attrs:
-                repair(location, chosen.quiet, chosen.dry_run)
-                return _appended(data, location, Store(location).attrs() or {}, chosen, options, files)
-        sequence = Sequence.open(data, chosen, files, require_size)
-        source = sequence.source
-        tell_of(source, chosen.quiet)
-        job = _with_whole_model(sequence, chosen, files)
-        if not job:
-            chosen, scaling, windows = plan_fit(source, with_inherited(chosen, options, source))
-            job = Assimilation(chosen, source, _memory(sequence, chosen, scaling), windows=windows)
-        job = replace(job, holdout=plan_holdout(source, job.options))
-        recipe, attrs = provenance("assimilate", source, job.options)
-        if job.inherited:
-            recipe["model"] = (Store(job.inherited.parent).attrs() or {}).get(MEMORY)
-        output = FilterOutput(location, sequence.template(job.options), job.step_tiles, source.sources, recipe, attrs)
-        return carried_out(job, output, chosen, source.subject, out is not None)
+    if chosen.append:
+        if not request.is_kept or output_kind(location) != "zarr" or chosen.overwrite:
+            raise RefusedError("--append carries on the filter in a .zarr output; give one, and no --overwrite")
+        with location.refusing("be reached"):
+            attrs = Store(location).attrs() or {}
+        if MEMORY in attrs:
+            repair(location, chosen.quiet, chosen.dry_run)
+            return _appended(data, location, Store(location).attrs() or {}, chosen, options, files)
+    sequence = Sequence.open(data, chosen, files, require_size)
+    source = sequence.source
+    tell_of(source, chosen.quiet)
+    job = _with_whole_model(sequence, chosen, files)
+    if not job:
+        chosen, scaling, windows = plan_fit(source, with_inherited(chosen, options, source))
+        job = Assimilation(chosen, source, _memory(sequence, chosen, scaling), windows=windows)
+    job = replace(job, holdout=plan_holdout(source, job.options))
+    recipe, attrs = provenance("assimilate", source, job.options)
+    if job.inherited:
+        recipe["model"] = (Store(job.inherited.parent).attrs() or {}).get(MEMORY)
+    output = FilterOutput(location, sequence.template(job.options), job.step_tiles, source.sources, recipe, attrs)
+    return Plan(job, output, source.subject)
 
 
 def _memory(sequence: Sequence, chosen: AssimilateOptions, scaling: Scaling) -> Memory:
@@ -102,7 +98,7 @@ def _with_whole_model(sequence: Sequence, chosen: AssimilateOptions, files: Exit
         any(getattr(chosen, name) != value for name, value in theirs.items() if name in given)
         or _other_parameter(chosen, attrs)
         or past.scaling.covariate_count
-        or "barrier" in {*past.maps, *source.extras}
+        or Extra.BARRIER in {*past.maps, *source.extras}
         or not past.scaling.grid.matches(source.grid)
         or past.name != source.name
         or units_differ(past.attrs.get("units"), source.attrs.get("units"))
@@ -124,7 +120,7 @@ def _other_parameter(chosen: AssimilateOptions, attrs: dict[str, Any]) -> str | 
 def _appended(
     data: Any, location: Location, attrs: dict[str, Any], chosen: AssimilateOptions, given: dict[str, Any],
     files: ExitStack,
-) -> xr.Dataset:  # fmt: skip
+) -> Plan | None:  # fmt: skip
     past = Memory.of(Store(location), attrs)
     if past.options["smooth"]:
         raise RefusedError(
@@ -146,7 +142,7 @@ def _appended(
             inputs = list(map(str, source.sources))
             Workspace(location).tidy(chosen.quiet, lambda last: warn_of_stopped_append(location, last, inputs))
         say(f"{location} has seen all of these data", chosen.quiet)
-        return xr.Dataset() if AT_COMMAND_LINE.get() else open_store(location)
+        return None
     tell_of(source, chosen.quiet)
     say(f"Carrying the filter on from frame {sequence.first + 1} to {count}", chosen.quiet)
     memory = replace(past, maps=sequence.maps(), timeline=sequence.timeline, last_rows=sequence.last_rows())
@@ -156,4 +152,4 @@ def _appended(
     )
     recipe = {"retrieval": "assimilate", "data": recipe["data"], "after": attrs[MEMORY]}
     output = GrowingOutput(location, sequence.template(chosen), job.step_tiles, source.sources, recipe, stamp)
-    return carried_out(job, output.extending(attrs[MEMORY]), chosen, source.subject, keep=True)
+    return Plan(job, output.extending(attrs[MEMORY]), source.subject)

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import json
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from upsweep.core.block_grid import Blocks
 from upsweep.core.errors import RefusedError
@@ -16,16 +14,14 @@ from upsweep.core.messages import say, warn
 from upsweep.core.options.cloud_fraction import DATA_MODEL_PARAMETERS, CloudFractionOptions
 from upsweep.graphs.cloud_fraction import CloudFraction
 from upsweep.ingestion import tell_of_dropped
-from upsweep.lifecycle import carry_out, destination
+from upsweep.lifecycle import Plan, Request
 from upsweep.retrievals.earlier_result import earlier_result
-from upsweep.signature import takes
 from upsweep.storage.inputs.masks import Mask
 from upsweep.storage.results.fraction_variables import fraction_template
 from upsweep.storage.results.output import Output
 
 
-@takes(CloudFractionOptions)
-def cloud_fraction(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
+def plan(request: Request) -> Plan:
     """The probability of clear sky at each pixel of a cloud mask, gaps too, and the cloud fraction on blocks.
 
     `data` is a MOD35, MOD06, MOD05 or CLDMSK granule; or a file, store or xarray object with a confidence of clear
@@ -33,47 +29,47 @@ def cloud_fraction(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
     it the result is only returned. The result has clear_probability and cloud_fraction, each with _sd, _lower and
     _upper (95%). Input that cannot be used raises RefusedError.
     """
-    chosen = CloudFractionOptions.parse(options)
-    with ExitStack() as files, destination(out, chosen) as location:
-        mask = Mask.open(data, chosen, files)
-        field, has_data_model = mask.field, mask.kind in ("continuous", "classes")
-        for name in set() if has_data_model else chosen.param.keys() & DATA_MODEL_PARAMETERS:
-            raise RefusedError(f"{field.subject} needs the {mask.kind} likelihood, which has no {name}; drop it")
-        if chosen.params_from is not None:
-            chosen = CloudFractionOptions.parse(options | _inherited(chosen, has_data_model))
-        job = CloudFraction(chosen, mask, _blocks(mask, chosen.block))
-        seen = int((mask.codes != UNSEEN).sum())
-        say(
-            "{}, {} x {}, has {:,} values; likelihood: {}".format(field.subject, *field.grid.shape, seen, mask.kind),
-            chosen.quiet,
-        )
-        tell_of_dropped(field.subject, mask.dropped, chosen.quiet)
-        present = np.flatnonzero(np.bincount(mask.codes.ravel())[1:]) + 1
-        if has_data_model and len(present) == 1 and present[0] not in (1, code_count(mask.kind) - 1):
-            warn(f"{field.subject} has one doubtful value throughout, which cannot tell clear from cloudy")
-        if chosen.latent == "field" and chosen.model_fields_set & {"chains", "draws"}:
-            say("--latent field runs no chains; --chains and --draws are for --latent basis", chosen.quiet)
-        sampling = {"chains", "draws"} if chosen.latent == "basis" else set()
-        settings = chosen.model_dump(include={"latent", "block", "threshold", "param", "seed", "tile", *sampling})
-        settings["likelihood"] = mask.kind
-        reading = {"var": field.name} | chosen.model_dump(include={"invert", "valid_range", "where", "min_quality"})
-        source_attrs = field.source.dataset.attrs
-        output = Output(
-            location,
-            fraction_template(mask, job.blocks, chosen.threshold, job.tile_side),
-            job.tiles,
-            [field.source],
-            {"retrieval": "cloud-fraction", "data": mask.digest(), **settings},
-            {key: str(source_attrs[key]) for key in ("product", "time_coverage_start") if key in source_attrs}
-            | {
-                "title": "Probability of clear sky, and cloud fraction",
-                "upsweep_variable": "clear_probability",
-                "upsweep_likelihood": mask.kind,
-                "upsweep_seed": chosen.seed,
-                "upsweep_options": json.dumps(settings | reading | {"input_var": chosen.var}),
-            },
-        )
-        return carry_out(job, output, chosen, field.subject, keep=out is not None)
+    chosen: CloudFractionOptions = request.options
+    data, location, options, files = request.data, request.out, request.given, request.files
+    mask = Mask.open(data, chosen, files)
+    field, has_data_model = mask.field, mask.kind in ("continuous", "classes")
+    for name in set() if has_data_model else chosen.param.keys() & DATA_MODEL_PARAMETERS:
+        raise RefusedError(f"{field.subject} needs the {mask.kind} likelihood, which has no {name}; drop it")
+    if chosen.params_from is not None:
+        chosen = CloudFractionOptions.parse(options | _inherited(chosen, has_data_model))
+    job = CloudFraction(chosen, mask, _blocks(mask, chosen.block))
+    seen = int((mask.codes != UNSEEN).sum())
+    say(
+        "{}, {} x {}, has {:,} values; likelihood: {}".format(field.subject, *field.grid.shape, seen, mask.kind),
+        chosen.quiet,
+    )
+    tell_of_dropped(field.subject, mask.dropped, chosen.quiet)
+    present = np.flatnonzero(np.bincount(mask.codes.ravel())[1:]) + 1
+    if has_data_model and len(present) == 1 and present[0] not in (1, code_count(mask.kind) - 1):
+        warn(f"{field.subject} has one doubtful value throughout, which cannot tell clear from cloudy")
+    if chosen.latent == "field" and chosen.model_fields_set & {"chains", "draws"}:
+        say("--latent field runs no chains; --chains and --draws are for --latent basis", chosen.quiet)
+    sampling = {"chains", "draws"} if chosen.latent == "basis" else set()
+    settings = chosen.model_dump(include={"latent", "block", "threshold", "param", "seed", "tile", *sampling})
+    settings["likelihood"] = mask.kind
+    reading = {"var": field.name} | chosen.model_dump(include={"invert", "valid_range", "where", "min_quality"})
+    source_attrs = field.source.dataset.attrs
+    output = Output(
+        location,
+        fraction_template(mask, job.blocks, chosen.threshold, job.tile_side),
+        job.tiles,
+        [field.source],
+        {"retrieval": "cloud-fraction", "data": mask.digest(), **settings},
+        {key: str(source_attrs[key]) for key in ("product", "time_coverage_start") if key in source_attrs}
+        | {
+            "title": "Probability of clear sky, and cloud fraction",
+            "upsweep_variable": "clear_probability",
+            "upsweep_likelihood": mask.kind,
+            "upsweep_seed": chosen.seed,
+            "upsweep_options": json.dumps(settings | reading | {"input_var": chosen.var}),
+        },
+    )
+    return Plan(job, output, field.subject)
 
 
 def _blocks(mask: Mask, pixels: int) -> Blocks:

@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import hashlib
 import json
-from contextlib import ExitStack
 from dataclasses import asdict
 from typing import Any
-
-import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
 from upsweep.core.options.cloud_height import RELIEF_PARAMETERS, CloudHeightOptions
 from upsweep.graphs.cloud_height import CloudHeight
 from upsweep.ingestion import tell_of_images
-from upsweep.lifecycle import carry_out, destination
+from upsweep.lifecycle import Plan, Request
 from upsweep.retrievals.earlier_result import earlier_result
-from upsweep.signature import takes
 from upsweep.storage.inputs.view_staging import ImageSurvey
 from upsweep.storage.inputs.views import Views
 from upsweep.storage.results.cloud_variables import cloud_variables
@@ -26,8 +22,7 @@ from upsweep.storage.results.output import Output
 _SMALLEST_SIDE = 12
 
 
-@takes(CloudHeightOptions)
-def cloud_height(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
+def plan(request: Request) -> Plan:
     """Cloud-top height, and wind if asked for, from the parallax between cameras.
 
     `data` is MISR L1B2 ellipsoid granules, or a file, store or xarray object with reflectance(camera, line, sample),
@@ -36,35 +31,35 @@ def cloud_height(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
     _sd, for every cloud where it stands at time offset 0. Where a value is NaN, quality says why.
     Input that cannot be used raises RefusedError.
     """
-    chosen = CloudHeightOptions.parse(options)
-    with ExitStack() as files, destination(out, chosen) as location:
-        if chosen.params_from is not None:
-            chosen = CloudHeightOptions.parse(options | _inherited(chosen))
-        views, surveys = _usable(Views.open(data, chosen, files), chosen)
-        if "track_skew" in chosen.param and views.geometry.track_slope is None:
-            raise RefusedError(f"{views.subject}: --param track_skew is for granules without a geometry file; drop it")
-        job = CloudHeight(chosen, views, surveys)
-        settings = chosen.model_dump(include={"layers", "wind", "method", "param", "seed", "tile"})
-        digest = hashlib.sha256(repr([asdict(views.cameras), [survey.digest for survey in surveys]]).encode())
-        for values in views.geometry.arrays().values():
-            digest.update(values.tobytes())
-        reading = chosen.model_dump(include={"var", "valid_range", "where", "min_quality", "misr_blocks"})
-        output = Output(
-            location,
-            views.template(cloud_variables(chosen.layers, chosen.wind), chosen.tile),
-            job.blocks,
-            views.sources,
-            {"retrieval": "cloud-height", "data": digest.hexdigest(), **views.attrs, **settings},
-            views.attrs
-            | {
-                "title": "Cloud height from multi-angle images",
-                "pixel_size": views.cameras.pixel_size,
-                "upsweep_variable": "height",
-                "upsweep_seed": chosen.seed,
-                "upsweep_options": json.dumps(settings | reading | {"cameras": views.cameras.names[::-1]}),
-            },
-        )
-        return carry_out(job, output, chosen, views.subject, keep=out is not None)
+    chosen: CloudHeightOptions = request.options
+    data, location, options, files = request.data, request.out, request.given, request.files
+    if chosen.params_from is not None:
+        chosen = CloudHeightOptions.parse(options | _inherited(chosen))
+    views, surveys = _usable(Views.open(data, chosen, files), chosen)
+    if "track_skew" in chosen.param and views.geometry.track_slope is None:
+        raise RefusedError(f"{views.subject}: --param track_skew is for granules without a geometry file; drop it")
+    job = CloudHeight(chosen, views, surveys)
+    settings = chosen.model_dump(include={"layers", "wind", "method", "param", "seed", "tile"})
+    digest = hashlib.sha256(repr([asdict(views.cameras), [survey.digest for survey in surveys]]).encode())
+    for values in views.geometry.arrays().values():
+        digest.update(values.tobytes())
+    reading = chosen.model_dump(include={"var", "valid_range", "where", "min_quality", "misr_blocks"})
+    output = Output(
+        location,
+        views.template(cloud_variables(chosen.layers, chosen.wind), chosen.tile),
+        job.blocks,
+        views.sources,
+        {"retrieval": "cloud-height", "data": digest.hexdigest(), **views.attrs, **settings},
+        views.attrs
+        | {
+            "title": "Cloud height from multi-angle images",
+            "pixel_size": views.cameras.pixel_size,
+            "upsweep_variable": "height",
+            "upsweep_seed": chosen.seed,
+            "upsweep_options": json.dumps(settings | reading | {"cameras": views.cameras.names[::-1]}),
+        },
+    )
+    return Plan(job, output, views.subject)
 
 
 def _usable(present: Views, options: CloudHeightOptions) -> tuple[Views, list[ImageSurvey]]:

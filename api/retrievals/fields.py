@@ -5,9 +5,6 @@ from __future__ import annotations
 import json
 from typing import Any, TypeVar
 
-import numpy as np
-import xarray as xr
-
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import redacted, say, warn
 from upsweep.core.options.common import RunOptions
@@ -15,9 +12,8 @@ from upsweep.core.options.field import FieldOptions, InterpolateOptions
 from upsweep.core.priors import AMOUNTS, LENGTHS, settable
 from upsweep.core.units import units_differ
 from upsweep.graphs.interpolate import Interpolation
-from upsweep.graphs.job import Job
 from upsweep.ingestion import tell_of_dropped, tell_of_survey
-from upsweep.lifecycle import carry_out
+from upsweep.lifecycle import Plan
 from upsweep.retrievals.earlier_result import earlier_result
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.measurements import Measurements
@@ -46,10 +42,9 @@ def tell_of(source: FieldSource, quiet: bool) -> None:
         warn(f"{lost:,} of the {len(source.at):,} points of --at are off the grid or masked, and will be NaN")
 
 
-def retrieve(
-    retrieval: str, job: Interpolation, chosen: InterpolateOptions, location: Location, keep: bool,
-    more: dict[str, MapVariable],
-) -> xr.Dataset:  # fmt: skip
+def field_plan(
+    retrieval: str, job: Interpolation, chosen: InterpolateOptions, location: Location, more: dict[str, MapVariable]
+) -> Plan:
     source = job.source
     if chosen.breaks:
         if source.at is not None:
@@ -58,7 +53,7 @@ def retrieve(
         more = more | {f"{source.name}_break": MapVariable(described)}
     template = field_template(source, chosen, more, chosen.robust and output_kind(location) != "geotiff")
     output = Output(location, template, job.step_tiles, source.sources, *provenance(retrieval, source, chosen))
-    return carried_out(job, output, chosen, source.subject, keep)
+    return Plan(job, output, source.subject)
 
 
 def provenance(retrieval: str, source: FieldSource, chosen: FieldOptions) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -77,16 +72,6 @@ def provenance(retrieval: str, source: FieldSource, chosen: FieldOptions) -> tup
         "upsweep_options": json.dumps(settings | reading | {"var": source.name, "input_var": chosen.var}),
         "upsweep_dropped": json.dumps(source.survey.dropped),
     }
-
-
-def carried_out(job: Job, output: Output, chosen: RunOptions, subject: str, keep: bool) -> xr.Dataset:
-    try:
-        return carry_out(job, output, chosen, subject, keep)
-    except np.linalg.LinAlgError as error:
-        raise RefusedError(
-            f"{subject} gives a singular system with these parameters; fix a shorter range or a larger "
-            "noise_sd with --param, or try another --prior (add --overwrite to start afresh)"
-        ) from error
 
 
 def _described(given: Any) -> Any:

@@ -12,7 +12,7 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
 from upsweep.core.options.field import AnyPriorOptions
 from upsweep.graphs.fractal import Fractal
-from upsweep.lifecycle import carry_out
+from upsweep.lifecycle import Plan
 from upsweep.retrievals.fields import provenance
 from upsweep.storage.inputs.coarse import Coarse
 from upsweep.storage.inputs.field_source import FieldSource
@@ -21,9 +21,7 @@ from upsweep.storage.results.field_variables import field_template, with_error
 from upsweep.storage.results.output import Output
 
 
-def retrieve_fractal(
-    source: FieldSource, chosen: AnyPriorOptions, location: Location, keep: bool, files: ExitStack
-) -> xr.Dataset:
+def fractal_plan(source: FieldSource, chosen: AnyPriorOptions, location: Location, files: ExitStack) -> Plan:
     coarse = None if chosen.coarse is None else Coarse.open(chosen.coarse, source, chosen.valid_range, files)
     job = Fractal.plan(source, coarse, chosen)
     _tell_of_limits(job)
@@ -40,7 +38,7 @@ def retrieve_fractal(
     if coarse:
         recipe["coarse"] = [coarse.digest, coarse.scale, coarse.first]
         sources = [*sources, coarse.measurements.main.source]
-    return carry_out(job, Output(location, template, job.tiles, sources, recipe, attrs), chosen, source.subject, keep)
+    return Plan(job, Output(location, template, job.tiles, sources, recipe, attrs), source.subject)
 
 
 def _tell_of_limits(job: Fractal) -> None:

@@ -5,11 +5,9 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import say
@@ -20,9 +18,8 @@ from upsweep.graphs.terrain import MOST_PIXELS, Terrain
 from upsweep.ingestion import tell_of_dropped
 from upsweep.kernels.terrain.relief import VISIBILITY
 from upsweep.kernels.terrain.settings import Settings
-from upsweep.lifecycle import carry_out, destination
+from upsweep.lifecycle import Plan, Request
 from upsweep.retrievals.earlier_result import earlier_result
-from upsweep.signature import takes
 from upsweep.storage.inputs.radar import RadarImage
 from upsweep.storage.inputs.radar_staging import survey
 from upsweep.storage.inputs.reference import read_reference
@@ -35,8 +32,7 @@ _WIDEST_PSF = 16
 _OPEN_EXPONENT, _ASSUMED_EXPONENT = 0.6, 0.3
 
 
-@takes(TerrainOptions)
-def terrain(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
+def plan(request: Request) -> Plan:
     """The height of the ground in each pixel of one radar image, with error bars from MCMC.
 
     `data` is a Magellan mosaic, a Sentinel-1 GRD product, a GeoTIFF, or a file, store or xarray object with
@@ -44,61 +40,59 @@ def terrain(data: Any, out: Any = None, **options: Any) -> xr.Dataset:
     height and height_sd, ground_height, shaded_relief and visibility. Without a `reference` the heights have zero
     mean. Input that cannot be used raises RefusedError.
     """
-    chosen = TerrainOptions.parse(options)
-    with ExitStack() as files, destination(out, chosen) as location:
-        if chosen.params_from is not None:
-            chosen = TerrainOptions.parse(options | _inherited(chosen))
-        image = RadarImage.open(data, chosen, files)
-        field, geometry, factors = image.field, image.geometry, _multilook(image, chosen)
-        known = read_reference(image, chosen, files)
-        digest, count, dropped = survey(image)
-        tell_of_dropped(field.subject, dropped, chosen.quiet)
-        if count < _FEWEST_VALUES:
-            raise RefusedError(f"{field.subject} has {count} pixels with data; terrain needs {_FEWEST_VALUES} or more")
-        heights = f"; {len(known.heights):,} known heights" if known else ""
-        say(
-            "{}, {} x {}, has {:,} values; multilook {},{}".format(field.subject, *field.grid.shape, count, *factors)
-            + heights,
-            chosen.quiet,
-        )
+    chosen: TerrainOptions = request.options
+    data, location, options, files = request.data, request.out, request.given, request.files
+    if chosen.params_from is not None:
+        chosen = TerrainOptions.parse(options | _inherited(chosen))
+    image = RadarImage.open(data, chosen, files)
+    field, geometry, factors = image.field, image.geometry, _multilook(image, chosen)
+    known = read_reference(image, chosen, files)
+    digest, count, dropped = survey(image)
+    tell_of_dropped(field.subject, dropped, chosen.quiet)
+    if count < _FEWEST_VALUES:
+        raise RefusedError(f"{field.subject} has {count} pixels with data; terrain needs {_FEWEST_VALUES} or more")
+    heights = f"; {len(known.heights):,} known heights" if known else ""
+    say(
+        "{}, {} x {}, has {:,} values; multilook {},{}".format(field.subject, *field.grid.shape, count, *factors)
+        + heights,
+        chosen.quiet,
+    )
 
-        job = Terrain(chosen, image, digest, known, _settings(image, chosen), factors)
-        facts: list[Any] = [
-            geometry.incidence,
-            geometry.ground_spacing,
-            [geometry.azimuth_spacing, geometry.mirrored],
-            *(known or ()),
-        ]
-        names = set(TerrainOptions.model_fields) - {*RunOptions.model_fields, *RadarOptions.model_fields, "params_from"}
-        settings = chosen.model_dump(include=names | {"datum"}) | {
-            "multilook": factors,
-            "stated_looks": geometry.looks,
-            "product": image.product,
-        }
-        reading = chosen.model_dump(
-            include={"var", "incidence", "look", "spacing", "scale", "crop", "valid_range", "where", "reference_sd"}
-        )
-        output = Output(
-            location,
-            terrain_template(image, job.ground, VISIBILITY, chosen.samples, chosen.tile),
-            job.strips,
-            [field.source],
-            {
-                "retrieval": "terrain",
-                "data": digest,
-                "facts": hashlib.sha256(np.concatenate(facts).tobytes()).hexdigest(),
-                **settings,
-            },
-            {
-                "title": "Terrain from one radar image",
-                "upsweep_variable": "height",
-                "upsweep_seed": chosen.seed,
-                "upsweep_options": json.dumps(
-                    settings | reading | {"known_heights": len(known.heights) if known else 0}
-                ),
-            },
-        )
-        return carry_out(job, output, chosen, field.subject, keep=out is not None)
+    job = Terrain(chosen, image, digest, known, _settings(image, chosen), factors)
+    facts: list[Any] = [
+        geometry.incidence,
+        geometry.ground_spacing,
+        [geometry.azimuth_spacing, geometry.mirrored],
+        *(known or ()),
+    ]
+    names = set(TerrainOptions.model_fields) - {*RunOptions.model_fields, *RadarOptions.model_fields, "params_from"}
+    settings = chosen.model_dump(include=names | {"datum"}) | {
+        "multilook": factors,
+        "stated_looks": geometry.looks,
+        "product": image.product,
+    }
+    reading = chosen.model_dump(
+        include={"var", "incidence", "look", "spacing", "scale", "crop", "valid_range", "where", "reference_sd"}
+    )
+    output = Output(
+        location,
+        terrain_template(image, job.ground, VISIBILITY, chosen.samples, chosen.tile),
+        job.strips,
+        [field.source],
+        {
+            "retrieval": "terrain",
+            "data": digest,
+            "facts": hashlib.sha256(np.concatenate(facts).tobytes()).hexdigest(),
+            **settings,
+        },
+        {
+            "title": "Terrain from one radar image",
+            "upsweep_variable": "height",
+            "upsweep_seed": chosen.seed,
+            "upsweep_options": json.dumps(settings | reading | {"known_heights": len(known.heights) if known else 0}),
+        },
+    )
+    return Plan(job, output, field.subject)
 
 
 def _multilook(image: RadarImage, options: TerrainOptions) -> Shape:

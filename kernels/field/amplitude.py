@@ -17,6 +17,7 @@ from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region, Shape, block_sums
 from upsweep.kernels.field.likelihood import terms
 from upsweep.kernels.field.parameters import Parameters
+from upsweep.kernels.field.parts import Part
 from upsweep.kernels.field.patch import INSIDE_MARGIN, Patch
 from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients
@@ -43,7 +44,7 @@ def roughness(patch: Patch, posterior: Posterior) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Amplitude:
+class Amplitude(Part, name="amplitude"):
     """The log amplitude on blocks of `side` pixels, and what it was smoothed from."""
 
     side: int

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage, optimize, spatial, special
 
 from upsweep.kernels.field.footprints import Footprints
+from upsweep.kernels.field.parts import Part
 from upsweep.kernels.field.patch import Patch
 from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients
@@ -87,7 +88,7 @@ def tabulated(
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Calibration(Part, name="calibration"):
     """log factor = `level` + `slope` log amplitude; both are linear between knots in log(sd / amplitude)."""
 
     knots: np.ndarray

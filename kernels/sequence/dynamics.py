@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from upsweep.kernels.field.parts import Part
 from upsweep.kernels.field.prior import laplacian
 from upsweep.kernels.sequence.domain import Domain, Factor
 
@@ -15,7 +16,7 @@ _MOST_SUBSTEPS, _IMPLICIT_STEPS = 64, 6
 
 
 @dataclass(frozen=True)
-class Rates:
+class Rates(Part, name="rates"):
     """In days and the kernels' units. A wave of number k decays at the rate 1 / timescale + diffusivity k².
 
     The level of the whole field walks at random, by `level_sd` in a day.

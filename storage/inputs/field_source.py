@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.extras import SLOPES, Extra
 from upsweep.core.grid import Grid
 from upsweep.core.options.field import FieldOptions
 from upsweep.core.region import Region
@@ -25,7 +26,7 @@ from upsweep.storage.inputs.point_grid import grid_for
 from upsweep.storage.inputs.point_sources import is_table, open_points, open_positions
 from upsweep.storage.inputs.points import ROW, Points
 from upsweep.storage.inputs.scatter import Scatter
-from upsweep.storage.inputs.slopes import SLOPES, slopes_beside
+from upsweep.storage.inputs.slopes import slopes_beside
 from upsweep.storage.inputs.survey import Survey, survey
 from upsweep.storage.products.registry import open_product
 from upsweep.storage.results.template import description_of
@@ -165,13 +166,13 @@ class FieldSource:
                     f"{self.subject}: --barrier takes at most {_MOST_BARRIER_PIXELS:,} pixels; crop the grid"
                 )
             plane, labels_field = labels_for(options.barrier, "--barrier", self.like, self.grid, files)
-            source = source.with_extra("barrier", plane, labels_field.source)
+            source = source.with_extra(Extra.BARRIER, plane, labels_field.source)
             _require_labels(plane, labels_field)
         if options.mean_over is not None:
             plane, regions = labels_for(options.mean_over, "--mean-over", self.like, self.grid, files)
-            source, labels = source.with_extra("labels", plane, regions.source), np.zeros(0)
+            source, labels = source.with_extra(Extra.LABELS, plane, regions.source), np.zeros(0)
             for region in source.extra_maps.regions:
-                values = source.extras["labels"].read(region)
+                values = source.extras[Extra.LABELS].read(region)
                 labels = np.union1d(labels, values[np.isfinite(values)])
                 if len(labels) > MAX_FUNCTIONALS:
                     raise RefusedError(f"{regions.subject} has over {MAX_FUNCTIONALS} labels; give --mean-over fewer")

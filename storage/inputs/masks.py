@@ -9,21 +9,20 @@ from dataclasses import dataclass
 from typing import Any, cast, get_args
 
 import numpy as np
-import zarr
 
-from upsweep.core.errors import RefusedError, UpsweepError
+from upsweep.core.errors import RefusedError
 from upsweep.core.mask_codes import BOX, UNSEEN, MaskKind, encode
 from upsweep.core.options.cloud_fraction import CloudFractionOptions
 from upsweep.core.region import Region, chunks
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.formats.sources import Source, named_locations, open_one
+from upsweep.storage.inputs.staged_array import CHUNK, StagedArray
 from upsweep.storage.location import Location
 from upsweep.storage.products.modis_masks import open_mask_product
 from upsweep.storage.products.screening import screened_read
 
 MAX_CELLS = 2**26
 _READ = 1024
-_CHUNK = 256
 _GLINT_BIT = 1 << 15
 # A confidence that packing has left this near to 0 or 1 is at that end.
 _ROUNDING = 2e-7
@@ -154,15 +153,10 @@ class StagedMask:
     location: Location
 
     def write(self, mask: Mask) -> None:
-        # A lost chunk must not read as a gap.
-        array = self.location.zarr_array(
-            shape=mask.codes.shape, chunks=(_CHUNK, _CHUNK), dtype="uint16", fill_value=_GLINT_BIT - 1
-        )
-        array[:] = mask.codes | mask.glint * np.uint16(_GLINT_BIT)
+        codes = mask.codes | mask.glint * np.uint16(_GLINT_BIT)
+        StagedArray(self.location, _GLINT_BIT - 1).fill(codes.shape, (CHUNK, CHUNK), "uint16", [(..., codes)])
 
     def read(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
         """Codes and glint."""
-        stored = np.asarray(zarr.open_array(self.location.zarr_store(read_only=True), mode="r")[region.slices])
-        if (stored == _GLINT_BIT - 1).any():
-            raise UpsweepError(f"{self.location}: a chunk is missing; run again")
+        stored = StagedArray(self.location, _GLINT_BIT - 1).read(region.slices)
         return stored & (_GLINT_BIT - 1), stored >= _GLINT_BIT

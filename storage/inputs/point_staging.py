@@ -6,18 +6,18 @@ import tempfile
 from dataclasses import dataclass
 
 import numpy as np
-import zarr
 
-from upsweep.core.errors import UpsweepError
 from upsweep.core.region import Region
 from upsweep.core.time_steps import steps_of
 from upsweep.storage.inputs.points import PIECE_ROWS
 from upsweep.storage.inputs.scatter import Scatter
+from upsweep.storage.inputs.staged_array import StagedArray
 from upsweep.storage.location import Location
 
 # Positions are the mesh's, passes are counted from 0, and `id` is a row's place in the input.
 COLUMNS = ("y", "x", "value", "sd", "time", "group", "id")
 _SQUARE, _CHUNK_ROWS = 64, 2**14
+_HELD_BYTES = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +30,15 @@ class StagedPoints:
         """A counting sort through a temporary file, so that memory does not grow with the rows."""
         if self._index.exists():
             return
-        count = scatter.points.rows.count
+        count, width = scatter.points.rows.count, len(COLUMNS)
         keys, counts = np.zeros(0, np.int64), np.zeros(0, np.int64)
         for rows in scatter.points.rows:
             found, more = np.unique(self._placed(scatter, rows)[2], return_counts=True)
             keys, places = np.unique(np.r_[keys, found], return_inverse=True)
             counts = np.bincount(places, np.r_[counts, more]).astype(np.int64)
         starts = np.r_[0, np.cumsum(counts)]
-        with tempfile.TemporaryFile(prefix="upsweep-") as file:
-            filled, first, row_bytes = starts[:-1].copy(), 0, 8 * len(COLUMNS)
+        with tempfile.SpooledTemporaryFile(_HELD_BYTES, prefix="upsweep-") as file:
+            filled, first, row_bytes = starts[:-1].copy(), 0, 8 * width
             for rows in scatter.points.rows:
                 y, x, own = self._placed(scatter, rows)
                 order, groups = np.argsort(own, kind="stable"), np.searchsorted(scatter.groups, rows["group"])
@@ -50,16 +50,12 @@ class StagedPoints:
                     file.write(part.tobytes())
                 filled += np.bincount(bucket, minlength=len(keys))
                 first += len(rows)
-            array = (self.location / "rows").zarr_array(
-                shape=(count, len(COLUMNS)),
-                chunks=(_CHUNK_ROWS, len(COLUMNS)),
-                dtype="float64",
-                fill_value=np.nan,
-            )
             file.seek(0)
-            for first in range(0, count, PIECE_ROWS):
-                piece = np.frombuffer(file.read(PIECE_ROWS * row_bytes))
-                array[first : first + PIECE_ROWS] = piece.reshape(-1, len(COLUMNS))
+            pieces = (
+                (slice(first, first + PIECE_ROWS), np.frombuffer(file.read(PIECE_ROWS * row_bytes)).reshape(-1, width))
+                for first in range(0, count, PIECE_ROWS)
+            )
+            StagedArray(self.location / "rows").fill((count, width), (_CHUNK_ROWS, width), "float64", pieces)
         self._index.save_arrays(keys=keys, starts=starts)
 
     def read(self, region: Region, span: tuple[float, float] | None) -> dict[str, np.ndarray]:
@@ -71,10 +67,8 @@ class StagedPoints:
         lines = self._keys(slots[:, None], np.arange(squares.y0, squares.y1), 0).ravel()
         low, high = (index["starts"][np.searchsorted(index["keys"], lines + x)] for x in squares[2:])
         wanted = np.concatenate([np.zeros(0, int), *map(np.arange, low, high)])
-        array = zarr.open_array((self.location / "rows").zarr_store(read_only=True), mode="r")
-        table = np.asarray(array.oindex[wanted, :]) if len(wanted) else np.zeros((0, len(COLUMNS)))
-        if np.isnan(table[:, 0]).any():
-            raise UpsweepError(f"{self.location}: a chunk is missing; delete this folder and run again")
+        rows = StagedArray(self.location / "rows")
+        table = rows.read((wanted, slice(None)), gapless=(..., 0)) if len(wanted) else np.zeros((0, len(COLUMNS)))
         return dict(zip(COLUMNS, table.T, strict=True))
 
     @property

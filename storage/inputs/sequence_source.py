@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.extras import Extra
 from upsweep.core.grid import Grid
 from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.region import Region
@@ -85,7 +86,7 @@ class Sequence:
         if first == last:
             scatter.points.rows.append(past.last_rows)
         source = FieldSource.of_scatter(scatter, [], earlier, timeline.edges, timeline.edges)
-        labels = past.maps.get("labels", np.zeros(0))
+        labels = past.maps.get(Extra.LABELS, np.zeros(0))
         source = replace(
             source, attrs=past.attrs, extras=dict(planes), labels=np.unique(labels[np.isfinite(labels)]), at=past.at
         )
@@ -129,7 +130,10 @@ def _require_same_maps(
         same["--covariate"] = np.array_equal(block.covariates, covariates, equal_nan=True)
     if maps.mask:
         same["--mask"] = np.array_equal(block.wanted & np.isfinite(covariates).all(axis=0), past.maps["wanted"])
-    for flag, given, name in (("--mean-over", options.mean_over, "labels"), ("--barrier", options.barrier, "barrier")):
+    for flag, given, name in (
+        ("--mean-over", options.mean_over, Extra.LABELS),
+        ("--barrier", options.barrier, Extra.BARRIER),
+    ):
         if given is not None:
             labels = labels_for(given, flag, like, grid, files)[0].read(whole)[0]
             same[flag] = np.array_equal(labels, past.maps.get(name, ()), equal_nan=True)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.extras import SLOPES
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.inputs.measurements import Measurements
-
-SLOPES = ("dy", "dx")
 
 
 def slopes_beside(measurements: Measurements) -> dict[str, Field]:

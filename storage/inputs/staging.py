@@ -1,21 +1,20 @@
-"""The working copy of the measurements: one chunked Zarr array that any worker can read regions of."""
+"""The working copy of gridded measurements and their maps."""
 
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import zarr
 
-from upsweep.core.errors import UpsweepError
 from upsweep.core.region import Region
 from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.measurements import Block, Measurements
+from upsweep.storage.inputs.staged_array import CHUNK, StagedArray, require_unchanged
 from upsweep.storage.inputs.survey import hash_block, read_regions
 from upsweep.storage.location import Location
-
-_CHUNK = 256
 
 
 @dataclass(frozen=True)
@@ -26,30 +25,17 @@ class Staged:
     layers: int
 
     def write(self, measurements: Measurements | Maps, expected_digest: str, subject: str) -> None:
-        """Does nothing if a whole copy is already here."""
-        marker = self.location / "complete"
-        if marker.exists():
-            return
+        def pieces() -> Iterator[tuple[Any, np.ndarray]]:
+            digest = hashlib.sha256()
+            for region in read_regions(measurements.grid.shape, measurements.layers):
+                hash_block(digest, block := measurements.read(region))
+                yield (..., *region.slices), np.concatenate([*block[:3], block.wanted[None]])
+            require_unchanged(digest, expected_digest, subject)
+
         planes = 2 * self.layers + len(measurements.covariates) + 1
-        array = self.location.zarr_array(
-            shape=(planes, *measurements.grid.shape),
-            chunks=(planes, _CHUNK, _CHUNK),
-            dtype="float64",
-            fill_value=np.nan,
-        )
-        digest = hashlib.sha256()
-        for region in read_regions(measurements.grid.shape, measurements.layers):
-            block = measurements.read(region)
-            hash_block(digest, block)
-            array[:, *region.slices] = np.concatenate([*block[:3], block.wanted[None]])
-        if digest.hexdigest() != expected_digest:
-            raise UpsweepError(f"{subject} or a map beside it changed while it was being read; run again")
-        marker.write(b"")
+        StagedArray(self.location).fill((planes, *measurements.grid.shape), (planes, CHUNK, CHUNK), "float64", pieces())
 
     def read(self, region: Region) -> Block:
-        planes = np.asarray(zarr.open_array(self.location.zarr_store(read_only=True), mode="r")[:, *region.slices])
-        # A lost chunk reads as NaN, which would pass for a gap. The last plane is never NaN.
-        if np.isnan(planes[-1]).any():
-            raise UpsweepError(f"{self.location}: a chunk is missing; delete this folder and run again")
+        planes = StagedArray(self.location).read((..., *region.slices), gapless=-1)
         values, sds, covariates = np.split(planes[:-1], [self.layers, 2 * self.layers])
         return Block(values, sds, covariates, planes[-1] > 0)

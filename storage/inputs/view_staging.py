@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import hashlib
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import zarr
 
-from upsweep.core.errors import UpsweepError
 from upsweep.core.region import Region, block_sums, chunks
 from upsweep.core.view_geometry import ViewGeometry
+from upsweep.storage.inputs.staged_array import CHUNK, StagedArray, require_unchanged
 from upsweep.storage.inputs.views import Views
 from upsweep.storage.location import Location
 
 SURVEY_BLOCK = 32
-_CHUNK = 256
 _READ = 1024
 
 
@@ -47,38 +47,30 @@ class StagedViews:
     """The logs of the images, (camera, line, sample), and their geometry."""
 
     location: Location
+    shape: tuple[int, int, int]
 
     def write(self, views: Views, surveys: list[ImageSurvey]) -> None:
-        """Does nothing if a whole copy is already here."""
-        if (self.location / "complete").exists():
-            return
-        array = (self.location / "images").zarr_array(
-            shape=(len(surveys), *views.grid.shape),
-            chunks=(1, _CHUNK, _CHUNK),
-            dtype="float32",
-            # A lost chunk must not read as a gap.
-            fill_value=np.inf,
-        )
-        for camera, survey in enumerate(surveys):
-            digest = hashlib.sha256()
-            for region in chunks(views.grid.shape, _READ):
-                values = views.read(camera, region)
-                digest.update(values.tobytes())
-                array[camera, *region.slices] = np.log(values)
-            if digest.hexdigest() != survey.digest:
-                raise UpsweepError(f"{views.subject}: it changed while it was being read; run again")
+        def pieces() -> Iterator[tuple[Any, np.ndarray]]:
+            for camera, survey in enumerate(surveys):
+                digest = hashlib.sha256()
+                for region in chunks(views.grid.shape, _READ):
+                    digest.update((values := views.read(camera, region)).tobytes())
+                    yield (camera, *region.slices), np.log(values)
+                require_unchanged(digest, survey.digest, views.subject)
+
+        self._images.fill(self.shape, (1, CHUNK, CHUNK), "float32", pieces())
         (self.location / "geometry.npz").save_arrays(**views.geometry.arrays())
-        (self.location / "complete").write(b"")
 
     def geometry(self) -> ViewGeometry:
         return ViewGeometry(**(self.location / "geometry.npz").load_arrays())
 
     def read(self, region: Region) -> np.ndarray:
         """NaN outside the scene."""
-        array = zarr.open_array((self.location / "images").zarr_store(read_only=True), mode="r")
-        inside = region.clipped(Region.of(array.shape[1:]))
-        images = np.full((array.shape[0], *region.shape), np.nan, np.float32)
-        images[:, *inside.within(region)] = array[:, *inside.slices]
-        if np.isinf(images).any():
-            raise UpsweepError(f"{self.location}: a chunk is missing; delete this folder and run again")
+        inside = region.clipped(Region.of(self.shape[1:]))
+        images = np.full((self.shape[0], *region.shape), np.nan, np.float32)
+        images[:, *inside.within(region)] = self._images.read((..., *inside.slices))
         return images
+
+    @property
+    def _images(self) -> StagedArray:
+        return StagedArray(self.location / "images", np.inf)

@@ -6,7 +6,7 @@ import hashlib
 import json
 import os
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from importlib.metadata import version
@@ -37,8 +37,12 @@ def output_kind(location: Location) -> str:
     return kind
 
 
-def open_store(location: Location) -> xr.Dataset:
-    return xr.open_zarr(location.zarr_store(read_only=True), consolidated=False, chunks=None)
+def open_result(location: Location) -> xr.Dataset:
+    """A store is opened lazily; a file is read into memory."""
+    if output_kind(location) == "zarr":
+        return xr.open_zarr(location.zarr_store(read_only=True), consolidated=False, chunks=None)
+    with ExitStack() as files:
+        return xr.decode_cf(open_dataset(location, files).load())
 
 
 class Output:
@@ -152,12 +156,16 @@ class Output:
         """Clear up after a run that was stopped, perhaps just after it had committed."""
         self.workspace.tidy(quiet, lambda last: self._tell_if_dropped(last, quiet))
 
-    def open(self) -> xr.Dataset:
-        """A store is opened lazily; a file is read into memory."""
-        if self.kind == "zarr":
-            return open_store(self.location)
-        with ExitStack() as files:
-            return xr.decode_cf(open_dataset(self.location, files).load())
+    def write(self, tile_writer: Callable[[Any], None], overwrite: bool, quiet: bool) -> None:
+        """The whole way, for a result that needs no workers."""
+        with self.held(quiet), self.location.refusing("be written"):
+            if self.is_done(overwrite):
+                self.workspace.end()
+                return
+            for region in self.begin(quiet):
+                tile_writer(region)
+                self.draft.mark_done(region)
+            self.finish(overwrite)
 
     def _lay_out(self) -> None:
         if not self.draft.attrs():

@@ -117,7 +117,7 @@ class Store:
         self.write_document("", root if nodes is None else root | {"consolidated_metadata": consolidated})
 
     def array(self, name: str, mode: Any = "r") -> zarr.Array[Any]:
-        array = zarr.open_array(self.location.zarr_store(read_only=mode == "r"), path=name, mode=mode)
+        array = zarr.open_array(self.location.zarr_store(read_only=mode == "r"), path=name, mode=mode, zarr_format=3)
         # Otherwise a chunk of NaN is not stored, and could not be told from one that was lost.
         return array.with_config({"write_empty_chunks": True})
 

@@ -9,16 +9,18 @@ from typing import Protocol
 
 import numpy as np
 
+from upsweep.core.extras import Extra
 from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region, StepTile
 from upsweep.kernels.field.breaks import break_scores
+from upsweep.kernels.field.calibration import Calibration
+from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.footprints import Footprints
+from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.scores import score_sums
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.template import STACK_CHUNK, MapLayout
-from upsweep.tasks.field_input import FieldInput
-from upsweep.tasks.field_model import FieldModel
 
 # A linear functional is a sum of weighted values of the field. `index` tells the functional that a term belongs to.
 TERM = np.dtype([("y", "f8"), ("x", "f8"), ("weight", "f8"), ("index", "i8")])
@@ -32,7 +34,7 @@ class Solved:
     `draws` gives the next batch of deviations from the mean, and `second` the mean and sd of a second field.
     """
 
-    data: FieldInput
+    data: FieldData
     model: FieldModel
     region: Region
     chunk: Region
@@ -100,11 +102,11 @@ class Solved:
         return np.vstack([mean, scaling.scale * factor * sd, *draws])
 
     def _factor(self, variance: np.ndarray, log_amplitude: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        if not self.model.calibration:
+        if not (calibration := self.model.get(Calibration)):
             return np.ones(variance.shape)
         # A pass's errors are shared, so its own pixels are no surer than the trials at crossovers show.
         leverage = np.minimum(weight * variance, 1) * (not self.data.on_tracks)
-        return self.model.calibration.factor(np.sqrt(variance), log_amplitude, leverage)
+        return calibration.factor(np.sqrt(variance), log_amplitude, leverage)
 
 
 def _batches(samples: int) -> Iterator[range]:
@@ -192,7 +194,7 @@ class FieldWriter:
 
     def _area_terms(self, solved: Solved, notes: dict[str, np.ndarray]) -> np.ndarray:
         data, chunk, mean = solved.data, solved.chunk, solved.estimate
-        labels = data.extra("labels", *chunk.lines, chunk)
+        labels = data.extra(Extra.LABELS, *chunk.lines, chunk)
         rows, columns = at = np.nonzero(np.isfinite(labels + mean))
         index, areas = np.searchsorted(self.labels, labels[at]), data.scaling.grid.areas(chunk)[at]
         notes["areas"] = np.array([np.bincount(index, w, len(self.labels)) for w in (areas, areas * mean[at])])

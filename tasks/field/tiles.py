@@ -10,14 +10,13 @@ from upsweep.core.mesh import MARGIN
 from upsweep.core.region import Region, StepTile
 from upsweep.core.seeds import stream
 from upsweep.core.tree_plan import Box
+from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.graded import REACH
+from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.patch import System, Trend, dot
 from upsweep.kernels.tree.stencil import outer_products
 from upsweep.kernels.tree.subtree import Subtree
-from upsweep.storage.location import Location
 from upsweep.tasks.field.output import FieldWriter, Sink, Solved, functionals
-from upsweep.tasks.field_input import FieldInput
-from upsweep.tasks.field_model import FieldModel
 from upsweep.tasks.tree import Downward, Upward
 
 
@@ -38,7 +37,7 @@ class Factored(NamedTuple):
 class _Tile:
     """A tile's subtree, factored."""
 
-    def __init__(self, data: FieldInput, model: FieldModel, box: Box, upward: bool = True) -> None:
+    def __init__(self, data: FieldData, model: FieldModel, box: Box, upward: bool = True) -> None:
         outer = box.region.grown(REACH).clipped(data.whole.grown(MARGIN))
         self.patch = data.piece(*outer.lines, outer, data.observations(outer, model), model)
         self.system = System(self.patch, model.coefficients)
@@ -56,20 +55,19 @@ class _Tile:
         return Factored(self.subtree.factors, self.whitened, *maps)
 
 
-def sweep_up(data: FieldInput, saved: Location, box: Box) -> Upward:
-    return _Tile(data, FieldModel.load(saved), box).upward()
+def sweep_up(data: FieldData, model: FieldModel, box: Box) -> Upward:
+    return _Tile(data, model, box).upward()
 
 
-def sweep_up_and_keep(data: FieldInput, saved: Location, box: Box) -> tuple[Upward, Factored]:
-    tile = _Tile(data, FieldModel.load(saved), box)
+def sweep_up_and_keep(data: FieldData, model: FieldModel, box: Box) -> tuple[Upward, Factored]:
+    tile = _Tile(data, model, box)
     return tile.upward(), tile.factored()
 
 
 def sweep_down(
-    data: FieldInput, saved: Location, trend: Trend, sink: Sink, step: int, seed: int,
+    data: FieldData, model: FieldModel, trend: Trend, sink: Sink, step: int, seed: int,
     box: Box, above: Downward, kept: Factored | None,
 ) -> np.ndarray | None:  # fmt: skip
-    model = FieldModel.load(saved)
     factors, whitened, log_amplitude, weight = kept or _Tile(data, model, box, upward=False).factored()
     subtree = Subtree.restored(box, factors)
     solved = subtree.down(whitened, above.solved)
@@ -85,9 +83,9 @@ def sweep_down(
     return sink.take(Solved(data, model, box.region, chunk, mean, covariance, log_amplitude, weight, draws), step)
 
 
-def sweep_functionals(data: FieldInput, saved: Location, to: FieldWriter, step: int, count: int, box: Box) -> Upward:
+def sweep_functionals(data: FieldData, model: FieldModel, to: FieldWriter, step: int, count: int, box: Box) -> Upward:
     """Carries the system's vectors up, and then the functionals. Their products are all that is needed."""
-    tile = _Tile(data, FieldModel.load(saved), box)
+    tile = _Tile(data, model, box)
     terms = to.terms(StepTile(step, chunk_of(box, data.whole))).load_arrays()["terms"]
     present, first = np.unique(terms["index"]), len(tile.whitened)
     whitened, share = tile.subtree.up(functionals(data.mesh.on_lines(*box.region.lines), terms, present), whole=True)

@@ -6,19 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from upsweep.core.extras import Extra
 from upsweep.core.mesh import MARGIN
 from upsweep.core.region import Region, StepTile
 from upsweep.core.seeds import stream
 from upsweep.kernels.altimetry.geoid import geoid_error
+from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.graded import HALOS, Blocks, Graded, halo_for
+from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.patch import dot
+from upsweep.kernels.field.terms import Covariates, GeoidError
 from upsweep.kernels.field.white_noise import keyed_normals
 from upsweep.kernels.field.window import WindowPosterior
 from upsweep.storage.location import Location
 from upsweep.tasks.field.output import FieldWriter, Sink, Solved, functionals
-from upsweep.tasks.field_input import FieldInput
-from upsweep.tasks.field_model import FieldModel
 
 # Two fields take eight times the work of one.
 JOINT_HALO = HALOS[0]
@@ -29,25 +31,23 @@ _AT_ONCE = 16
 class Setting:
     """What all windows of one step share. `far` holds the means of blocks, unless there is only one window."""
 
-    data: FieldInput
-    saved: Location
+    data: FieldData
     far: Location | None
     ridge: float
 
 
-def block_means(data: FieldInput, saved: Location, core: Region) -> np.ndarray:
-    model = FieldModel.load(saved)
-    own = data.less_covariates(data.doubting_geoid(data.observations(core, model), core, model), core, model)
+def block_means(data: FieldData, model: FieldModel, core: Region) -> np.ndarray:
+    own = data.less_covariates(data.with_geoid_as_noise(data.observations(core, model), core, model), core, model)
     return Blocks(data.mesh).means(own, model.coefficients.noise_variance)
 
 
 class _Window:
-    def __init__(self, setting: Setting, core: Region) -> None:
+    def __init__(self, setting: Setting, model: FieldModel, core: Region) -> None:
         data, blocks, wraps = setting.data, Blocks(setting.data.mesh), bool(setting.data.mesh.period)
-        self.model = model = FieldModel.load(setting.saved)
+        geoid, covariates = model.get(GeoidError), model.get(Covariates)
         around = blocks.surroundings(core)
         seen = data.less_covariates(data.observations(around, model), around, model)
-        halo = JOINT_HALO if model.geoid else halo_for(core, data.mesh, seen["y"], seen["x"])
+        halo = JOINT_HALO if geoid else halo_for(core, data.mesh, seen["y"], seen["x"])
         self.lines = lines = Graded.around(core, data.whole.shape, wraps, halo)
         if setting.far:
             far = setting.far.load_arrays()["means"]
@@ -57,10 +57,10 @@ class _Window:
         self.patch = data.piece(lines.rows, lines.columns, around, seen, model)
         self.patch.data["extra_variance"] += lines.coarseness(self.patch, model.coefficients, data.crowding)
         self.second = None
-        if model.geoid:
-            sd = model.geoid.scale * np.nan_to_num(data.extra("geoid_sd", lines.rows, lines.columns, around))
-            self.second = geoid_error(self.patch.mesh, sd, model.geoid.length)
-        known = model.covariates.root if model.covariates else None
+        if geoid:
+            sd = geoid.scale * np.nan_to_num(data.extra(Extra.GEOID_SD, lines.rows, lines.columns, around))
+            self.second = geoid_error(self.patch.mesh, sd, geoid.length)
+        known = covariates.root if covariates else None
         self.posterior = WindowPosterior(self.patch, model.coefficients, wraps, setting.ridge, known, self.second)
 
     def draws(self, seed: int, batch: range) -> np.ndarray:
@@ -73,8 +73,8 @@ class _Window:
         return self.posterior.draws(forcings, errors) + np.tensordot(trends, modes, 1)
 
 
-def solve_window(setting: Setting, sink: Sink, seed: int, step_tile: StepTile) -> np.ndarray | None:
-    window, region, data = _Window(setting, step_tile.region), step_tile.region.grown(1), setting.data
+def solve_window(setting: Setting, model: FieldModel, sink: Sink, seed: int, step_tile: StepTile) -> np.ndarray | None:
+    window, region, data = _Window(setting, model, step_tile.region), step_tile.region.grown(1), setting.data
     # Beside a pole, the outer half of a pixel spans the whole margin.
     region = region._replace(
         y0=-MARGIN if region.y0 < 0 else region.y0, y1=region.y1 + (MARGIN - 1) * (region.y1 > data.whole.y1)
@@ -86,14 +86,14 @@ def solve_window(setting: Setting, sink: Sink, seed: int, step_tile: StepTile) -
         for m in (window.patch.log_amplitude, system.footprints.spread(system.weights))
     )
     solved = Solved(
-        data, window.model, region, step_tile.region, mean[part] + data.covariate_part(region, window.model),
+        data, model, region, step_tile.region, mean[part] + data.covariate_part(region, model),
         covariance[:, *part], next(maps), next(maps), lambda batch: window.draws(seed, batch)[:, *part],
         None if second is None else second[:, *part],
     )  # fmt: skip
     return sink.take(solved, step_tile.step)
 
 
-def block_terms(data: FieldInput, to: FieldWriter, step_tile: StepTile) -> np.ndarray:
+def block_terms(data: FieldData, to: FieldWriter, step_tile: StepTile) -> np.ndarray:
     """A window's terms of the functionals, one for each block."""
     terms = to.terms(step_tile).load_arrays()["terms"]
     first, _, total, y, x = Blocks(data.mesh).merged(terms["y"], terms["x"], terms["weight"], terms["index"])
@@ -103,7 +103,13 @@ def block_terms(data: FieldInput, to: FieldWriter, step_tile: StepTile) -> np.nd
 
 
 def window_covariances(
-    setting: Setting, to: FieldWriter, count: int, step_tile: StepTile, near: dict[int, StepTile], listed: Location
+    setting: Setting,
+    model: FieldModel,
+    to: FieldWriter,
+    count: int,
+    step_tile: StepTile,
+    near: dict[int, StepTile],
+    listed: Location,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The functionals that have terms in this window, and the covariances of those terms with all functionals.
 
@@ -113,7 +119,7 @@ def window_covariances(
     present, rows = np.unique(own["index"]), [np.zeros((0, count))]
     if not len(present):
         return present, rows[0]
-    window = _Window(setting, step_tile.region)
+    window = _Window(setting, model, step_tile.region)
     mesh, columns, modes = window.patch.mesh, window.lines.solved_columns, window.posterior.modes
     blocks = listed.load_arrays()
     far = blocks["terms"][~np.isin(blocks["owners"], list(near))]

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from upsweep.core.extras import SLOPES
 from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region, Shape
 from upsweep.kernels.fractal.sweeps import Readings, Window
 from upsweep.storage.inputs.point_staging import StagedPoints
-from upsweep.storage.inputs.slopes import SLOPES
 from upsweep.storage.inputs.staging import Staged
 
 

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from upsweep.kernels.field.footprints import Footprints
+from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.sequence.data import SequenceData
 from upsweep.kernels.sequence.direct import DirectFilter
+from upsweep.kernels.sequence.dynamics import Rates
 from upsweep.kernels.sequence.mixture import MixtureFilter, covariance_of, mixture_weights
 from upsweep.kernels.sequence.update import State, Update
 from upsweep.storage.location import Location
-from upsweep.tasks.field_model import FieldModel
 from upsweep.tasks.sequence.output import Frame, FrameSink
-from upsweep.tasks.sequence_input import SequenceInput
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,12 @@ class States:
 
 
 class _Sequence:
-    def __init__(self, data: SequenceInput, saved: Location) -> None:
-        self.data, self.model = data, FieldModel.load(saved)
-        assert self.model.rates
+    def __init__(self, data: SequenceData, model: FieldModel) -> None:
+        self.data, self.model = data, model
+        rates = model.get(Rates)
+        assert rates
         self.transport, self.prior_variance = data.transport(self.model), data.arrays["prior_variance"]
-        self.domain, self.setting = self.transport.domain, (self.transport, self.model.rates, self.prior_variance)
+        self.domain, self.setting = self.transport.domain, (self.transport, rates, self.prior_variance)
 
     def mixture(self, members: int) -> MixtureFilter:
         return MixtureFilter(*self.setting, mixture_weights(self.domain.model, members))
@@ -64,11 +66,11 @@ class _Sequence:
 
 
 def filter_frames(
-    data: SequenceInput, saved: Location, states: States, frames: range, kept: Collection[int], sink: FrameSink | None,
+    data: SequenceData, model: FieldModel, states: States, frames: range, kept: Collection[int], sink: FrameSink | None,
     wanted: Collection[int],
 ) -> list[Any]:  # fmt: skip
     """Forwards or backwards. The state is saved after the `kept` frames, and the sink takes the `wanted` ones."""
-    sequence, results = _Sequence(data, saved), []
+    sequence, results = _Sequence(data, model), []
     method = DirectFilter(*sequence.setting, backwards=frames.step < 0)
     state = sequence.state(states, frames[0] - frames.step)
     for frame in frames:
@@ -83,9 +85,9 @@ def filter_frames(
 
 
 def smooth_frames(
-    data: SequenceInput, saved: Location, earlier: States, later: States, frames: list[int], sink: FrameSink
+    data: SequenceData, model: FieldModel, earlier: States, later: States, frames: list[int], sink: FrameSink
 ) -> list[Any]:
-    sequence = _Sequence(data, saved)
+    sequence = _Sequence(data, model)
     forwards, backwards = (DirectFilter(*sequence.setting, backwards=back) for back in (False, True))
 
     def smoothed(frame: int) -> Update:
@@ -97,23 +99,23 @@ def smooth_frames(
     return [sink.take(sequence.solved(frame, smoothed(frame))) for frame in frames]
 
 
-def mixture_forecast(data: SequenceInput, saved: Location, members: int, frame: int, states: States) -> State:
-    sequence = _Sequence(data, saved)
+def mixture_forecast(data: SequenceData, model: FieldModel, members: int, frame: int, states: States) -> State:
+    sequence = _Sequence(data, model)
     return sequence.mixture(members).forecast(sequence.state(states, frame - 1), sequence.days(frame, frame - 1))
 
 
 def mixture_member(
-    data: SequenceInput, saved: Location, members: int, frame: int, index: int, forecast: State
+    data: SequenceData, model: FieldModel, members: int, frame: int, index: int, forecast: State
 ) -> State:
-    sequence = _Sequence(data, saved)
+    sequence = _Sequence(data, model)
     return sequence.mixture(members).member(forecast, sequence.observations(frame), index)
 
 
 def mix_members(
-    data: SequenceInput, saved: Location, frame: int, states: States, sink: FrameSink | None, forecast: State,
+    data: SequenceData, model: FieldModel, frame: int, states: States, sink: FrameSink | None, forecast: State,
     *members: State,
 ) -> list[Any]:  # fmt: skip
-    sequence, results = _Sequence(data, saved), []
+    sequence, results = _Sequence(data, model), []
     state = sequence.mixture(len(members)).mixed(forecast, list(members))
     if sink:
         seen, domain = sequence.observations(frame), sequence.domain

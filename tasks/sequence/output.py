@@ -8,16 +8,17 @@ from typing import Protocol
 
 import numpy as np
 
+from upsweep.core.extras import Extra
 from upsweep.core.region import StepTile
 from upsweep.core.seeds import stream
+from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.sequence.data import SequenceData
 from upsweep.kernels.sequence.domain import Domain
 from upsweep.kernels.sequence.update import Update
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.template import STACK_CHUNK, MapLayout
 from upsweep.tasks.field.output import Solved, Validation, write_maps
-from upsweep.tasks.field_model import FieldModel
-from upsweep.tasks.sequence_input import SequenceInput
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Frame:
 
     @classmethod
     def of(
-        cls, data: SequenceInput, model: FieldModel, index: int, domain: Domain, mean: np.ndarray,
+        cls, data: SequenceData, model: FieldModel, index: int, domain: Domain, mean: np.ndarray,
         covariance: np.ndarray, weight: np.ndarray, update: Update | None = None,
     ) -> Frame:  # fmt: skip
         maps = mean, covariance, domain.patch.log_amplitude, weight
@@ -88,7 +89,7 @@ class FrameWriter:
     def _area_means(self, solved: Solved, frame: Frame) -> Iterator[np.ndarray]:
         assert frame.update
         data, whole, estimate = solved.data, solved.chunk, solved.estimate
-        labels = np.where(np.isnan(estimate), np.nan, data.extra("labels", *whole.lines, whole))
+        labels = np.where(np.isnan(estimate), np.nan, data.extra(Extra.LABELS, *whole.lines, whole))
         for first in range(0, len(self.labels), STACK_CHUNK):
             shares = data.scaling.grid.areas(whole) * (labels == self.labels[first : first + STACK_CHUNK, None, None])
             areas = shares.sum(axis=(1, 2))

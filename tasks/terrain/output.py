@@ -72,7 +72,7 @@ def write_strip(image: Image, pieces: list[Piece], to: TerrainWriter, strip: Reg
     for name, values in (
         *zip(("height", "height_sd", "ground_height", "ground_height_sd"), (*maps, *ground), strict=True),
         ("shaded_relief", shaded(ground[0], *steps)),
-        ("visibility", visibility(rise, image.incidence, image.staged.read(wider) > 0)),
+        ("visibility", visibility(rise, image.incidence, image.staged.read(wider.slices) > 0)),
         ("modelled_intensity", power),
     ):
         write(name, values)

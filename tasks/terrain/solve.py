@@ -21,7 +21,7 @@ from upsweep.kernels.terrain.scene import Scene, coarser_edges, middles
 from upsweep.kernels.terrain.settings import RELIEF, Settings
 from upsweep.kernels.terrain.summary import Estimate, Loan, mixing, summarise
 from upsweep.kernels.terrain.windows import blend, with_rim
-from upsweep.storage.inputs.radar_staging import StagedImage
+from upsweep.storage.inputs.staged_array import StagedArray
 from upsweep.storage.location import Location
 
 _PIXELS_PER_READ = 2**22
@@ -48,8 +48,8 @@ class Image:
         return len(self.rows) - 1, len(self.columns) - 1
 
     @property
-    def staged(self) -> StagedImage:
-        return StagedImage(self.scratch / "image")
+    def staged(self) -> StagedArray:
+        return StagedArray(self.scratch / "image")
 
     def save_known(self, known: KnownHeights) -> None:
         (self.scratch / "known.npz").save_arrays(**known._asdict())
@@ -106,7 +106,7 @@ def _scene(image: Image, piece: Piece) -> Scene:
     rows, columns = image.rows[fine.y0 : fine.y1 + 1], image.columns[fine.x0 : fine.x1 + 1]
     height = fy * max(1, _PIXELS_PER_READ // (fy * fine.shape[1]))
     strips = (
-        image.staged.read(fine._replace(y0=top, y1=min(top + height, fine.y1)))
+        image.staged.read(fine._replace(y0=top, y1=min(top + height, fine.y1)).slices)
         for top in range(fine.y0, fine.y1, height)
     )
     known, incidence = image.known().inside(rows, columns), image.incidence[fine.slices[1]]

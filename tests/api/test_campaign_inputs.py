@@ -18,6 +18,7 @@ from scenes import FIXED, granule, saved
 from stops import Objects
 
 import upsweep
+from upsweep.campaigns import task
 from upsweep.cli import main
 from upsweep.deploy import local
 from upsweep.deploy.cluster_file import ClusterFile
@@ -146,7 +147,7 @@ def test_a_granule_too_large_for_its_worker_fails_at_once(tmp_path, client, monk
         upsweep.interpolate(path, **FIXED, tile=512, dry_run=True) for path in sorted(tmp_path.glob("g*.nc"))
     )
     assert large.worker_bytes > 1.5 * small.worker_bytes
-    monkeypatch.setattr("upsweep.graphs.runner.MEMORY_LIMIT", small.worker_bytes)
+    monkeypatch.setattr("upsweep.graphs.executors.MEMORY_LIMIT", small.worker_bytes)
     status = upsweep.run(campaign)
     assert counts(status) == (2, 1, 0, 1)
     assert "g01.nc: 't' needs about" in status["failed"][0]["reason"]
@@ -159,16 +160,16 @@ def poison(deaths):
         """Reading g01 kills the process."""
 
         def setup(self, worker):
-            real = upsweep.interpolate
+            real = task.run_retrieval
 
-            def dying(data, out, **options):
+            def dying(name, data, out, *rest):
                 if out.name == "g01.zarr":
                     with open(deaths, "a") as file:
                         file.write("x")
                     os.kill(os.getpid(), signal.SIGKILL)
-                return real(data, out, **options)
+                return real(name, data, out, *rest)
 
-            upsweep.interpolate = dying
+            task.run_retrieval = dying
 
     return Poison()
 

@@ -12,6 +12,7 @@ import upsweep
 from upsweep.campaigns import task as campaign_task
 from upsweep.cli import main
 from upsweep.core.campaign_file import group_of
+from upsweep.lifecycle import run_retrieval
 from upsweep.storage.location import Location
 from upsweep.storage.results import lease
 from upsweep.storage.results.draft import Draft
@@ -41,13 +42,13 @@ def counts(status):
 @pytest.fixture
 def ran(monkeypatch):
     """The name of every output that a retrieval is asked for."""
-    names, interpolate = [], upsweep.interpolate
+    names = []
 
-    def spy(data, out, **options):
+    def spy(name, data, out, *rest):
         names.append(out.name)
-        return interpolate(data, out, **options)
+        return run_retrieval(name, data, out, *rest)
 
-    monkeypatch.setattr(campaign_task.upsweep, "interpolate", spy, raising=False)
+    monkeypatch.setattr(campaign_task, "run_retrieval", spy)
     return names
 
 

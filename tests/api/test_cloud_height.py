@@ -82,7 +82,9 @@ def test_a_stopped_run_resumes(tmp_path, monkeypatch, capsys):
         heights_of(views, out, tile=48)
     monkeypatch.setattr(graph, "map_block", lambda *arguments: done.append(arguments[-1].y0) or map_block(*arguments))
     monkeypatch.setattr(graph.CloudHeight, "_fit", None)
-    monkeypatch.setattr(graph.Runner, "map", lambda self, stage, task, calls: [task(*call) for call in calls.values()])
+    monkeypatch.setattr(
+        graph.Executor, "map", lambda self, stage, task, calls: [task(*call) for call in calls.values()]
+    )
     result = heights_of(views, out, tile=48)
     assert done == [48]
     assert sum(json.loads(result.upsweep_quality)["quality"].values()) == 72 * 48

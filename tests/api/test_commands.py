@@ -8,7 +8,7 @@ from scenes import FIXED, FIXED_FLAGS, assert_same_maps, granule, saved
 
 import upsweep
 from upsweep.cli import build_parser, main
-from upsweep.core.options.retrievals import RETRIEVALS
+from upsweep.core.retrievals import retrievals
 
 
 def test_the_demo_spares_files_that_it_did_not_write(tmp_path, refusal):
@@ -74,9 +74,9 @@ def test_a_misspelt_option_is_named():
         upsweep.interpolate(granule(), sample=3)
 
 
-@pytest.mark.parametrize("command", RETRIEVALS)
+@pytest.mark.parametrize("command", retrievals())
 def test_every_option_but_a_switch_takes_a_value(command):
-    for name, field in RETRIEVALS[command].options.model_fields.items():
+    for name, field in retrievals()[command].options.model_fields.items():
         if field.annotation not in (bool, bool | None):
             words = re.findall(r"'([\w-]+)'", str(field.annotation)) if "Literal" in str(field.annotation) else ["1"]
             parsed = build_parser().parse_args([command, "in", "-o", "out", f"--{name.replace('_', '-')}", words[-1]])
@@ -85,7 +85,7 @@ def test_every_option_but_a_switch_takes_a_value(command):
 
 def test_a_plan_that_the_workers_cannot_hold_is_refused(tmp_path, monkeypatch):
     # The tests' worker states no limit, so its machine's counts.
-    monkeypatch.setattr("upsweep.graphs.runner.MEMORY_LIMIT", 2 * 10**8)
+    monkeypatch.setattr("upsweep.graphs.executors.MEMORY_LIMIT", 2 * 10**8)
     with pytest.raises(upsweep.RefusedError, match=r"largest has 200\.0 MB"):
         upsweep.interpolate(granule(), tmp_path / "a.zarr")
     assert not list(tmp_path.iterdir())

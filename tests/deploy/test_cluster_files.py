@@ -11,7 +11,7 @@ from dask_jobqueue import PBSCluster, SLURMCluster
 from upsweep.core.campaign_file import CampaignFile
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.common import RunOptions
-from upsweep.core.options.retrievals import RETRIEVALS
+from upsweep.core.retrievals import OURS
 from upsweep.core.toml_files import read_toml
 from upsweep.deploy import batch, cluster, kube
 from upsweep.deploy.cluster_file import ClusterFile
@@ -172,7 +172,7 @@ def test_an_example_cluster_passes_and_nothing_is_written(options, tmp_path, kin
 def test_the_other_examples_parse():
     assert ClusterFile.read(str(DEPLOY / "clusters" / "address.toml")).tls
     retrievals = {read_toml(str(path), CampaignFile).retrieval for path in (DEPLOY / "campaigns").iterdir()}
-    assert retrievals == set(RETRIEVALS)
+    assert retrievals == {each.name for each in OURS}
 
 
 def test_the_sbatch_script_keeps_its_arguments_whole(tmp_path):

@@ -11,7 +11,7 @@ from scenes import FIXED, granule, saved
 
 import upsweep
 from upsweep.core.region import Region
-from upsweep.graphs import fractal, runner
+from upsweep.graphs import executors, fractal
 from upsweep.kernels.fractal import sweeps
 from upsweep.kernels.fractal.fit import fitted
 from upsweep.kernels.fractal.model import Model, Roughness, offsets
@@ -187,7 +187,7 @@ def test_a_broken_run_resumes_and_no_result_depends_on_the_tile(tmp_path, monkey
     data, out, options = granule((8, 100)), tmp_path / "a.zarr", {"prior": "fractal", "samples": 2, "shifts": 3}
     options |= fixed
     monkeypatch.setattr(fractal, "_WINDOW_SIDE", 8)
-    marked, mark, stages, add = [], Draft.mark_done, [], runner.Graph.add
+    marked, mark, stages, add = [], Draft.mark_done, [], executors.Graph.add
 
     def failing(self, region):
         marked.append(region)
@@ -201,7 +201,7 @@ def test_a_broken_run_resumes_and_no_result_depends_on_the_tile(tmp_path, monkey
             upsweep.interpolate(data, out, tile=8, **options)
         while any(client.run(lambda dask_worker: len(dask_worker.state.tasks)).values()):
             time.sleep(0.02)
-    monkeypatch.setattr(runner.Graph, "add", lambda self, name, *rest: stages.append(name) or add(self, name, *rest))
+    monkeypatch.setattr(executors.Graph, "add", lambda self, name, *rest: stages.append(name) or add(self, name, *rest))
     resumed = upsweep.interpolate(data, out, tile=8, **options)
     assert stages == ["merge-roots"] + ["downward-quadtrees"] * 2
     assert json.loads(resumed.upsweep_fit)["windows"] == 8

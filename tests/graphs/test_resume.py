@@ -9,8 +9,8 @@ from scenes import FIXED, FIXED_FLAGS, contents, draft_of, granule, saved
 
 import upsweep
 from upsweep.cli import main
-from upsweep.graphs import runner
-from upsweep.graphs.field_fit import FieldFit
+from upsweep.graphs import executors
+from upsweep.graphs.interpolate import Interpolation
 from upsweep.storage.results.draft import Draft
 
 OPTIONS = {"prior": "matern", "tile": 8, "samples": 2}
@@ -19,9 +19,9 @@ OPTIONS = {"prior": "matern", "tile": 8, "samples": 2}
 @pytest.fixture
 def stages(monkeypatch):
     """The stage of every task that is submitted."""
-    submitted, add = [], runner.Graph.add
+    submitted, add = [], executors.Graph.add
     monkeypatch.setattr(
-        runner.Graph, "add", lambda self, stage, *rest: submitted.append(stage) or add(self, stage, *rest)
+        executors.Graph, "add", lambda self, stage, *rest: submitted.append(stage) or add(self, stage, *rest)
     )
     return submitted
 
@@ -87,7 +87,7 @@ def test_a_file_output_appears_only_when_whole(tmp_path, monkeypatch, client):
     out = tmp_path / "a.nc"
     break_after(monkeypatch, 3, client, granule(), out, **OPTIONS)
     assert not out.exists()
-    monkeypatch.setattr(FieldFit, "run", None)
+    monkeypatch.setattr(Interpolation, "fitted", None)
     assert upsweep.interpolate(granule(), out, **OPTIONS).upsweep_status == "complete"
     assert list(tmp_path.iterdir()) == [out]
 

@@ -10,36 +10,35 @@ from upsweep.core.region import Region
 from upsweep.core.seeds import stream
 from upsweep.kernels.field import calibration
 from upsweep.kernels.field.footprints import Footprints
+from upsweep.kernels.field.model import BLANK, FieldModel
 from upsweep.kernels.field.patch import Patch
 from upsweep.kernels.sequence import pattern, sweeps
+from upsweep.kernels.sequence.data import Archive, SequenceData
 from upsweep.kernels.sequence.dynamics import Rates, Transport
-from upsweep.storage.location import Location
-from upsweep.tasks.field_model import FieldModel
-from upsweep.tasks.sequence_input import SequenceInput
 
 # Trials hide a part of one frame in so many.
 _HIDDEN_TURN = 3
 
 
-def pattern_sums(data: SequenceInput, frames: list[int], earlier: Location | None, to: Location) -> None:
+def pattern_sums(data: SequenceData, frames: list[int], earlier: Archive | None, to: Archive) -> None:
     """Each frame's level is its mean departure from the mean map in `earlier`, or else its own mean."""
     reference = earlier.load_arrays()["mean"] if earlier else 0.0
     sums, levels = np.zeros((2, 3, *data.whole.shape)), np.full(len(data.times), np.nan)
     for frame in frames:
-        image = _image(data.in_slot(frame).patch(data.whole, FieldModel.blank()))
+        image = _image(data.in_slot(frame).patch(data.whole, BLANK))
         if np.isfinite(image).any():
             levels[frame] = np.nanmean(image - reference)
             sums += pattern.frame_sums(image - levels[frame])
     to.save_arrays(sums=sums, levels=levels)
 
 
-def mean_map(thirds: list[Location], to: Location) -> None:
+def mean_map(thirds: list[Archive], to: Archive) -> None:
     parts = [third.load_arrays() for third in thirds]
     sums, levels = np.sum([part["sums"] for part in parts], axis=0), np.fmax.reduce([part["levels"] for part in parts])
     to.save_arrays(sums=sums, levels=levels, mean=pattern.integrated(sums))
 
 
-def find_pattern(data: SequenceInput, thirds: list[Location], background: Location) -> float:
+def find_pattern(data: SequenceData, thirds: list[Archive], background: Archive) -> float:
     """Returns its sd where an estimate is wanted."""
     found = pattern.Pattern.of(np.array([third.load_arrays()["sums"] for third in thirds]), bool(data.mesh.period))
     if not found:
@@ -49,9 +48,9 @@ def find_pattern(data: SequenceInput, thirds: list[Location], background: Locati
     return float(found.values[data.wanted(data.whole)].std())
 
 
-def add_prior_variance(data: SequenceInput, saved: Location) -> None:
+def add_prior_variance(data: SequenceData, model: FieldModel) -> None:
     assert data.background
-    variance = data.transport(FieldModel.load(saved)).domain.prior_variance()
+    variance = data.transport(model).domain.prior_variance()
     data.background.save_arrays(**data.arrays | {"prior_variance": variance})
 
 
@@ -71,9 +70,9 @@ class Sample:
         return sweeps.deviance(transport, rates, self.prior_variance, self.times, self.frames)
 
 
-def coarse_sample(data: SequenceInput, saved: Location, window: Region, stride: int, frames: list[int]) -> Sample:
+def coarse_sample(data: SequenceData, model: FieldModel, window: Region, stride: int, frames: list[int]) -> Sample:
     """One measurement in each wide pixel. Otherwise the finest scales, which matter least in gaps, would rule."""
-    model, kept = FieldModel.load(saved), []
+    kept = []
     transport = data.transport(model, window, stride)
     for frame in frames:
         patch = data.in_slot(frame).patch(window, model, stride)
@@ -84,12 +83,13 @@ def coarse_sample(data: SequenceInput, saved: Location, window: Region, stride: 
 
 
 def hidden_trials(
-    data: SequenceInput, saved: Location, averages: Location, window: Region, stride: int, frames: list[int],
+    data: SequenceData, model: FieldModel, averages: Archive, window: Region, stride: int, frames: list[int],
     host: int, donors: list[int], method: sweeps.Method,
 ) -> np.ndarray:  # fmt: skip
     """Hide parts of the host, and of a few frames around it, under the donors' clouds; and predict them."""
-    model, rng = FieldModel.load(saved), stream(0, "calibration", host, donors[0], *window)
-    assert model.rates
+    rng = stream(0, "calibration", host, donors[0], *window)
+    rates = model.get(Rates)
+    assert rates
     transport, hidden = data.transport(model, window, stride), dict[int, np.ndarray]()
     patches, wanted = [data.in_slot(frame).patch(window, model, stride) for frame in frames], data.wanted(window)
     for at in range(frames.index(host) % _HIDDEN_TURN, len(frames), _HIDDEN_TURN):
@@ -105,7 +105,7 @@ def hidden_trials(
                 change
             )
     visible = [replace(p, data=p.data[~hidden[at]]) if at in hidden else p for at, p in enumerate(patches)]
-    estimates = sweeps.estimates(transport, model.rates, method, data.times[frames], [p.data for p in visible], hidden)
+    estimates = sweeps.estimates(transport, rates, method, data.times[frames], [p.data for p in visible], hidden)
     noise_variance = model.coefficients.noise_variance
     tables = [
         calibration.tabulated(visible[at], patches[at].data[hidden[at]], mean, covariance, noise_variance, rng)
@@ -115,14 +115,14 @@ def hidden_trials(
     return np.hstack([np.zeros((5, 0)), *tables])
 
 
-def _blind_change(data: SequenceInput, averages: Location, window: Region, hidden: dict[int, np.ndarray]) -> np.ndarray:
+def _blind_change(data: SequenceData, averages: Archive, window: Region, hidden: dict[int, np.ndarray]) -> np.ndarray:
     """How the pattern in a window would differ, had it not seen the hidden data."""
-    saved, raw, blank = averages.load_arrays(), replace(data, background=None), FieldModel.blank()
+    saved, raw = averages.load_arrays(), replace(data, background=None)
     sums = saved["sums"][..., *window.slices]
     blind = sums.copy()
     for frame, hides in hidden.items():
         if np.isfinite(level := saved["levels"][frame]):
-            patch = raw.in_slot(frame).patch(window, blank)
+            patch = raw.in_slot(frame).patch(window, BLANK)
             visible = replace(patch, data=patch.data[~hides])
             blind += pattern.frame_sums(_image(visible) - level) - pattern.frame_sums(_image(patch) - level)
     return pattern.kept_of(pattern.integrated(blind) - pattern.integrated(sums), data.arrays["weights"])

@@ -4,34 +4,42 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
+from upsweep.core.extras import Extra
 from upsweep.core.holdout import Holdout
 from upsweep.core.mesh import MARGIN
 from upsweep.core.region import Region
 from upsweep.core.time_steps import steps_of
+from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.graded import REACH
+from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.patch import Patch, observations
 from upsweep.kernels.sequence.domain import Domain
 from upsweep.kernels.sequence.dynamics import Transport
-from upsweep.storage.cf.sampling import corners
-from upsweep.storage.location import Location
-from upsweep.tasks.field_input import FieldInput
-from upsweep.tasks.field_model import FieldModel
 
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+class Archive(Protocol):
+    """Where maps of the whole grid wait between tasks. They are too large to pass through a scheduler."""
+
+    def save_arrays(self, **arrays: Any) -> None: ...
+
+    def load_arrays(self) -> dict[str, np.ndarray]: ...
+
+
 @dataclass(frozen=True, eq=False)
-class SequenceInput(FieldInput):
+class SequenceData(FieldData):
     """Each slot is a frame. The pattern in the file `background` is taken out of the measurements.
 
     With `donors`, a holdout hides what lies under those frames' clouds.
     """
 
     times: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    background: Location | None = None
+    background: Archive | None = None
     donors: dict[int, int] | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -47,7 +55,7 @@ class SequenceInput(FieldInput):
         region = self.whole.grown(MARGIN)
         return region._replace(x0=-REACH, x1=self.whole.x1 + 2 * REACH) if self.mesh.period else region
 
-    def in_slot(self, index: int) -> SequenceInput:
+    def in_slot(self, index: int) -> SequenceData:
         frame = super().in_slot(index)
         if "arrays" in vars(self):
             vars(frame)["arrays"] = self.arrays
@@ -64,10 +72,10 @@ class SequenceInput(FieldInput):
         # Where no frame has seen the pattern, it is part of the anomaly.
         unseen = self.arrays.get("unseen", np.zeros(self.whole.shape))
         widening = np.log1p(unseen / (model.parameters["sd"] / self.scaling.scale) ** 2) / 2
-        names = [name for name in "vu" if name in self.extra_names]
+        names = [name for name in (Extra.NORTHWARD, Extra.EASTWARD) if name in self.extra_names]
         maps = np.array([widening[region.slices], *(self.extra(name, *region.lines, region) for name in names)])
         if window:
-            amplitude = model.amplitude.at(window) if model.amplitude else np.zeros(window.shape)
+            amplitude = model.log_amplitude(*np.ix_(*window.lines))
             patch = Patch(self.mesh.part(window), nothing, self._regressors(*window.lines, window), amplitude)
             patch = (
                 replace(patch, barrier=self.barrier(*window.lines, model)).thinned(stride, scattered=True).with_margin()
@@ -98,6 +106,6 @@ class SequenceInput(FieldInput):
     def _read(self, region: Region, span: tuple[float, float] | None) -> np.ndarray:
         data = super()._read(region, span)
         if "pattern" in self.arrays:
-            rows, columns, weights = corners(self.scaling.grid, data["y"], data["x"])
+            rows, columns, weights = self.mesh.corners(data["y"], data["x"])
             data["value"] -= (weights * self.arrays["pattern"][rows, columns]).sum(axis=0)
         return data

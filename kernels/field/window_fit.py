@@ -1,4 +1,4 @@
-"""What one window contributes to a fit. `saved` is the address of the model so far."""
+"""What one window contributes to a fit."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,14 +8,15 @@ import numpy as np
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums
 from upsweep.core.seeds import stream
 from upsweep.kernels.field import amplitude, calibration, likelihood, noise, slopes
+from upsweep.kernels.field.amplitude import Amplitude
+from upsweep.kernels.field.data import FieldData
+from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.patch import Patch
 from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.field.residuals import residuals
 from upsweep.kernels.field.shelter import shelter_for
-from upsweep.storage.location import Location
-from upsweep.tasks.field_input import FieldInput
-from upsweep.tasks.field_model import FieldModel
+from upsweep.kernels.field.terms import Tracks
 
 _HALO, _SHELTER_HALO = 12, 48
 # One pass in so many is hidden. It is odd, since passes go north and south in turn.
@@ -31,25 +32,25 @@ class Inspection(NamedTuple):
 
 
 def likelihood_terms(
-    data: FieldInput,
-    saved: Location,
+    data: FieldData,
+    model: FieldModel,
     window: Region,
     stride: int,
-    model: Coefficients,
+    trial: Coefficients,
     trend: np.ndarray | None,
 ) -> likelihood.Terms | None:
-    """None if the model is singular to rounding."""
-    patch = data.patch(window, FieldModel.load(saved), stride)
+    """None if the `trial` prior is singular to rounding."""
+    patch = data.patch(window, model, stride)
     try:
-        return likelihood.terms(patch.with_margin(), model, trend)
+        return likelihood.terms(patch.with_margin(), trial, trend)
     except np.linalg.LinAlgError:
         return None
 
 
-def inspect(data: FieldInput, saved: Location, window: Region, stride: int, outliers_only: bool) -> Inspection:
-    model, outer = FieldModel.load(saved), window.grown(_HALO * stride).clipped(data.whole)
+def inspect(data: FieldData, model: FieldModel, window: Region, stride: int, outliers_only: bool) -> Inspection:
+    outer = window.grown(_HALO * stride).clipped(data.whole)
     # Neighbours share a pass's errors, so those are not in a residual.
-    model = replace(model, tracks=replace(model.tracks, variance=0))
+    model = model.having(Tracks(0.0, model.rossby))
     patch, roughness = data.patch(outer, model, stride), np.zeros((2, *outer.shape))
     table = np.zeros((3, 0))
     if len(patch.data):
@@ -62,38 +63,36 @@ def inspect(data: FieldInput, saved: Location, window: Region, stride: int, outl
     )
 
 
-def slope_misfit(data: FieldInput, saved: Location, window: Region) -> np.ndarray:
+def slope_misfit(data: FieldData, model: FieldModel, window: Region) -> np.ndarray:
     """The sum of the slopes' squared residuals, and their degrees of freedom."""
-    patch = data.patch(window, model := FieldModel.load(saved))
+    patch = data.patch(window, model)
     posterior = Posterior(patch.standalone(), model.coefficients)
     residual = patch.slopes["value"] - posterior.system.slope_footprints.sample(posterior.mean)
     return np.array([residual @ residual, np.sum(1 - posterior.slope_leverages)])
 
 
-def slope_agreement(data: FieldInput, saved: Location, window: Region) -> np.ndarray:
-    return slopes.agreement(data.patch(window, FieldModel.load(saved)).standalone())
+def slope_agreement(data: FieldData, model: FieldModel, window: Region) -> np.ndarray:
+    return slopes.agreement(data.patch(window, model).standalone())
 
 
-def shelter(data: FieldInput, saved: Location, tile: Region) -> np.ndarray:
-    model, outer = FieldModel.load(saved), tile.grown(_SHELTER_HALO).clipped(data.whole)
+def shelter(data: FieldData, model: FieldModel, tile: Region) -> np.ndarray:
+    outer = tile.grown(_SHELTER_HALO).clipped(data.whole)
     barrier = data.barrier(*outer.lines, model)
     if not barrier or not np.ptp(barrier.labels):
         return np.zeros(tile.shape)
-    return shelter_for(data.mesh.part(outer), barrier.labels, model.coefficients, model.tracks.rossby)[
-        tile.within(outer)
-    ]
+    return shelter_for(data.mesh.part(outer), barrier.labels, model.coefficients, model.rossby)[tile.within(outer)]
 
 
-def finest_scales(data: FieldInput, saved: Location, window: Region) -> np.ndarray:
-    return noise.finest_scales(data.patch(window, FieldModel.load(saved)))
+def finest_scales(data: FieldData, model: FieldModel, window: Region) -> np.ndarray:
+    return noise.finest_scales(data.patch(window, model))
 
 
 def hidden_trials(
-    data: FieldInput, saved: Location, window: Region, stride: int, donor: Region, fold: int
+    data: FieldData, model: FieldModel, window: Region, stride: int, donor: Region, fold: int
 ) -> np.ndarray:
     """Hide some of the window's passes, or its data under the donor's gaps, and predict them."""
     # Not the user's seed: that chooses the samples, and must not move the error bars.
-    model, rng = FieldModel.load(saved), stream(0, "calibration", fold, *window)
+    rng = stream(0, "calibration", fold, *window)
     patch = data.patch(window, model, stride)
     if not (data.on_tracks and (hidden := hidden_passes(patch, fold)).any()):
         gaps = data.wanted(donor)[::stride, ::stride] & ~data.patch(donor, model, stride).seen
@@ -111,11 +110,11 @@ def hidden_passes(patch: Patch, fold: int) -> np.ndarray:
     return ((passes + fold) % min(PASS_TURN, count) == 0) & (count > 2)
 
 
-def blinded(visible: Patch, data: FieldInput, model: FieldModel, window: Region, stride: int) -> Patch:
+def blinded(visible: Patch, data: FieldData, model: FieldModel, window: Region, stride: int) -> Patch:
     """In a real gap the amplitude is unknown too, so it must not have seen the hidden data."""
-    if not model.amplitude:
+    if not (known := model.get(Amplitude)):
         return visible
     roughness = np.zeros((2, *window.shape))
     roughness[:, ::stride, ::stride] = amplitude.roughness(visible, Posterior(visible.standalone(), model.coefficients))
-    blind = model.amplitude.revised(window, data.whole.shape, roughness)
+    blind = known.revised(window, data.whole.shape, roughness)
     return replace(visible, log_amplitude=blind.at(window)[::stride, ::stride])

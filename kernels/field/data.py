@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
+from upsweep.core.extras import SLOPES, Extra
 from upsweep.core.holdout import Holdout
 from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region
@@ -15,27 +16,43 @@ from upsweep.core.scaling import Scaling
 from upsweep.core.time_steps import milliseconds
 from upsweep.kernels.field.barrier import Barrier
 from upsweep.kernels.field.footprints import Footprints
+from upsweep.kernels.field.model import BLANK, FieldModel
 from upsweep.kernels.field.patch import Patch, observations
-from upsweep.storage.inputs.point_staging import StagedPoints
-from upsweep.storage.inputs.slopes import SLOPES
-from upsweep.storage.inputs.staging import Staged
-from upsweep.tasks.field_model import FieldModel
+from upsweep.kernels.field.terms import Covariates, Drift, GeoidError, Shelter, SlopeNoise
 
 _LEAST_SLOPE_VARIANCE, _NO_LABEL = 1e-10, -1e30
 
 
+class Planes(Protocol):
+    """Gridded `values` and `sds` in so many layers, `covariates`, and where an estimate is `wanted`."""
+
+    @property
+    def layers(self) -> int: ...
+
+    def read(self, region: Region) -> Any: ...
+
+
+class Rows(Protocol):
+    """Scattered measurements, in the intervals between `edges`."""
+
+    @property
+    def edges(self) -> np.ndarray | None: ...
+
+    def read(self, region: Region, span: tuple[float, float] | None) -> dict[str, np.ndarray]: ...
+
+
 @dataclass(frozen=True, eq=False)
-class FieldInput:
+class FieldData:
     """`extras` holds the maps that `extra_names` lists. `crowding` is the number of measurements in a measured pixel.
 
     The fields after those choose a part of the data: what a `holdout` leaves, within a `span` of days. If
     `weighted`, measurements from beyond the span count too, though for less.
     """
 
-    staged: Staged
+    staged: Planes
     scaling: Scaling
-    points: StagedPoints | None
-    extras: Staged
+    points: Rows | None
+    extras: Planes
     extra_names: tuple[str, ...]
     on_tracks: bool
     crowding: float
@@ -72,19 +89,20 @@ class FieldInput:
 
     def barrier(self, rows: np.ndarray, columns: np.ndarray, model: FieldModel) -> Barrier | None:
         """On these lines, if there is one. Pixels without a label share one."""
-        if "barrier" not in self.extra_names:
+        if Extra.BARRIER not in self.extra_names:
             return None
         y, x = self._on_grid(rows, columns)
-        labels = self.extra("barrier", rows, columns, Region(y.min(), y.max() + 1, x.min(), x.max() + 1))
-        shelter = model.shelter.logarithm[y[:, None], x].astype(float) if model.shelter else np.zeros(labels.shape)
-        return Barrier(np.nan_to_num(labels, nan=_NO_LABEL), shelter)
+        labels = self.extra(Extra.BARRIER, rows, columns, Region(y.min(), y.max() + 1, x.min(), x.max() + 1))
+        shelter = model.get(Shelter)
+        logarithm = shelter.logarithm[y[:, None], x].astype(float) if shelter else np.zeros(labels.shape)
+        return Barrier(np.nan_to_num(labels, nan=_NO_LABEL), logarithm)
 
     def snapped(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Positions beside a barrier move to their nearest pixel."""
-        if not len(y) or "barrier" not in self.extra_names:
+        if not len(y) or Extra.BARRIER not in self.extra_names:
             return y, x
         lines = [np.arange(cells.min() - 1, cells.max() + 3) for cells in self.mesh.cells_of(y, x)]
-        barrier = self.barrier(lines[0], lines[1], FieldModel.blank())
+        barrier = self.barrier(lines[0], lines[1], BLANK)
         assert barrier
         return barrier.snapped(replace(self.mesh.on_lines(*lines), period=None), y, x)
 
@@ -96,7 +114,7 @@ class FieldInput:
                 self.wanted(region),
             )
             unit = self.scaling.grid.pixel_length / self.scaling.scale
-            noise = max(model.slope_noise.variance if model.slope_noise else 0.0, _LEAST_SLOPE_VARIANCE)
+            noise = max((model.get(SlopeNoise) or SlopeNoise(0.0)).variance, _LEAST_SLOPE_VARIANCE)
             for axis, name in enumerate(SLOPES):
                 values, sds = (
                     maps.get(name, np.full(region.shape, np.nan)),
@@ -111,35 +129,30 @@ class FieldInput:
 
     def observations(self, region: Region, model: FieldModel, hidden: bool = False) -> np.ndarray:
         """Those that the region's pixels own, each once; or those among them that are held out."""
-        reach = model.drift.reach if model.drift and self.weighted and not hidden else 0.0
+        drift = model.get(Drift)
+        reach = drift.reach if drift and self.weighted and not hidden else 0.0
         span = self.span and (self.span[0] - reach, self.span[1] + reach)
         data = np.concatenate([self._read(part, span) for part in self._parts(region)])
         if self.holdout:
             data = data[self._hides(self.holdout, data, region) == hidden]
         if self.points:
             data["y"], data["x"] = self.snapped(data["y"], data["x"])
-        if model.outliers and not hidden:
-            data["extra_variance"] = model.outliers.of(data["id"])
-        if (reach or model.tracks.variance) and not hidden:
-            variance = np.full(len(data), model.tracks.variance)
-            if model.drift and self.span and reach:
-                days = np.maximum(np.maximum(self.span[0] - data["time"], data["time"] - self.span[1]), 0)
-                variance += model.drift.variance * np.expm1(2 * (days / model.drift.timescale) ** 2)
-            level = model.amplitude.at_pixels(*self.mesh.nearest(data["y"], data["x"])) if model.amplitude else 0
-            data["extra_variance"] += variance * np.exp(2 * level)
+        if model.terms and not hidden:
+            amplitude = np.exp(model.log_amplitude(*self.mesh.nearest(data["y"], data["x"])))
+            data["extra_variance"] = sum(term.extra_variance(data, self.span, amplitude) for term in model.terms)
         return data
 
-    def doubting_geoid(self, data: np.ndarray, region: Region, model: FieldModel) -> np.ndarray:
+    def with_geoid_as_noise(self, data: np.ndarray, region: Region, model: FieldModel) -> np.ndarray:
         """Where the geoid's error is not solved for, it counts as noise. Neighbours share it, so it is enlarged."""
-        if model.geoid and len(data):
+        if (geoid := model.get(GeoidError)) and len(data):
             rows, columns = self.mesh.cells_of(data["y"], data["x"])
-            sd = np.nan_to_num(self.extra("geoid_sd", *region.lines, region))[rows - region.y0, columns - region.x0]
-            data["variance"] += (model.geoid.scale * sd) ** 2 * self.crowding * max(1, model.geoid.length)
+            sd = np.nan_to_num(self.extra(Extra.GEOID_SD, *region.lines, region))[rows - region.y0, columns - region.x0]
+            data["variance"] += (geoid.scale * sd) ** 2 * self.crowding * max(1, geoid.length)
         return data
 
     def less_covariates(self, data: np.ndarray, region: Region, model: FieldModel) -> np.ndarray:
         """For observations that the region owns."""
-        if model.covariates:
+        if model.get(Covariates):
             around = region.grown(1).clipped(self._limits(region.grown(1)))
             mesh = self.mesh.on_lines(*around.lines)
             x = mesh.x[0] + (data["x"] - mesh.x[0]) % self.mesh.period if self.mesh.period else data["x"]
@@ -148,17 +161,17 @@ class FieldInput:
 
     def covariate_part(self, region: Region, model: FieldModel) -> np.ndarray:
         """What the covariates add to the field, if their coefficients are known beforehand."""
-        if not model.covariates:
+        if not (known := model.get(Covariates)):
             return np.zeros(region.shape)
-        coefficients = model.covariates.mean
+        coefficients = known.mean
         return np.tensordot(coefficients, self._regressors(*region.lines, region)[-len(coefficients) :], 1)
 
     def patch(self, region: Region, model: FieldModel, stride: int = 1) -> Patch:
         """A part of the grid, on its own."""
-        data = self.doubting_geoid(self.observations(region, model), region, model)
-        amplitude = model.amplitude.at(region) if model.amplitude else np.zeros(region.shape)
+        data = self.with_geoid_as_noise(self.observations(region, model), region, model)
+        amplitude = model.log_amplitude(*np.ix_(*region.lines))
         regressors = self._regressors(*region.lines, region)
-        patch = Patch(self.mesh.part(region), data, regressors, amplitude, rossby=model.tracks.rossby)
+        patch = Patch(self.mesh.part(region), data, regressors, amplitude, rossby=model.rossby)
         patch = replace(patch, barrier=self.barrier(*region.lines, model), slopes=self.slopes(region, model))
         return self._on_own_sides(patch).thinned(stride, self.points is not None)
 
@@ -166,9 +179,9 @@ class FieldInput:
         """The whole problem on some lines. Covariates are read in the `known` region, and are zero elsewhere."""
         mesh, (y, x) = self.mesh.on_lines(rows, columns), self._on_grid(rows, columns)
         data, period = self.on_turns(mesh, data), self.mesh.period
-        amplitude = model.amplitude.at_pixels(y[:, None], x) if model.amplitude else np.zeros(mesh.shape)
+        amplitude = model.log_amplitude(y[:, None], x)
         pins = np.flatnonzero(rows == 0), np.flatnonzero(x == 0 if period else columns == 0)
-        patch = Patch(mesh, data, self._regressors(rows, columns, known), amplitude, np.ix_(*pins), model.tracks.rossby)
+        patch = Patch(mesh, data, self._regressors(rows, columns, known), amplitude, np.ix_(*pins), model.rossby)
         slopes = self.slopes(known.grown(-1), model)
         return self._on_own_sides(replace(patch, barrier=self.barrier(rows, columns, model), slopes=slopes))
 
@@ -179,7 +192,7 @@ class FieldInput:
         (rows, by_row), (columns, by_column) = (
             np.unique(at, return_inverse=True) for at in self.mesh.nearest(patch.data["y"], x)
         )
-        barrier = self.barrier(rows, columns, FieldModel.blank())
+        barrier = self.barrier(rows, columns, BLANK)
         assert barrier
         return patch.on_own_sides(barrier.labels[by_row, by_column])
 

@@ -1,0 +1,122 @@
+"""Fitting a field's model: a list of steps, each from a model to a better one, and what those steps share."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import reduce
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from upsweep.core.options.field import FieldOptions
+from upsweep.core.priors import LEAST_TREND
+from upsweep.core.region import StepTile
+from upsweep.kernels.field import window_fit
+from upsweep.kernels.field.amplitude import Amplitude
+from upsweep.kernels.field.calibration import Calibration
+from upsweep.kernels.field.data import FieldData
+from upsweep.kernels.field.fit_windows import Windows
+from upsweep.kernels.field.likelihood import Evidence
+from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.parameters import Parameters
+from upsweep.kernels.field.prior import Coefficients
+from upsweep.kernels.field.search import Estimate, maximise
+from upsweep.kernels.field.terms import Outliers
+
+Data = TypeVar("Data", bound=FieldData)
+
+
+class Mapper(Protocol):
+    """How the windows' work gets done. `calls` are arguments, by the name of their place."""
+
+    def map(self, stage: str, function: Callable[..., Any], calls: Mapping[str, tuple[Any, ...]]) -> list[Any]: ...
+
+    def stage(self, title: str) -> AbstractContextManager[Any]: ...
+
+
+class OneByOne:
+    def map(self, stage: str, function: Callable[..., Any], calls: Mapping[str, tuple[Any, ...]]) -> list[Any]:
+        return [function(*call) for call in calls.values()]
+
+    def stage(self, title: str) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+
+class Fitting(Generic[Data]):
+    """The last `climb` leaves its model in `searched`, and each pool of windows' trend in `trends`."""
+
+    def __init__(self, data: Data, windows: Windows, options: FieldOptions, mapper: Mapper) -> None:
+        self.data, self.windows, self.options, self.mapper = data, windows, options, mapper
+        self.parameters = self._with_fixed(options.prior_param)
+        self.searched = FieldModel(self.parameters.coefficients(self.parameters.start))
+        self.trends, self.evaluations = dict[int, np.ndarray](), 0
+
+    def each(
+        self, stage: str, task: Callable[..., Any], model: FieldModel, windows: list[StepTile], *arguments: Any
+    ) -> list[Any]:
+        """`task(data, model, region, *arguments)` for each window, with the data of its interval."""
+        calls = {w.label: (self.data.in_slot(w.step), model, w.region, *arguments) for w in windows}
+        return self.mapper.map(stage, task, calls)
+
+    def coefficients(self, physical: dict[str, float]) -> Coefficients:
+        return self._with_fixed(physical).coefficients(np.zeros(0))
+
+    def climb(self, model: FieldModel, windows: list[StepTile], start: np.ndarray, tolerance: float) -> Estimate:
+        """Maximise the windows' likelihood in the prior's free parameters."""
+        self.searched, has_level = model, self.options.prior not in LEAST_TREND
+        # Windows of one interval share a trend, unless the prior leaves the level free.
+        pools = [w.step if has_level else index for index, w in enumerate(windows)]
+        stride, flat = self.windows.stride, np.zeros(len(self.data.scaling.names))
+
+        def evaluate(coefficients: Coefficients) -> Evidence | None:
+            self.evaluations += 1
+            guesses = [self.trends.get(pool, flat) if has_level else None for pool in pools]
+            calls = {
+                w.label: (self.data.in_slot(w.step), model, w.region, stride, coefficients, guess)
+                for w, guess in zip(windows, guesses, strict=True)
+            }
+            terms = self.mapper.map("fit-likelihood", window_fit.likelihood_terms, calls)
+            if None in terms:
+                return None
+            totals = {
+                pool: reduce(operator.add, (part for part, own in zip(terms, pools, strict=True) if own == pool))
+                for pool in dict.fromkeys(pools)
+            }
+            try:
+                self.trends = {pool: total.trend() for pool, total in totals.items()}
+                return reduce(operator.add, (total.evidence() for total in totals.values()))
+            except np.linalg.LinAlgError:
+                return None
+
+        return maximise(self.parameters, evaluate, start, tolerance)
+
+    def _with_fixed(self, physical: dict[str, float]) -> Parameters:
+        fixed, extent = self.data.scaling.to_kernel(physical), max(max(w.region.shape) for w in self.windows.fit)
+        return Parameters(self.options.prior, fixed, self.data.mesh.pixel, extent, self.windows.stride)
+
+
+Step = Callable[[Fitting[Any], FieldModel], FieldModel]
+
+
+def in_turn(steps: Iterable[Step], fitting: Fitting[Any], model: FieldModel) -> FieldModel:
+    for step in steps:
+        model = step(fitting, model)
+    return model
+
+
+def fit(
+    steps: Iterable[Step], data: FieldData, windows: Windows, options: FieldOptions, mapper: Mapper | None = None
+) -> FieldModel:
+    """The result depends on the data and the options alone, and never on the mapper."""
+    fitting = Fitting(data, windows, options, mapper or OneByOne())
+    model = in_turn(steps, fitting, fitting.searched)
+    amplitude, calibration, outliers = model.get(Amplitude), model.get(Calibration), model.get(Outliers)
+    notes = model.notes | {"fitted": fitting.parameters.free, "length_unit": data.scaling.grid.length_unit}
+    notes |= {
+        "local_amplitude": amplitude and amplitude.summary(),
+        "calibration": calibration and calibration.summary(),
+    }
+    return replace(model, notes=notes | ({"outliers": len(outliers.ids)} if outliers else {}))

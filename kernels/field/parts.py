@@ -1,0 +1,30 @@
+"""What a model is made of."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+KINDS: dict[str, type[Part]] = {}
+
+
+class Part:
+    """A frozen dataclass of numbers and arrays. Its fields are saved with the model, under its name."""
+
+    name: ClassVar[str]
+
+    def __init_subclass__(cls, name: str = "") -> None:
+        if name:
+            cls.name, KINDS[name] = name, cls
+
+
+class Term(Part):
+    """A part that bears on each measurement."""
+
+    def extra_variance(self, rows: np.ndarray, span: tuple[float, float] | None, amplitude: Any) -> np.ndarray:
+        """In the kernels' units, for rows of OBSERVATION that go into the map of a `span` of days.
+
+        `amplitude` is the field's local amplitude at each.
+        """
+        raise NotImplementedError

@@ -1,0 +1,210 @@
+"""The steps that fit any field: parameters and local amplitude in turns, and then the check on hidden data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from upsweep.core.extras import SLOPES, Extra
+from upsweep.core.messages import warn
+from upsweep.core.region import COUNT_BLOCK, StepTile, even_parts, evenly_picked
+from upsweep.kernels.field import window_fit
+from upsweep.kernels.field.amplitude import Amplitude
+from upsweep.kernels.field.calibration import Calibration
+from upsweep.kernels.field.fitting import Fitting, Step
+from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.noise import overlooked_variance
+from upsweep.kernels.field.prior import Coefficients
+from upsweep.kernels.field.search import Estimate
+from upsweep.kernels.field.terms import Covariates, Outliers, Shelter, SlopeNoise
+
+_MOST_ROUNDS, _MOST_PASSES = 4, 5
+_CHEAP_PIXELS = 120_000
+_COVARIATE_WINDOWS, _SHELTER_TILE = 64, 192
+# In sds of the data for each pixel.
+_FIRST_SLOPE_SD, _LEAST_SLOPE_SD, _MOST_SLOPE_ROUNDS = 0.03, 1e-4, 6
+_SETTLED = 0.06  # rms change of the log amplitude
+
+
+def check_slopes(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
+    if fitting.data.has_slopes:
+        sums = np.sum(fitting.each("slope-agreement", window_fit.slope_agreement, model, fitting.windows.fit[:3]), 0)
+        for name, together, expected in zip(SLOPES, *sums, strict=True):
+            if expected and not 0.4 < together / expected < 2.5:
+                warn(
+                    f"the slopes in _{name} are {together / expected:.2g} times those of the heights, so the map may "
+                    "be far off; check their sign, unit and fill value, and give any cliff to --barrier"
+                )
+    return model
+
+
+def fit_slope_noise(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
+    """Given, or nothing beside the slopes' own errors; or else fitted in turns with the prior."""
+    data, windows, parameters = fitting.data, fitting.windows.fit, fitting.parameters
+    if given := getattr(fitting.options, "slope_sd", None):
+        return model.having(SlopeNoise((given * data.scaling.grid.pixel_length / data.scaling.scale) ** 2))
+    if all(f"{name}_sd" in data.extra_names for name in SLOPES if name in data.extra_names):
+        return model
+    variance, point = _FIRST_SLOPE_SD**2, parameters.start
+    with fitting.mapper.stage("Fitting the slopes' noise"):
+        for _ in range(_MOST_SLOPE_ROUNDS):
+            model = model.having(SlopeNoise(variance))
+            point = fitting.climb(model, windows, point, 1.0).point if parameters.free else point
+            model = replace(model, coefficients=parameters.coefficients(point))
+            squares, freedom = np.sum(fitting.each("slope-noise", window_fit.slope_misfit, model, windows), axis=0)
+            earlier, variance = variance, max(squares / freedom, _LEAST_SLOPE_SD**2) if freedom > 1 else variance
+            if abs(np.log(variance / earlier)) < 0.1:
+                break
+    return model.having(SlopeNoise(variance))
+
+
+def fit_prior(
+    fitting: Fitting[Any], model: FieldModel, least_noise: Callable[[Fitting[Any], Estimate], float] | None = None
+) -> FieldModel:
+    """`least_noise` gives a floor for the physical noise_sd."""
+    parameters, scaling = fitting.parameters, fitting.data.scaling
+    point, errors, notes, least = parameters.start, {}, dict[str, Any](), 0.0
+    if parameters.free:
+        with fitting.mapper.stage("Fitting the parameters"):
+            estimate = _likeliest(fitting, model)
+        point, errors = estimate.point, parameters.standard_errors(estimate.point, estimate.information)
+        notes, least = _notes(fitting, estimate), least_noise(fitting, estimate) if least_noise else 0.0
+    physical = scaling.to_physical(parameters.named(point))
+    if "noise_sd" in parameters.free:
+        overlooked = _overlooked_noise(fitting, parameters.coefficients(point))
+        if overlooked or least > physical["noise_sd"]:
+            notes["likeliest_noise_sd"], errors["noise_sd"] = physical["noise_sd"], None
+            physical["noise_sd"] = max(float(np.hypot(physical["noise_sd"], overlooked)), least)
+    physical |= {name: value for name, value in fitting.options.prior_param.items() if name != "noise_sd"}
+    # From here on the model follows from the reported values alone, so --params-from repeats it.
+    coefficients = fitting.coefficients(physical)
+    known = scaling.to_physical({name: error for name, error in errors.items() if error is not None})
+    physical |= {f"{name}_se": error for name, error in known.items()}
+    if slope_noise := model.get(SlopeNoise):
+        physical["slope_sd"] = slope_noise.variance**0.5 * scaling.scale / scaling.grid.pixel_length
+    return replace(model, coefficients=coefficients, parameters=model.parameters | physical, notes=notes)
+
+
+def map_shelter(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
+    if Extra.BARRIER not in fitting.data.extra_names or not model.coefficients.mass:
+        return model
+    shape = fitting.data.whole.shape
+    tiles, logarithm = [StepTile(0, tile) for tile in even_parts(shape, _SHELTER_TILE)], np.zeros(shape, np.float16)
+    with fitting.mapper.stage("Mapping the shelter of barriers"):
+        for tile, part in zip(tiles, fitting.each("shelter", window_fit.shelter, model, tiles), strict=True):
+            logarithm[tile.region.slices] = part
+    return model.having(Shelter(logarithm))
+
+
+def map_amplitude_and_outliers(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
+    """Of all the data."""
+    windows, varies, robust = fitting.windows, _varies(fitting), fitting.options.wants_outliers
+    if varies or robust:
+        with fitting.mapper.stage("Mapping the local amplitude" if varies else "Seeking outliers"):
+            for done in range(_MOST_PASSES):
+                model, change = _inspected(fitting, model, windows.some)
+                # An outlier's neighbours stand out too, until it has lost its weight.
+                if change < _SETTLED and (done or not robust):
+                    break
+            for _ in range(2 * (robust and windows.some != windows.all)):
+                model = model.having(_inspected(fitting, model, windows.all)[0].get(Outliers))
+    return model
+
+
+def hidden_trials(fitting: Fitting[Any], model: FieldModel) -> list[np.ndarray]:
+    calls = {
+        f"{w.label}/{fold}": (fitting.data.in_slot(w.step), model, w.region, fitting.windows.stride, donor, fold)
+        for fold, (w, donor) in enumerate(fitting.windows.trials)
+    }
+    return fitting.mapper.map("hidden-data", window_fit.hidden_trials, calls)
+
+
+def calibrate(
+    fitting: Fitting[Any], model: FieldModel, trials: Callable[..., list[np.ndarray]] = hidden_trials
+) -> FieldModel:
+    if not fitting.windows.calibrate(fitting.options):
+        return model
+    with fitting.mapper.stage("Checking the error bars"):
+        return model.having(Calibration.fit(np.hstack(trials(fitting, model))))
+
+
+def share_covariates(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
+    """Their coefficients, for all windows of a solve to share. Each window here has its own level or plane."""
+    count, windows = fitting.data.scaling.covariate_count, evenly_picked(fitting.windows.some, _COVARIATE_WINDOWS)
+    own, kept, total = slice(1, -count), np.r_[0, -count:0], np.zeros((1 + count,) * 2)
+    shared = fitting.windows.stride, model.coefficients, None
+    for terms in filter(None, fitting.each("fit-likelihood", window_fit.likelihood_terms, model, windows, *shared)):
+        gram = terms.gram
+        left = gram - gram[:, own] @ np.linalg.pinv(gram[own, own], 1e-9, hermitian=True) @ gram[own]
+        total += left[np.ix_(kept, kept)]
+    root = np.linalg.inv(np.linalg.cholesky(total[1:, 1:])).T
+    return model.having(Covariates(root @ root.T @ total[1:, 0], root))
+
+
+FIELD: tuple[Step, ...] = check_slopes, fit_slope_noise, fit_prior, map_shelter, map_amplitude_and_outliers, calibrate
+
+
+def _varies(fitting: Fitting[Any]) -> bool:
+    return fitting.windows.map_amplitude(fitting.options)
+
+
+def _likeliest(fitting: Fitting[Any], model: FieldModel) -> Estimate:
+    parameters, robust = fitting.parameters, fitting.options.wants_outliers
+    windows, point, count = fitting.windows.fit, parameters.start, fitting.windows.count
+    if _varies(fitting) or robust:
+        # Early rounds only have to be good enough for the next amplitude.
+        point = fitting.climb(model, windows[::3] if len(windows) > 6 else windows, point, 2e-3 * count).ahead
+        for done in range(_MOST_ROUNDS):
+            model, change = _inspected(fitting, replace(model, coefficients=parameters.coefficients(point)), windows)
+            level = amplitude.level if (amplitude := model.get(Amplitude)) else 0.0
+            point = point + level * np.isin(parameters.coordinates, "roughness")
+            if change < _SETTLED and (done or not robust):
+                break
+            point = fitting.climb(model, windows, point, 5e-3 * count).ahead
+    # A gain of a half is one standard error. Where steps are cheap, the search goes on well past that.
+    cheap = len(windows) <= 6 or sum(w.region.size for w in windows) <= _CHEAP_PIXELS * fitting.windows.stride**2
+    return fitting.climb(model, windows, point, float(np.clip(1e-5 * count, 0.01 if cheap else 0.4, 1)))
+
+
+def _inspected(fitting: Fitting[Any], model: FieldModel, windows: list[StepTile]) -> tuple[FieldModel, float]:
+    """The model with the next amplitude and outliers, and the change in the amplitude."""
+    found = fitting.each("local-amplitude", window_fit.inspect, model, windows, fitting.windows.stride, True)
+    if fitting.options.wants_outliers:
+        ids, variances = np.hstack([part.ids for part in found]), np.hstack([part.residuals[2] for part in found])
+        model = model.having(Outliers(np.sort(ids), variances[np.argsort(ids)]))
+    if not _varies(fitting):
+        return model, 0.0
+    sums = np.zeros((2, *fitting.data.whole.coarsened(COUNT_BLOCK).shape))
+    for window, part in zip(windows, found, strict=True):
+        sums[:, *window.region.coarsened(COUNT_BLOCK).slices] += part.sums
+    reference, regions = np.zeros(sums.shape[1:], bool), [window.region for window in fitting.windows.fit]
+    for region in regions:
+        reference[region.coarsened(COUNT_BLOCK).slices] = True
+    amplitude = Amplitude.fit(sums, COUNT_BLOCK, reference)
+    return model.without(Amplitude).having(amplitude), Amplitude.distance(model.get(Amplitude), amplitude, regions)
+
+
+def _overlooked_noise(fitting: Fitting[Any], coefficients: Coefficients) -> float:
+    """As a physical sd. Repeated measurements show their noise directly, and need no such help."""
+    data = fitting.data
+    if not fitting.windows.calibrate(fitting.options) or data.staged.layers != 1:
+        return 0.0
+    table = np.hstack(fitting.each("finest-scales", window_fit.finest_scales, fitting.searched, fitting.windows.fit))
+    return float(data.scaling.scale * overlooked_variance(table, coefficients, data.mesh.pixel) ** 0.5)
+
+
+def _notes(fitting: Fitting[Any], estimate: Estimate) -> dict[str, Any]:
+    if not estimate.converged:
+        warn("the fit stopped before it settled; check upsweep_parameters, and fix doubtful ones with --param")
+    evidence = estimate.evidence
+    return {
+        "log_likelihood": evidence.log_likelihood - evidence.freedom * float(np.log(fitting.data.scaling.scale)),
+        "degrees_of_freedom": evidence.freedom,
+        "converged": estimate.converged,
+        "evaluations": fitting.evaluations,
+        "windows": len(fitting.windows.fit),
+        "stride": fitting.windows.stride,
+    }

@@ -9,7 +9,7 @@ from machine import in_process, verdict
 import upsweep
 from upsweep.kernels.sequence.mixture_weights import optimised
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from kalman import Exponential, Process, rmsfe, scattered
 from sequences import mixture_estimates
 

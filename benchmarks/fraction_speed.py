@@ -26,7 +26,7 @@ from upsweep.kernels.cloud_fraction.tables import log_likelihoods
 from upsweep.kernels.mixing import bulk_ess
 from upsweep.kernels.simulate import cloud_mask, clouds, power_law_field
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from plain_gibbs import plain_gibbs
 
 GRANULE, SMALL = (2030, 1354), (203, 135)

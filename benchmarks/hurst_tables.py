@@ -15,7 +15,7 @@ from upsweep.kernels.hurst.haar import HaarTree, detail_variance
 from upsweep.kernels.hurst.model import Evaluation, Samples, with_derivatives
 from upsweep.kernels.hurst.scoring import maximise
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from fractals import fields, mean_squares, paths, two_exponents
 
 EXPONENTS, LENGTH, RUNS = (0.25, 0.5, 0.75, 0.9), 2048, 256

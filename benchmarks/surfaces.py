@@ -8,7 +8,7 @@ from machine import in_process, verdict
 
 import upsweep
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from scenes import cliff
 
 

@@ -8,4 +8,4 @@ def test_no_public_name_flag_or_default_is_removed_or_changed():
 
 def test_every_public_name_and_flag_is_listed():
     new = sorted(present() - promised())
-    assert not new, "to promise these too, run `./run python tests/public_surface.py`:\n" + "\n".join(new)
+    assert not new, "to promise these too, run `./run python tests/support/public_surface.py`:\n" + "\n".join(new)

@@ -22,7 +22,7 @@ def unavailable(reason):
 
 
 def program(name):
-    folders = [os.environ["PATH"], "/usr/sbin", str(Path(__file__).parents[1] / ".services" / "bin")]
+    folders = [os.environ["PATH"], "/usr/sbin", str(Path(__file__).parents[2] / ".services" / "bin")]
     return shutil.which(name, path=os.pathsep.join(folders)) or unavailable(f"no {name}; run .ci/install-services")
 
 

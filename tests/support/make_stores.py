@@ -71,7 +71,7 @@ def campaign(folder):
 
 
 if __name__ == "__main__":
-    home = Path(__file__).with_name(f"format_{FORMAT}")
+    home = Path(__file__).parents[1] / f"format_{FORMAT}"
     if home.exists():
         sys.exit(f"{home} exists, and must stay as it is")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}

@@ -13,7 +13,7 @@ from upsweep.core.campaign_file import CampaignFile
 from upsweep.core.retrievals import retrievals
 from upsweep.deploy.cluster_file import ClusterFile
 
-LIST = Path(__file__).with_suffix(".txt")
+LIST = Path(__file__).parents[1] / "public_surface.txt"
 
 
 def _parameters(name, function):

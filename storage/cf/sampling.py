@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from upsweep.core.grid import Grid
-from upsweep.core.region import Region, Shape
+from upsweep.core.region import Region
 
 _BLOCK = 512
 
@@ -25,6 +25,7 @@ def at_pixels(source: Map, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Reads a block at a time, and only those that are needed."""
     if rows.size and np.ptp(rows) <= _BLOCK and np.ptp(columns) <= _BLOCK:
         return _picked(source, rows, columns)
+    rows, columns = np.broadcast_arrays(rows, columns)
     blocks = (rows // _BLOCK * (source.grid.shape[1] // _BLOCK + 1) + columns // _BLOCK).ravel()
     order, values = np.argsort(blocks, kind="stable"), np.empty(rows.shape)
     for group in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(order) else []:
@@ -39,31 +40,24 @@ def _picked(source: Map, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 def corners(grid: Grid, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows, columns and bilinear weights, each (4, count), of positions on the grid's mesh."""
-    mesh = grid.mesh
+    mesh, (ny, nx) = grid.mesh, grid.shape
     lines = np.r_[mesh.x, mesh.period] if mesh.period else mesh.x
-    rows, columns = (np.interp(at, on, np.arange(len(on))) for at, on in ((y, mesh.y), (x, lines)))
-    return _around(grid.shape, rows, columns, bool(mesh.period))
-
-
-def _around(
-    shape: Shape, rows: np.ndarray, columns: np.ndarray, wraps: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    (ny, nx), (top, down), (left, right) = shape, np.divmod(rows, 1), np.divmod(columns, 1)
+    (top, down), (left, right) = (
+        np.divmod(np.interp(at, on, np.arange(len(on))), 1) for at, on in ((y, mesh.y), (x, lines))
+    )
     dy, dx = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[:, :, None]
-    rows, columns = top.astype(int) + dy, left.astype(int) + dx
-    columns = columns % nx if wraps else np.minimum(columns, nx - 1)
-    return np.minimum(rows, ny - 1), columns, np.abs((1 - dy - down) * (1 - dx - right))
+    columns = (left + dx) % nx if mesh.period else np.minimum(left + dx, nx - 1)
+    return np.minimum(top + dy, ny - 1).astype(int), columns.astype(int), np.abs((1 - dy - down) * (1 - dx - right))
 
 
 def bilinear(source: Map, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """At fractional rows and columns, which may be NaN, as may a pixel with no weight. Columns wrap."""
-    rows, columns = np.broadcast_arrays(rows, columns)
-    values, known = np.full(rows.shape, np.nan), np.isfinite(rows + columns)
-    rows, columns, weights = _around(source.grid.shape, rows[known], columns[known], wraps=True)
-    used = weights > 0
-    weights[used] *= at_pixels(source, rows[used], columns[used])
-    values[known] = weights.sum(axis=0)
-    return values
+    # Any pixel will do for a NaN, and one near the others needs no further reading.
+    places = (np.nan_to_num(at, nan=np.nanmax(at, initial=0)) for at in (rows, columns))
+    ys, xs = (np.array([np.floor(at), np.ceil(at)], int) for at in places)
+    left, right = at_pixels(source, ys[None], xs[:, None] % source.grid.shape[1])
+    upper, lower = left + columns % 1 * (right - left)
+    return np.asarray(upper + rows % 1 * (lower - upper))
 
 
 def sampled(source: Map, y: np.ndarray, x: np.ndarray, nearest: bool = False) -> np.ndarray:

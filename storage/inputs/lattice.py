@@ -26,7 +26,7 @@ from upsweep.storage.inputs.screening import Screen
 from upsweep.storage.inputs.series import series_name, series_positions
 from upsweep.storage.inputs.unusable import described, refuse_undeclared_fill, require_unit_of_values, with_extremes
 from upsweep.storage.products.plugins import open_input
-from upsweep.storage.products.product import Product
+from upsweep.storage.products.reader import Product
 from upsweep.storage.products.registry import open_product
 from upsweep.storage.source import listed
 

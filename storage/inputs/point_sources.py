@@ -36,7 +36,7 @@ from upsweep.storage.inputs.unusable import (
     with_extremes,
 )
 from upsweep.storage.products.plugins import open_input
-from upsweep.storage.products.product import Product
+from upsweep.storage.products.reader import Product
 from upsweep.storage.products.registry import open_product
 from upsweep.storage.source import Source
 

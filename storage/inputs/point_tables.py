@@ -16,8 +16,7 @@ from upsweep.storage.formats.frames import PARQUET, FrameTable, frame_table, par
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.formats.tables import Table, find_column
 from upsweep.storage.products.plugins import open_input
-from upsweep.storage.products.product import Product
-from upsweep.storage.products.reader import Input
+from upsweep.storage.products.reader import Input, Product
 from upsweep.storage.products.registry import open_product
 from upsweep.storage.source import listed, the_only
 

@@ -18,7 +18,7 @@ from upsweep.storage.cf.fields import QUALITY, Field
 from upsweep.storage.cf.values import drop
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
 from upsweep.storage.formats.tables import Piece, Table, column, find_column, times_of, wrapped
-from upsweep.storage.products.product import Product, Rule
+from upsweep.storage.products.reader import Product, Rule
 from upsweep.storage.source import Source
 
 FAILING_WHERE = "failing --where"

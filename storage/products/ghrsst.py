@@ -13,8 +13,7 @@ from scipy import ndimage
 from upsweep.storage.cf.fields import PIXEL_TIME, QUALITY
 from upsweep.storage.cf.values import computed
 from upsweep.storage.formats.array_tables import ArrayPiece
-from upsweep.storage.products.product import PIXEL_TIME_ATTRS, Product, Rule
-from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.products.reader import PIXEL_TIME_ATTRS, Input, Product, Reader, Rule
 from upsweep.storage.source import Source
 
 _SST, _BIAS, _SD = "sea_surface_temperature", "sses_bias", "sses_standard_deviation"

@@ -15,8 +15,7 @@ from upsweep.core.messages import warn
 from upsweep.storage.cf.values import computed
 from upsweep.storage.formats.pds_labels import Label, beside, is_pds, is_vicar
 from upsweep.storage.location import Location
-from upsweep.storage.products.product import Product
-from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.products.reader import Input, Product, Reader
 from upsweep.storage.source import DAMAGED, Source
 
 # MIDR labels state 6051.92 km and 1407.4 pixels a degree, but their bounds and their archive's equations use this.

@@ -17,8 +17,7 @@ from upsweep.storage.cf.times import day_of_stamp, days_of_tai93
 from upsweep.storage.cf.values import computed
 from upsweep.storage.formats.hdf4 import Hdf4File
 from upsweep.storage.products.modis_positions import CELL, cells_fit, pixel_positions, tile_coordinates
-from upsweep.storage.products.product import PIXEL_TIME_ATTRS, Product, Rule
-from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.products.reader import PIXEL_TIME_ATTRS, Input, Product, Reader, Rule
 from upsweep.storage.source import Source, listed, the_only
 
 Shape = tuple[int, ...]

@@ -21,8 +21,7 @@ from upsweep.storage.formats.datasets import HDF5
 from upsweep.storage.formats.hdf4 import Hdf4File
 from upsweep.storage.location import Location
 from upsweep.storage.products.modis_positions import CELL, cells_fit, pixel_positions
-from upsweep.storage.products.product import Product
-from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.products.reader import Input, Product, Reader
 from upsweep.storage.source import DAMAGED, Source
 
 _DIMS = ("y", "x")

@@ -1,21 +1,27 @@
-"""What a reader is, and what it is shown."""
+"""What a reader is, what it is shown, and what our own make of that."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.options.common import DateOrder
+from upsweep.storage.cf.tie_points import TiePoints
+from upsweep.storage.cf.times import DAYS
 from upsweep.storage.formats.datasets import HDF4, head_of, holds_arrays, open_source
 from upsweep.storage.formats.hdf4 import Hdf4File, local_copy
 from upsweep.storage.location import Location
 from upsweep.storage.source import IN_MEMORY, Source
+
+PIXEL_TIME_ATTRS = {"long_name": "time of the pixel", "units": DAYS}
 
 
 class InputFile:
@@ -98,3 +104,33 @@ class Reader:
     name: str
     recognises: Callable[[Input], Any]
     read: Callable[[Input], Any]
+
+
+class Rule(NamedTuple):
+    """A value is dropped where `is_bad` holds of that variable. One that `yields` gives way to a --where on it."""
+
+    reason: str
+    variable: str
+    is_bad: Callable[[np.ndarray], np.ndarray]
+    yields: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """A dataset, and what its producer says to do with it. A plain file has no `name`, and nothing to say."""
+
+    source: Source
+    variable: str | None
+    name: str = ""
+    rules: tuple[Rule, ...] = ()
+    bias: str | None = None
+    sd: str | None = None
+    min_quality: int | None = None
+    # Of along-track sea level: what, with cycle and pass, names a pass.
+    mission: str | None = None
+    caveat: str = ""
+    # Of a radar image in its own geometry.
+    tie_points: TiePoints | None = None
+
+    def with_dates(self, order: DateOrder | None) -> Product:
+        return replace(self, source=replace(self.source, date_order=order)) if order else self

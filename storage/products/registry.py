@@ -11,8 +11,7 @@ from upsweep.storage.products.misr import MISR
 from upsweep.storage.products.modis_fields import MODIS_FIELD
 from upsweep.storage.products.modis_masks import CLDMSK, MODIS_MASK
 from upsweep.storage.products.plugins import open_input
-from upsweep.storage.products.product import Product
-from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.products.reader import Input, Product, Reader
 from upsweep.storage.products.sentinel1 import SENTINEL1
 from upsweep.storage.products.tracks import DUACS, JASON_GDR, NASA_SSH
 

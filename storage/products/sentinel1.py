@@ -19,8 +19,7 @@ from upsweep.storage.cf.tie_points import TiePoints
 from upsweep.storage.cf.values import computed
 from upsweep.storage.formats.datasets import open_dataset
 from upsweep.storage.location import Location
-from upsweep.storage.products.product import Product
-from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.products.reader import Input, Product, Reader
 from upsweep.storage.source import DAMAGED, IN_MEMORY, Source
 
 _POLARISATIONS = ("vv", "hh", "vh", "hv")

@@ -11,8 +11,7 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.units import plain_unit
 from upsweep.storage.formats.datasets import open_dataset
-from upsweep.storage.products.product import Product, Rule
-from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.products.reader import Input, Product, Reader, Rule
 from upsweep.storage.source import Source
 
 SLA = "sla"

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from upsweep.examples.demo import demo
     from upsweep.hurst_exponent import hurst
     from upsweep.ingestion import ingest
+    from upsweep.models.model import Model, fit
     from upsweep.reports.report import report
     from upsweep.scoring import score
 
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     terrain: Callable[..., Dataset]
 
 __all__ = [
+    "Model",
     "RefusedError",
     "UpsweepError",
     "altimetry",
@@ -36,6 +38,7 @@ __all__ = [
     "cloud_fraction",
     "cloud_height",
     "demo",
+    "fit",
     "hurst",
     "ingest",
     "interpolate",
@@ -49,6 +52,8 @@ __all__ = [
 
 # Every worker and `upsweep --help` import this package, so nothing heavy loads until it is used.
 _HOMES = {
+    "Model": "models.model",
+    "fit": "models.model",
     "demo": "examples.demo",
     "hurst": "hurst_exponent",
     "ingest": "ingestion",
@@ -62,8 +67,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("upsweep")
-    if name == "trees":
-        return import_module("upsweep.trees")
+    if name in ("readers", "retrievals", "sklearn", "trees"):
+        return import_module(f"upsweep.{name}")
     if name in _HOMES:
         return getattr(import_module(f"upsweep.{_HOMES[name]}"), name)
     # `from upsweep import x` asks here first, also while a plug-in is being loaded.

@@ -135,7 +135,8 @@ class Grid:
             low, high = -steps[0] * (0.5 + 1e-9), lines[-1] + steps[-1] * (0.5 + 1e-9)
             if axis is self.x and self.spherical:
                 low, high = (0, 360) if self.wraps else (low, high)
-                at = at - 360 * np.floor((at - low) / 360)
+                # Beyond a regional grid, a position lies on the side that it is nearer to.
+                at = at - 360 * np.floor((at - (low + high) / 2 + 180) / 360)
             inside &= (at >= low) & (at <= high)
             positions.append(at / unit)
         return positions[0], positions[1], inside

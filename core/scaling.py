@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.grid import Grid
+from upsweep.core.grid import Axis, Grid
 from upsweep.core.priors import AMOUNTS, LENGTHS, TrendName
 
 
@@ -57,6 +58,24 @@ class Scaling:
                 "constant or follows from the others; drop a --covariate, or use a simpler --trend or --prior"
             )
         return cls(grid, offset, scale, tuple(names[i] for i in columns), columns, centres[columns], spreads)
+
+    def saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """With its grid, as JSON and arrays."""
+        grid = self.grid
+        text = {
+            "axes": [[axis.dim, axis.descending, axis.labelled, axis.lone_step] for axis in (grid.y, grid.x)],
+            "surface": [grid.spherical, grid.planar_unit],
+            "scaling": [self.offset, self.scale, self.names],
+        }
+        arrays = {key: getattr(self, key) for key in ("columns", "centres", "spreads")}
+        return text, {"y": grid.y.positions, "x": grid.x.positions, **arrays}
+
+    @classmethod
+    def of_saved(cls, text: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Scaling:
+        y, x = (Axis(dim, arrays[key], *rest) for key, (dim, *rest) in zip("yx", text["axes"], strict=True))
+        offset, scale, names = text["scaling"]
+        regressors = (arrays[key] for key in ("columns", "centres", "spreads"))
+        return cls(Grid(y, x, *text["surface"]), offset, scale, tuple(names), *regressors)
 
     def regressors(self, rows: np.ndarray, columns: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         y, x = self.grid.y.positions[rows], self.grid.x.positions[columns]

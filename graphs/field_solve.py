@@ -66,9 +66,11 @@ class OneTree:
     root: Node
     whole: Region
     trend: Trend | None = None
+    side = 0
 
     @classmethod
-    def plan(cls, grid: Grid, radius: int, tile: int) -> OneTree:
+    def plan(cls, grid: Grid, prior: str, tile: int) -> OneTree:
+        radius = 1 if prior == "membrane" else 2
         root = plan_tree(grid.shape, radius, tile, MARGIN, grid.chunk_phase(tile), grid.wraps, radius - 1)
         return cls(root, Region.of(grid.shape))
 
@@ -119,6 +121,7 @@ class InWindows:
     regions: list[Region]
     joint: bool
     halo: int
+    side: int
     trend = None
 
     @classmethod
@@ -126,7 +129,7 @@ class InWindows:
         """The blocks that are `seen`, if all steps share them, tell the widest halo that a window is likely to take."""
         depth = np.inf if seen is None else COUNT_BLOCK * ndimage.distance_transform_edt(seen == 0).max()
         halo = field_windows.JOINT_HALO if joint else next((halo for halo in HALOS if halo > depth), HALOS[-1])
-        return cls(grid, chunks(grid.shape, side, grid.chunk_phase(side)), joint, halo)
+        return cls(grid, chunks(grid.shape, side, grid.chunk_phase(side)), joint, halo, side)
 
     def needs(self, vectors: int, steps: int) -> Needs:
         middle = np.array(self.grid.shape).repeat(2) / 2

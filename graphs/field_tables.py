@@ -7,6 +7,7 @@ import numpy as np
 from upsweep.core.region import StepTile
 from upsweep.graphs.field_solve import InWindows, OneTree, Solve
 from upsweep.kernels.field import window_fit
+from upsweep.kernels.field.detail import Detail
 from upsweep.kernels.field.fit_windows import Windows
 from upsweep.kernels.field.terms import Outliers
 from upsweep.storage.inputs.field_source import FieldSource
@@ -21,10 +22,12 @@ def write_estimates(
     """From the notes that these tiles have left."""
     labels, steps, name = len(to.labels), max(step_tile.step for step_tile in step_tiles) + 1, to.name
     values, areas = np.full((2 + to.samples, steps, points), np.nan), np.zeros((2, steps, labels))
+    places = np.zeros((steps, 3, points))
     for step_tile in step_tiles:
         notes = to.notes(step_tile).load_arrays()
         if points:
             values[:, step_tile.step, notes["index"]] = notes["values"]
+            places[step_tile.step][:, notes["index"]] = notes["detail"]
         areas[:, step_tile.step] += notes.get("areas", 0)
     tables = {name: values[0], f"{name}_sd": values[1]} if points else {}
     if points and to.samples:
@@ -37,7 +40,8 @@ def write_estimates(
             tables |= {f"{name}_mean": areas[1] / area, f"{name}_mean_sd": np.sqrt(np.maximum(variances, 0)) / area}
         if to.paired:
             unknown = np.isnan(values[0][:, None] + values[0][:, :, None])
-            tables[f"{name}_covariance"] = np.where(unknown, np.nan, covariances[:, labels:, labels:])
+            beyond = [Detail(run.data.mesh, run.model.coefficients, *each).covariance() for each in places]
+            tables[f"{name}_covariance"] = np.where(unknown, np.nan, covariances[:, labels:, labels:] + beyond)
     for key, table in tables.items():
         to.store.write_table(key, table.take(0, int(key == f"{name}_samples")) if run.steps is None else table)
 

@@ -135,7 +135,9 @@ class Interpolation:
                     [step_tile for step_tile in each if step_tile.region in used] for each in (step_tiles, unfinished)
                 )
         layout = output.template.layout
-        to = FieldWriter(store, layout, name, options.samples, points, self._paired, source.labels, self.derived)
+        to = FieldWriter(
+            store, layout, name, options.samples, options.seed, points, self._paired, source.labels, self.derived
+        )
         to = replace(to, breaks=options.breaks)
         self.solver.solve(run, to, unfinished)
         if (trend := self.solver.trend if source.steps is None else None) or (trend := model.get(Covariates)):
@@ -178,4 +180,4 @@ def _solver(source: FieldSource, options: InterpolateOptions) -> OneTree | InWin
         raise RefusedError(f"{source.subject} has no gridded {source.name}_dx or {source.name}_dy; drop --slope-sd")
     if windowed:
         return InWindows.plan(grid, side, joint, source.survey.seen if source.steps is None else None)
-    return OneTree.plan(grid, 1 if options.prior == "membrane" else 2, tile)
+    return OneTree.plan(grid, options.prior, tile)

@@ -13,8 +13,8 @@ from upsweep.core.options.altimetry import AltimetryOptions
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.kernels.altimetry.steps import sea_level
 from upsweep.lifecycle import Plan, Request
-from upsweep.retrievals.fields import field_plan, tell_of, with_inherited
-from upsweep.storage.inputs.field_source import FieldSource, column_mask, open_at
+from upsweep.retrievals.fields import field_plan, tell_of, with_inherited, with_inherited_prior
+from upsweep.storage.inputs.field_source import FieldSource, open_at
 from upsweep.storage.inputs.point_sources import open_points
 from upsweep.storage.inputs.sea_surfaces import Geoid, Steepness, Surface, metres_in, sea_variables
 from upsweep.tasks.field.sea_maps import SeaMaps
@@ -33,7 +33,7 @@ def plan(request: Request) -> Plan:
     """
     chosen: AltimetryOptions = request.options
     data, location, options, files = request.data, request.out, request.given, request.files
-    points = replace(open_points(data, chosen, files, column_mask(chosen)), on_tracks=True)
+    points = replace(open_points(data, chosen, files, chosen.column_mask), on_tracks=True)
     if not points.spherical:
         raise RefusedError(f"{points.subject} has no lon and lat; for planar positions use interpolate")
     metres, surfaces = metres_in(points.attrs.get("units"), points.subject), []
@@ -43,7 +43,7 @@ def plan(request: Request) -> Plan:
     if geoid and geoid.height and not surfaces and geoid.height.is_part_of(points):
         say(f"{points.subject} still holds the geoid, which is subtracted", chosen.quiet)
         surfaces.append(geoid.height)
-    gridded = chosen.model_copy(update={"resolution": chosen.resolution or _RESOLUTION})
+    gridded = with_inherited_prior(chosen).model_copy(update={"resolution": chosen.resolution or _RESOLUTION})
     source = FieldSource.of_points(
         points, open_at(chosen, files), gridded, files, surfaces=tuple(surfaces), slot_days=_CYCLE_DAYS
     )

@@ -22,7 +22,8 @@ class Earlier(NamedTuple):
 def earlier_result(given: Any, *retrievals: str) -> Iterator[Earlier]:
     """It is refused if it came from another retrieval, or if the block looks in it for something that is not there."""
     with ExitStack() as files:
-        source = open_one(given, files)
+        # A Model shows itself as the store that it would save.
+        source = open_one(given.to_dataset() if hasattr(type(given), "predict") else given, files)
         attrs, refusal = source.dataset.attrs, f"{source}: give --params-from a result of {' or '.join(retrievals)}"
         if str(attrs.get("upsweep_retrieval")) not in retrievals:
             raise RefusedError(refusal)

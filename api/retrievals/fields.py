@@ -24,7 +24,7 @@ from upsweep.storage.results.template import MapVariable
 
 Chosen = TypeVar("Chosen", bound=FieldOptions)
 
-_OF_FIELDS = "interpolate", "altimetry", "assimilate"
+_OF_FIELDS = "interpolate", "altimetry", "assimilate", "fit"
 # These decide which values are read, and so are already part of the data's digest.
 _READING = {"var", "sd_var", "valid_range", "where", "min_quality", "date_order", "decimal", *RunOptions.FILES}
 
@@ -39,7 +39,8 @@ def tell_of(source: FieldSource, quiet: bool) -> None:
         say(f"{source.subject} has {source.survey.count:,} values, for {ny} x {nx} pixels{size}{maps}", quiet)
         tell_of_dropped(source.subject, source.survey.dropped, quiet)
     if source.at is not None and (lost := int((~source.at_on_mesh()["wanted"]).sum())):
-        warn(f"{lost:,} of the {len(source.at):,} points of --at are off the grid or masked, and will be NaN")
+        advice = "" if source.like else "; --bounds sets the grid"
+        warn(f"{lost:,} of the {len(source.at):,} points of --at are off the grid or masked, and will be NaN{advice}")
 
 
 def field_plan(
@@ -83,6 +84,14 @@ def _described(given: Any) -> Any:
     if isinstance(given, str | Location):
         return redacted(str(given))
     return given if isinstance(given, int | None) else "the given data"
+
+
+def with_inherited_prior(chosen: Chosen) -> Chosen:
+    """For opening the input, whose working grid depends on the prior."""
+    if chosen.params_from is None:
+        return chosen
+    with earlier_result(chosen.params_from, *_OF_FIELDS) as earlier:
+        return chosen.model_copy(update={"prior": earlier.options["prior"]})
 
 
 def with_inherited(chosen: Chosen, given: dict[str, Any], ours: FieldSource) -> Chosen:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from upsweep.core.options.field import AnyPriorOptions
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.lifecycle import Plan, Request
-from upsweep.retrievals.fields import field_plan, tell_of, with_inherited
+from upsweep.retrievals.fields import field_plan, tell_of, with_inherited, with_inherited_prior
 from upsweep.storage.inputs.field_source import FieldSource
 
 
@@ -19,7 +19,7 @@ def plan(request: Request) -> Plan:
     """
     chosen: AnyPriorOptions = request.options
     data, location, options, files = request.data, request.out, request.given, request.files
-    source = FieldSource.open(data, chosen, files)
+    source = FieldSource.open(data, with_inherited_prior(chosen), files)
     chosen = with_inherited(chosen, options, source)
     tell_of(source, chosen.quiet)
     if chosen.prior == "fractal":

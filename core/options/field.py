@@ -106,6 +106,17 @@ class FieldOptions(ReadOptions):
         return max(self.trend, LEAST_TREND.get(self.prior, "none"), key=["none", "constant", "linear"].index)
 
     @property
+    def column_mask(self) -> str | None:
+        """A mask that is named without a file is one of the table's own columns."""
+        return self.mask if isinstance(self.mask, str) and not set(self.mask) & set(":/.") else None
+
+    @property
+    def is_alike_everywhere(self) -> bool:
+        """Whether the model is the same at any distance from the data, so that it needs no grid there."""
+        has_maps = self.covariate or self.barrier is not None or (self.mask is not None and not self.column_mask)
+        return not (has_maps or self.prior in LEAST_TREND or self.trend == "linear")
+
+    @property
     def wants_amplitude(self) -> bool:
         return self.prior == "two-scale" if self.local_amplitude is None else self.local_amplitude
 

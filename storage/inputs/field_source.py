@@ -6,7 +6,7 @@ import hashlib
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -43,6 +43,7 @@ class FieldSource:
     `like` is the input's variable, if the result keeps its grid. `steps` are the edges in time of the maps, and
     `slots` those of the intervals in which the data are fitted; `seen` counts the measured pixels in each of these.
     `extras` are further maps, and `at` the positions at which estimates are wanted instead of a map.
+    They may lie beyond the grid if it `extrapolates`.
     """
 
     name: str
@@ -60,9 +61,11 @@ class FieldSource:
     extras: dict[str, Map] = field(default_factory=dict)
     labels: np.ndarray = field(default_factory=lambda: np.zeros(0))
     at: np.ndarray | None = None
+    extrapolates: bool = False
 
     @classmethod
-    def open(cls, data: Any, options: FieldOptions, files: ExitStack) -> FieldSource:
+    def open(cls, data: Any, options: FieldOptions, files: ExitStack, for_points: bool = False) -> FieldSource:
+        """`for_points` tells that estimates may be wanted at any positions, though `options` name none."""
         at, like = open_at(options, files), None
         if not (options.resolution or options.bounds or is_table(data, options.var)):
             product = open_product(each_input(data)[0], options.var, files)
@@ -71,11 +74,11 @@ class FieldSource:
             if not (options.step or options.wants_outliers or (at and at.spherical != like.grid.spherical)):
                 return cls._of_grids(data, options, files).with_requests(options, at, files)
             options = options.model_copy(update={"var": options.var or like.name})
-        points = open_points(data, options, files, None if like else column_mask(options))
+        points = open_points(data, options, files, None if like else options.column_mask)
         if like and points.spherical != like.grid.spherical:
             # A swath, whose pixels stand for no fixed place.
-            like, points = None, open_points(data, options, files, column_mask(options))
-        return cls.of_points(points, at, options, files, like)
+            like, points = None, open_points(data, options, files, options.column_mask)
+        return cls.of_points(points, at, options, files, like, for_points=for_points)
 
     @classmethod
     def _of_grids(cls, data: Any, options: FieldOptions, files: ExitStack) -> FieldSource:
@@ -91,11 +94,11 @@ class FieldSource:
     @classmethod
     def of_points(
         cls, points: Points, at: Points | None, options: FieldOptions, files: ExitStack, like: Field | None = None,
-        surfaces: tuple[Map, ...] = (), slot_days: float | None = None,
+        surfaces: tuple[Map, ...] = (), slot_days: float | None = None, for_points: bool = False,
     ) -> FieldSource:  # fmt: skip
         """The `surfaces` are subtracted. With `slot_days`, the fit's intervals are about so long, and not the steps."""
         require_same_surface(at, points.spherical)
-        grid = like.grid if like else grid_for(points, at, options.resolution, options.bounds)
+        grid = like.grid if like else working_grid(points, options, for_points)
         maps, named = maps_for(options, like, grid, files)
         scatter, steps, slots = Scatter.of(points, maps, files, list(surfaces), bool(like)), None, None
         if options.step:
@@ -152,14 +155,12 @@ class FieldSource:
         return replace(self, extras=extras, sources=[*self.sources, source])
 
     def at_on_mesh(self) -> dict[str, np.ndarray]:
-        """Their y and x, and whether each is `wanted`: on the grid, and not masked."""
+        """The `Places` of `at`."""
         assert self.at is not None
-        y, x, wanted = self.grid.on_mesh(self.at["y"], self.at["x"])
-        wanted[wanted] = at_pixels(_Wanted(self.gridded), *self.grid.mesh.nearest(y[wanted], x[wanted])) > 0
-        return {"y": y, "x": x, "wanted": wanted}
+        return on_mesh(self.gridded, self.at["y"], self.at["x"], self.extrapolates)._asdict()
 
     def with_requests(self, options: FieldOptions, at: Points | None, files: ExitStack) -> FieldSource:
-        source = self
+        source = replace(self, extrapolates=options.is_alike_everywhere and not (self.like or options.bounds))
         if options.barrier is not None:
             if math.prod(self.grid.shape) > _MOST_BARRIER_PIXELS:
                 raise RefusedError(
@@ -185,8 +186,26 @@ class FieldSource:
             if options.wants_covariance and len(rows) > MAX_FUNCTIONALS:
                 raise RefusedError(f"{at.sources[0]}: --covariance takes at most {MAX_FUNCTIONALS} points; give fewer")
             if not source.at_on_mesh()["wanted"].any():
-                raise RefusedError(f"{at.sources[0]}: all its points are off the grid, or masked; check --at")
+                raise RefusedError(
+                    f"{at.sources[0]}: all its points are off the grid, or masked; check --at, or give --bounds"
+                )
         return source
+
+
+class Places(NamedTuple):
+    """Positions on the mesh, and whether each is `wanted`: within reach, and not masked."""
+
+    y: np.ndarray
+    x: np.ndarray
+    wanted: np.ndarray
+
+
+def on_mesh(gridded: Any, y: np.ndarray, x: np.ndarray, extrapolates: bool) -> Places:
+    y, x, wanted = gridded.grid.on_mesh(y, x)
+    if extrapolates:
+        return Places(y, x, np.isfinite(y + x))
+    wanted[wanted] = at_pixels(_Wanted(gridded), *gridded.grid.mesh.nearest(y[wanted], x[wanted])) > 0
+    return Places(y, x, wanted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,6 +220,12 @@ class _Wanted:
         return self.gridded.read(region).wanted[None]
 
 
+def working_grid(points: Points, options: FieldOptions, for_points: bool = False) -> Grid:
+    """It follows the data, and never the positions of --at: one far position must not change the others' estimates."""
+    widened = (for_points or options.at is not None) and not options.is_alike_everywhere
+    return grid_for(points, options.resolution, options.bounds, widened)
+
+
 def open_at(options: FieldOptions, files: ExitStack) -> Points | None:
     return None if options.at is None else open_positions(options.at, options, files)
 
@@ -213,7 +238,7 @@ def require_same_surface(at: Points | None, spherical: bool) -> None:
 def maps_for(options: FieldOptions, like: Field | None, grid: Grid, files: ExitStack) -> tuple[Maps, list[Field]]:
     """The covariates and the mask on a grid, and the variables that they come from."""
     named = [_named(covariate, "--covariate", like, grid, files) for covariate in options.covariate]
-    has_mask = options.mask is not None and (like or not column_mask(options))
+    has_mask = options.mask is not None and (like or not options.column_mask)
     masks = [_named(options.mask, "--mask", like, grid, files)] if has_mask else []
     maps = Maps(grid, [_on(grid, part, False) for part in named], _on(grid, masks[0], True) if masks else None)
     return maps, [*named, *masks]
@@ -231,11 +256,6 @@ def _require_labels(plane: Map, origin: Field) -> None:
         raise RefusedError(f"{origin.subject} has no label on the result's grid; check --barrier")
     if not np.array_equal(labels, np.round(labels), equal_nan=True):
         raise RefusedError(f"{origin.subject} has fractions, and --barrier needs whole labels, such as 0 and 1")
-
-
-def column_mask(options: FieldOptions) -> str | None:
-    """A mask that is named without a file is one of the table's own columns."""
-    return options.mask if isinstance(options.mask, str) and not set(options.mask) & set(":/.") else None
 
 
 def _named(given: Any, flag: str, like: Field | None, grid: Grid, files: ExitStack) -> Field:

@@ -18,52 +18,66 @@ Bounds = tuple[float, float, float, float]
 _WIDEST_GAP = 15
 _PIXELS_FOR_A_POINT, _FEWEST_PIXELS, _MOST_PIXELS = 2, 50**2, 1000**2
 _ROUND_SIZES = np.array([1, 2, 2.5, 5, 10])
+_WIDEST_BORDER = 128
 _SLACK = 1e-9
 
 
-def grid_for(points: Points, others: Points | None, resolution: float | None, bounds: Bounds | None) -> Grid:
-    """By default it covers the measurements, and any `others` at which estimates are wanted."""
-    if bounds:
-        west, south, east, north = _checked(bounds, points)
-    else:
-        west, south, east, north = _extent((piece for part in (points, others) if part for piece in part.rows), points)
+def grid_for(points: Points, resolution: float | None, bounds: Bounds | None, widened: bool = False) -> Grid:
+    """By default it covers the measurements; if `widened`, with half as much again on each side."""
+    west, south, east, north = (
+        checked_bounds(bounds, points.spherical, points.subject) if bounds else _extent(points.rows, points)
+    )
     step = resolution or _resolution(east - west, north - south, points.rows.count)
+    if widened and not bounds:
+        border = min(max(east - west, north - south) / 2, _WIDEST_BORDER * step)
+        west, south, east, north = west - border, south - border, east + border, north + border
+        south, north = (max(south, -90), min(north, 90)) if points.spherical else (south, north)
     if not bounds:
         west, south = (math.floor(edge / step + _SLACK) * step for edge in (west, south))
         # One row or column would not tell its own width to whoever reads the result.
         if points.spherical and south + step >= 90:
             south -= step
         east, north = max(east, west + 2 * step), max(north, south + 2 * step)
+    return grid_within(
+        (west, south, east, north), step, points.spherical, points.planar_unit, points.subject, not bounds
+    )
+
+
+def grid_within(
+    bounds: Bounds, step: float, spherical: bool, planar_unit: str, subject: str, free: bool = False
+) -> Grid:
+    """If it goes round the globe and its start is `free`, that is at 180° W."""
+    west, south, east, north = bounds
     if max(east - west, north - south) / step > MAX_PIXELS:
-        raise RefusedError(f"{points.subject}: --resolution {step:g} is far too fine; give a larger one")
+        raise RefusedError(f"{subject}: --resolution {step:g} is far too fine; give a larger one")
     ny, nx = (max(1, math.ceil(span / step - _SLACK)) for span in (north - south, east - west))
     if ny * nx > MAX_PIXELS:
         raise RefusedError(
-            f"{points.subject}: a grid of {ny:,} x {nx:,} is over the limit of {MAX_PIXELS:,} pixels; "
+            f"{subject}: a grid of {ny:,} x {nx:,} is over the limit of {MAX_PIXELS:,} pixels; "
             "give a larger --resolution, or --bounds"
         )
     y, x = (edge + step * (np.arange(count) + 0.5) for edge, count in ((south, ny), (west, nx)))
-    if not points.spherical:
-        return Grid(Axis("y", y, lone_step=step), Axis("x", x, lone_step=step), planar_unit=points.planar_unit)
+    if not spherical:
+        return Grid(Axis("y", y, lone_step=step), Axis("x", x, lone_step=step), planar_unit=planar_unit)
     if step > 90:
-        raise RefusedError(f"{points.subject}: --resolution is in degrees here, and {step:g} is too many")
+        raise RefusedError(f"{subject}: --resolution is in degrees here, and {step:g} is too many")
     if nx * step > 360 - _SLACK:
         # The columns must close the circle, so their width may differ a little from the rows' height.
-        nx, west = round(360 / step), west if bounds else -180
+        nx, west = round(360 / step), -180 if free else west
         x = west + 360 / nx * (np.arange(nx) + 0.5)
     y = np.unique(np.clip(y, -90, 90))
     return Grid(Axis("lat", y, lone_step=step), Axis("lon", x, lone_step=step), spherical=True)
 
 
-def _checked(bounds: Bounds, points: Points) -> Bounds:
+def checked_bounds(bounds: Bounds, spherical: bool, subject: str) -> Bounds:
     west, south, east, north = bounds
-    if points.spherical:
+    if spherical:
         if max(-south, north) > 90 or max(abs(west), abs(east)) > 540 or east - west > 360:
-            raise RefusedError(f"{points.subject}: --bounds are W,S,E,N in degrees here, and these are off the globe")
+            raise RefusedError(f"{subject}: --bounds are W,S,E,N in degrees here, and these are off the globe")
         start = (west + 180) % 360 - 180
         return start, south, start + ((east - west) % 360 or 360), north
     if west >= east:
-        raise RefusedError(f"{points.subject}: its positions are planar, so W must be below E in --bounds")
+        raise RefusedError(f"{subject}: its positions are planar, so W must be below E in --bounds")
     return bounds
 
 

@@ -19,10 +19,16 @@ from upsweep.core.units import units_differ
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.sampling import Plane
 from upsweep.storage.formats.sources import Source, open_dataset
-from upsweep.storage.inputs.field_source import FieldSource, labels_for, maps_for, open_at, require_same_surface
+from upsweep.storage.inputs.field_source import (
+    FieldSource,
+    labels_for,
+    maps_for,
+    open_at,
+    require_same_surface,
+    working_grid,
+)
 from upsweep.storage.inputs.flow import open_flow
 from upsweep.storage.inputs.maps import Maps
-from upsweep.storage.inputs.point_grid import grid_for
 from upsweep.storage.inputs.points import ROW
 from upsweep.storage.inputs.scatter import Scatter
 from upsweep.storage.inputs.timeline import Granules, Timeline, rows_in_last_frame
@@ -51,7 +57,7 @@ class Sequence:
         require_same_surface(at, granules.points.spherical)
         timeline, points = granules.in_frames(options.step, None, np.zeros(0, ROW), files)
         like = granules.like
-        grid = like.grid if like else grid_for(points, at, options.resolution, options.bounds)
+        grid = like.grid if like else working_grid(points, options)
         check(grid.shape, points.subject)
         maps, named = maps_for(options, like, grid, files)
         source = FieldSource.of_scatter(
@@ -89,6 +95,10 @@ class Sequence:
         labels = past.maps.get(Extra.LABELS, np.zeros(0))
         source = replace(
             source, attrs=past.attrs, extras=dict(planes), labels=np.unique(labels[np.isfinite(labels)]), at=past.at
+        )
+        has_maps = covariates or Extra.BARRIER in planes or not past.maps["wanted"].all()
+        source = replace(
+            source, extrapolates=options.is_alike_everywhere and not (has_maps or earlier or options.bounds)
         )
         return cls(_with_flow(source, options, files, granules.like), timeline, first)
 

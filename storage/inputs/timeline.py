@@ -21,7 +21,6 @@ from upsweep.storage.cf.times import day_of_stamp, is_dated, own_days
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.formats.tables import Roles
-from upsweep.storage.inputs.field_source import column_mask
 from upsweep.storage.inputs.measurements import require_same_swath
 from upsweep.storage.inputs.point_sources import PointReader, is_swath, is_table
 from upsweep.storage.inputs.point_tables import open_table
@@ -78,7 +77,7 @@ class Granules:
             raise RefusedError(f"{_named(items[0])}: scattered values make no frames by themselves; give --step 1D")
         elif earlier:
             raise RefusedError(f"{_named(items[0])}: it is not on the grid of {earlier.source}; start another result")
-        spool, mask = Spool(files), None if like else column_mask(options)
+        spool, mask = Spool(files), None if like else options.column_mask
         reader, ends, layers, kinds = PointReader(options, mask, spool), [], [np.zeros(0)], set[str]()
         for item in items:
             with ExitStack() as file:

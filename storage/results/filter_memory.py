@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.grid import Axis, Grid
 from upsweep.core.scaling import Scaling
 from upsweep.storage.inputs.timeline import Timeline
 from upsweep.storage.location import Location
@@ -38,16 +37,9 @@ class Memory:
     states: dict[str, dict[str, np.ndarray]]
 
     def save(self, store: Store) -> None:
-        scaling, grid, timeline = self.scaling, self.scaling.grid, self.timeline
-        text = {
-            **{key: getattr(self, key) for key in ("name", "attrs", "options", "keeps_grid")},
-            "axes": [[axis.dim, axis.descending, axis.labelled, axis.lone_step] for axis in (grid.y, grid.x)],
-            "surface": [grid.spherical, grid.planar_unit],
-            "scaling": [scaling.offset, scaling.scale, scaling.names],
-            "calendar": timeline.calendar,
-        }
-        arrays = {"y": grid.y.positions, "x": grid.x.positions, "last_rows": self.last_rows}
-        arrays |= {key: getattr(scaling, key) for key in ("columns", "centres", "spreads")}
+        timeline, (text, arrays) = self.timeline, self.scaling.saved()
+        text |= {key: getattr(self, key) for key in ("name", "attrs", "options", "keeps_grid")}
+        text["calendar"], arrays["last_rows"] = timeline.calendar, self.last_rows
         arrays |= {key: getattr(timeline, key) for key in ("times", "edges", "pieces")}
         arrays |= {} if self.at is None else {"at": self.at}
         for group, parts in {"maps": self.maps, **self.states}.items():
@@ -70,12 +62,9 @@ class Memory:
             for label, values in arrays.items():
                 if "." in label:
                     groups.setdefault(label.partition(".")[0], {})[label.partition(".")[2]] = values
-            y, x = (Axis(dim, arrays[key], *rest) for key, (dim, *rest) in zip("yx", text["axes"], strict=True))
-            offset, scale, names = text["scaling"]
-            regressors = (arrays[key] for key in ("columns", "centres", "spreads"))
             return cls(
                 *(text[key] for key in ("name", "attrs", "options", "keeps_grid")),
-                scaling=Scaling(Grid(y, x, *text["surface"]), offset, scale, tuple(names), *regressors),
+                scaling=Scaling.of_saved(text, arrays),
                 maps=groups.pop("maps"),
                 at=arrays.get("at"),
                 timeline=Timeline(arrays["times"], arrays["edges"], text["calendar"], arrays["pieces"]),

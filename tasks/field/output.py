@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from upsweep.core.extras import Extra
 from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region, StepTile
+from upsweep.core.seeds import stream
 from upsweep.kernels.field.breaks import break_scores
 from upsweep.kernels.field.calibration import Calibration
 from upsweep.kernels.field.data import FieldData
+from upsweep.kernels.field.detail import Detail
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.scores import score_sums
@@ -87,19 +89,22 @@ class Solved:
     def at(self, y: np.ndarray, x: np.ndarray) -> tuple[Footprints, np.ndarray, np.ndarray]:
         """For positions that the chunk owns: their footprints, the model's sd, and its calibrating factor."""
         footprints = Footprints.bilinear(self.mesh, y, x)
-        variance = footprints.variances(self.covariance)
-        return (
-            footprints,
-            np.sqrt(variance),
-            self._factor(variance, footprints.sample(self.log_amplitude), footprints.sample(self.weight)),
-        )
+        variance = footprints.variances(self.covariance) + self.detail(footprints, y, x).variances()
+        factor = self._factor(variance, footprints.sample(self.log_amplitude), footprints.sample(self.weight))
+        return footprints, np.sqrt(variance), factor
 
-    def values_at(self, y: np.ndarray, x: np.ndarray, samples: int) -> np.ndarray:
+    def detail(self, footprints: Footprints, y: np.ndarray, x: np.ndarray) -> Detail:
+        return Detail(self.data.mesh, self.model.coefficients, y, x, np.exp(footprints.sample(self.log_amplitude)))
+
+    def values_at(self, y: np.ndarray, x: np.ndarray, samples: int, seed: int, step: int) -> np.ndarray:
         """Rows: the estimate, its sd, and the samples."""
         (footprints, sd, factor), scaling = self.at(y, x), self.data.scaling
-        mean = scaling.offset + scaling.scale * footprints.sample(self.mean)
-        draws = [mean + scaling.scale * factor * footprints.sample(self.draws(batch)) for batch in _batches(samples)]
-        return np.vstack([mean, scaling.scale * factor * sd, *draws])
+        mean, detail = scaling.offset + scaling.scale * footprints.sample(self.mean), self.detail(footprints, y, x)
+        rows = [mean, scaling.scale * factor * sd]
+        for batch in _batches(samples):
+            beyond = np.array([detail.draw(stream(seed, "detail", step, draw)) for draw in batch])
+            rows.extend(mean + scaling.scale * factor * (footprints.sample(self.draws(batch)) + beyond))
+        return np.array(rows)
 
     def _factor(self, variance: np.ndarray, log_amplitude: np.ndarray, weight: np.ndarray) -> np.ndarray:
         if not (calibration := self.model.get(Calibration)):
@@ -125,7 +130,8 @@ class Sink(Protocol):
     @property
     def samples(self) -> int: ...
 
-    def take(self, solved: Solved, step: int) -> np.ndarray | None: ...
+    @property
+    def take(self) -> Callable[[Solved, int], Any]: ...
 
 
 @dataclass(frozen=True)
@@ -153,6 +159,7 @@ class FieldWriter:
     layout: MapLayout
     name: str
     samples: int
+    seed: int
     points: Location | None
     paired: int
     labels: np.ndarray
@@ -172,7 +179,7 @@ class FieldWriter:
         if len(self.labels):
             terms.append(self._area_terms(solved, notes))
         if self.points:
-            terms.append(self._point_terms(solved, self.points, notes))
+            terms.append(self._point_terms(solved, step, self.points, notes))
         else:
             write_maps(solved, self.store, layout := replace(self.layout, step=step), self.name, self.samples)
             for name, values in self.derived(solved).items() if self.derived else ():
@@ -185,12 +192,15 @@ class FieldWriter:
             self.terms(step_tile).save_arrays(terms=np.concatenate(terms))
         self.store.mark_done(step_tile)
 
-    def _point_terms(self, solved: Solved, points: Location, notes: dict[str, np.ndarray]) -> np.ndarray:
+    def _point_terms(self, solved: Solved, step: int, points: Location, notes: dict[str, np.ndarray]) -> np.ndarray:
         saved, data = points.load_arrays(), solved.data
         index = np.flatnonzero(saved["wanted"] & solved.chunk.holds(*data.mesh.cells_of(saved["y"], saved["x"])))
         y, x = data.snapped(saved["y"][index], saved["x"][index])
-        notes |= {"index": index, "values": solved.values_at(y, x, self.samples)}
-        return _terms(y, x, data.scaling.scale * solved.at(y, x)[2], len(self.labels) + index)[index < self.paired]
+        footprints, _, factor = solved.at(y, x)
+        weight, amplitude = data.scaling.scale * factor, solved.detail(footprints, y, x).amplitude
+        values = solved.values_at(y, x, self.samples, self.seed, step)
+        notes |= {"index": index, "values": values, "detail": np.array([y, x, weight * amplitude])}
+        return _terms(y, x, weight, len(self.labels) + index)[index < self.paired]
 
     def _area_terms(self, solved: Solved, notes: dict[str, np.ndarray]) -> np.ndarray:
         data, chunk, mean = solved.data, solved.chunk, solved.estimate

@@ -75,10 +75,10 @@ class _Window:
 
 def solve_window(setting: Setting, model: FieldModel, sink: Sink, seed: int, step_tile: StepTile) -> np.ndarray | None:
     window, region, data = _Window(setting, model, step_tile.region), step_tile.region.grown(1), setting.data
-    # Beside a pole, the outer half of a pixel spans the whole margin.
-    region = region._replace(
-        y0=-MARGIN if region.y0 < 0 else region.y0, y1=region.y1 + (MARGIN - 1) * (region.y1 > data.whole.y1)
-    )
+    # Positions beyond the grid lie in the margin, as does the outer half of a pixel beside a pole.
+    (y0, y1, x0, x1), (ny, nx), more = region, data.whole.shape, MARGIN - 1
+    across = more * (not data.mesh.period)
+    region = Region(y0 - more * (y0 < 0), y1 + more * (y1 > ny), x0 - across * (x0 < 0), x1 + across * (x1 > nx))
     part, system = window.lines.place_of(region), window.posterior.system
     mean, covariance, second = window.posterior.moments()
     maps = (

@@ -76,7 +76,7 @@ class FrameWriter:
             at = self.points.load_arrays()
             values = np.full((2 + self.samples, len(at["y"])), np.nan)
             places = solved.data.snapped(at["y"][at["wanted"]], at["x"][at["wanted"]])
-            values[:, at["wanted"]] = solved.values_at(*places, self.samples)
+            values[:, at["wanted"]] = solved.values_at(*places, self.samples, self.seed, frame.index)
             tables = {"": values[0], "_sd": values[1]} | ({"_samples": values[2:]} if self.samples else {})
         else:
             write_maps(solved, self.store, replace(self.layout, step=frame.index), self.name, self.samples)

@@ -1,0 +1,1 @@
+"""Fitted models that users hold."""

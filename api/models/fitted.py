@@ -1,0 +1,104 @@
+"""All that a fitted model holds, and its posterior on the working grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.system import CPU_COUNT
+
+from upsweep.core.grid import Grid
+from upsweep.core.options.field import InterpolateOptions
+from upsweep.core.region import StepTile
+from upsweep.graphs.executors import InProcess
+from upsweep.graphs.field_plan import refusing_singular
+from upsweep.graphs.field_solve import InWindows, OneTree, Solve
+from upsweep.kernels.field.data import FieldData
+from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.terms import Covariates
+from upsweep.storage.held import HeldFolder
+from upsweep.storage.inputs.field_source import on_mesh
+from upsweep.tasks.field.output import Solved
+
+
+@dataclass(frozen=True)
+class _Each:
+    """A sink that is a function."""
+
+    samples: int
+    take: Callable[[Solved, int], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """`data` are held in memory. `steps` are edges in time, and `window` is a window's side, or 0 for one tree.
+
+    `own` holds the coordinates of the input's own grid, and in its attributes the order of `dims` and any `mapping`.
+    """
+
+    name: str
+    attrs: dict[str, str]
+    options: InterpolateOptions
+    data: FieldData
+    model: FieldModel
+    steps: np.ndarray | None
+    window: int
+    extrapolates: bool
+    own: xr.Dataset
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_posterior"}
+
+    @property
+    def grid(self) -> Grid:
+        return self.data.scaling.grid
+
+    @property
+    def step_count(self) -> int:
+        return 1 if self.steps is None else len(self.steps) - 1
+
+    def with_trend_reported(self) -> Fitted:
+        trend = self._posterior[1] if self.steps is None else None
+        if not (trend := trend or self.model.get(Covariates)):
+            return self
+        found = self.data.scaling.trend_parameters(trend.mean, np.linalg.norm(trend.root, axis=1))
+        vars(fitted := replace(self, model=self.model.reporting(**found)))["_posterior"] = self._posterior
+        return fitted
+
+    def at(self, y: np.ndarray, x: np.ndarray, samples: int = 0, seed: int = 0) -> np.ndarray:
+        """(estimate, sd and samples; step; position), at coordinates. NaN where it is masked or out of reach."""
+        places = on_mesh(self.data.staged, y, x, self.extrapolates)
+        values, cells = np.full((2 + samples, self.step_count, len(y)), np.nan), self.data.mesh.cells_of(*places[:2])
+
+        def take(solved: Solved, step: int) -> None:
+            if len(index := np.flatnonzero(places.wanted & solved.chunk.holds(*cells))):
+                snapped = self.data.snapped(places.y[index], places.x[index])
+                values[:, step, index] = solved.values_at(*snapped, samples, seed, step)
+
+        if samples:
+            self._solve(_Each(samples, take), seed)
+        else:
+            for solved, step in self._posterior[0]:
+                take(solved, step)
+        return values
+
+    @cached_property
+    def _posterior(self) -> tuple[list[tuple[Solved, int]], Any]:
+        """Each tile's mean and covariances, without its factors; and the trend."""
+        return self._solve(_Each(0, lambda solved, step: (replace(solved, draws=np.zeros_like), step)), 0)
+
+    def _solve(self, sink: _Each, seed: int) -> tuple[list[Any], Any]:
+        options, grid = self.options, self.grid
+        solver = (
+            InWindows.plan(grid, self.window, False, None)
+            if self.window
+            else OneTree.plan(grid, options.prior, options.tile)
+        )
+        tiles = [StepTile(step, region) for step in range(self.step_count) for region in solver.regions]
+        with refusing_singular(repr(self.name)), InProcess(options.workers or CPU_COUNT) as executor:
+            run = Solve(executor, self.data, self.model, HeldFolder(), self.steps, False, seed)
+            return solver.solve(run, sink, tiles), solver.trend

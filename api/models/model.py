@@ -1,0 +1,271 @@
+"""`upsweep.fit` and `upsweep.Model`: fit once, and predict anywhere."""
+
+from __future__ import annotations
+
+import html
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.system import CPU_COUNT
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.extras import Extra
+from upsweep.core.messages import warn
+from upsweep.core.options.common import RunOptions
+from upsweep.core.options.field import InterpolateOptions
+from upsweep.core.priors import AMOUNTS, LENGTHS
+from upsweep.core.seeds import stream
+from upsweep.deploy.cluster import require_memory
+from upsweep.graphs.executors import InProcess
+from upsweep.graphs.field_plan import refusing_singular, staged
+from upsweep.graphs.interpolate import Interpolation
+from upsweep.kernels.field import variogram
+from upsweep.kernels.field.data import FieldData
+from upsweep.kernels.field.footprints import Footprints
+from upsweep.models import saving
+from upsweep.models.fitted import Fitted
+from upsweep.models.targets import Targets
+from upsweep.retrievals.fields import tell_of, with_inherited, with_inherited_prior
+from upsweep.signature import takes
+from upsweep.storage.cf.conventions import of_values
+from upsweep.storage.formats.sources import DAMAGED, open_one
+from upsweep.storage.held import HeldFolder
+from upsweep.storage.inputs.field_source import FieldSource
+from upsweep.storage.inputs.held import HeldPlanes, HeldRows
+from upsweep.storage.location import Location
+from upsweep.storage.results.field_variables import field_template, with_error
+from upsweep.storage.results.store import require_known_format
+from upsweep.storage.results.template import Template
+
+# These ask for a result and not for a model.
+_OF_A_RESULT = "mean_over", "covariance", "breaks", "holdout", "cluster", "scratch", "dry_run", "overwrite"
+_OF_PREDICT = "at", "samples"
+# For each pixel and step: the posterior that a model keeps, and for each layer its copies of the data.
+_POSTERIOR_BYTES, _LAYER_BYTES = 150, 48
+_MOST_VARIOGRAM_STEPS = 8
+
+
+@takes(InterpolateOptions)
+def fit(data: Any, **options: Any) -> Model:
+    """Fit a field's model, as `interpolate` does, and keep it with its measurements.
+
+    It works in this process and in memory. Input that cannot be used raises RefusedError.
+    """
+    if options.get("prior") == "fractal":
+        raise RefusedError("a Model has a Markov prior; for the fractal one, use interpolate")
+    chosen = InterpolateOptions.parse(options)
+    for name in (name for name in (*_OF_PREDICT, *_OF_A_RESULT) if _is_given(chosen, name)):
+        where = "the model's predict" if name in _OF_PREDICT else "interpolate, with params_from=model"
+        raise RefusedError(f"fit takes no {name}; give it to {where}")
+    with ExitStack() as files:
+        source = FieldSource.open(data, with_inherited_prior(chosen), files, for_points=True)
+        tell_of(source, chosen.quiet)
+        job = Interpolation.plan(source, with_inherited(chosen, options, source))
+        pixels = sum(tile.region.size for tile in job.step_tiles)
+        held = pixels * (_POSTERIOR_BYTES + _LAYER_BYTES * source.gridded.layers) + job.needs().scratch_bytes
+        require_memory(source.subject, 1, job.needs().worker_bytes + held)
+        with refusing_singular(source.subject), InProcess(chosen.workers or CPU_COUNT, chosen.quiet) as executor:
+            measurements = staged(executor, source, job.scaling, HeldFolder())
+            model = job.fitted(executor, measurements)
+        kept = job.options.model_copy(update=_without_files(job.options))
+        fitted = Fitted(
+            source.name, source.attrs, kept, _held(measurements), model, source.steps, job.solver.side,
+            source.extrapolates, _own_grid(source, kept),
+        )  # fmt: skip
+    return Model(fitted.with_trend_reported())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A field's fitted parameters, its working grid and its measurements. It never changes. `upsweep.fit` makes one."""
+
+    _fitted: Fitted
+
+    @property
+    def name(self) -> str:
+        """Of the variable."""
+        return self._fitted.name
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Every fitted and fixed value, in the data's units. X_se is the standard error of X."""
+        return dict(self._fitted.model.parameters)
+
+    def predict(
+        self, data: Any = None, *, at: Any = None, like: Any = None, resolution: float | None = None,
+        bounds: Any = None, samples: int = 0, seed: int | None = None, **options: Any,
+    ) -> xr.Dataset:  # fmt: skip
+        """NAME, NAME_sd and, with `samples`, joint draws. A position's values never depend on the other positions.
+
+        They are given `at` a table's positions, on a grid `like` a file's or an xarray object's, or on one of this
+        `resolution` and `bounds`; by default on the model's own. With `data`, the same parameters are used on those
+        measurements, and `options` are those of `fit` for reading them.
+        """
+        fitted = self._fitted
+        asked = {"at": at, "resolution": resolution, "bounds": bounds, "samples": samples}
+        chosen = InterpolateOptions.parse(asked | {"seed": fitted.options.seed if seed is None else seed})
+        if data is not None:
+            return self._on(data, options).predict(**asked, like=like, seed=chosen.seed)
+        for name in options:
+            raise RefusedError(f"predict takes {name} only with other data; give it to fit")
+        targets = Targets.of(fitted, like, chosen)
+        y, x = (np.asarray(axis.values, float).ravel() for axis in (targets.y, targets.x))
+        values = fitted.at(y, x, chosen.samples, chosen.seed)
+        if not fitted.extrapolates and (lost := int((~fitted.grid.on_mesh(y, x)[2] & np.isfinite(y + x)).sum())):
+            warn(f"{lost:,} of the {len(y):,} positions are off the model's grid, and are NaN; give fit wider bounds")
+        return self._laid_out(values, targets)
+
+    def variogram(self, bins: int = 15) -> xr.Dataset:
+        """The `empirical` and `fitted` semivariance, noise included, and the number of `pairs` behind both.
+
+        They are by `direction`, in degrees from x towards y, and by `distance`. The trend is taken out first.
+        """
+        fitted, rng = self._fitted, stream(0, "variogram")
+        data, model, parts = fitted.data, fitted.model, []
+        for step in rng.permutation(fitted.step_count)[:_MOST_VARIOGRAM_STEPS]:
+            patch = data.during(fitted.steps, step).patch(data.whole, model)
+            rows = patch.data[patch.data["extra_variance"] == 0]
+            if len(rows) > 1:
+                footprints = Footprints.bilinear(patch.mesh, rows["y"], rows["x"])
+                design = footprints.sample(patch.regressors).T
+                rows["value"] -= design @ np.linalg.lstsq(design, rows["value"])[0]
+                amplitude = np.exp(footprints.sample(patch.log_amplitude))
+                parts.append(variogram.pairs_of(data.mesh, rows, amplitude, model.coefficients, rng))
+        pairs = variogram.Pairs(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+        if not (pairs and np.any(pairs[:2]) and bins >= 1):
+            raise RefusedError("a variogram needs measurements at two places or more, and at least one bin")
+        distances, empirical, expected, counts = variogram.binned(pairs, bins)
+        dims, variance = ("direction", "distance"), data.scaling.scale**2
+        units = {"units": f"({fitted.attrs['units']})2"} if "units" in fitted.attrs else {}
+        return xr.Dataset(
+            {
+                "empirical": (dims, variance * empirical, units),
+                "fitted": (dims, variance * expected, units),
+                "pairs": (dims, counts),
+            },
+            {
+                "direction": ("direction", variogram.DIRECTIONS, {"units": "degree"}),
+                "distance": ("distance", distances * fitted.grid.pixel_length, {"units": fitted.grid.length_unit}),
+            },
+        )
+
+    def save(self, out: Any, overwrite: bool = False) -> None:
+        """To a .zarr store, measurements and all. `Model.load` and --params-from take it."""
+        saving.save(self._fitted, Location.of(out), overwrite)
+
+    @classmethod
+    def load(cls, path: Any) -> Model:
+        with ExitStack() as files:
+            source = open_one(path, files)
+            require_known_format(source.location, source.dataset.attrs)
+            with source.location.refusing("be read", DAMAGED):
+                return cls(saving.of_dataset(source.dataset, str(source)))
+
+    def to_dataset(self) -> xr.Dataset:
+        """What `save` stores."""
+        return saving.as_dataset(self._fitted)
+
+    def __repr__(self) -> str:
+        title, rows = self._described()
+        width = max(len(name) for name, _ in rows)
+        return "\n".join([title, *(f"  {name:{width}}  {value}" for name, value in rows)])
+
+    def _repr_html_(self) -> str:
+        title, rows = self._described()
+        cells = "".join(f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>" for name, value in rows)
+        return f"<table><caption>{html.escape(title)}</caption>{cells}</table>"
+
+    def _described(self) -> tuple[str, list[tuple[str, str]]]:
+        fitted, parameters, grid = self._fitted, self.parameters, self._fitted.grid
+        units = dict.fromkeys((*AMOUNTS, "trend_constant"), fitted.attrs.get("units", "")) | {"angle": "degrees"}
+        units |= dict.fromkeys(LENGTHS, grid.length_unit)
+        data, (ny, nx) = fitted.data, grid.shape
+        values = data.points.read(data.whole, None)["value"] if data.points else data.staged.read(data.whole).values
+        rows = [
+            ("prior", fitted.options.prior),
+            (
+                "measurements",
+                f"{np.isfinite(values).sum():,}" + f", in {fitted.step_count} steps" * (fitted.step_count > 1),
+            ),
+            ("working grid", f"{ny} x {nx} pixels of {grid.pixel_length:.3g} {grid.length_unit}"),
+        ]
+        for name, value in parameters.items():
+            if not name.endswith("_se"):
+                error = f" ± {parameters[f'{name}_se']:.2g}" if f"{name}_se" in parameters else ""
+                rows.append((name, f"{value:.4g}{error} {units.get(name, '')}".strip()))
+        return f"upsweep.Model of {self.name!r}", rows
+
+    def _on(self, data: Any, options: dict[str, Any]) -> Model:
+        ours, grid = self._fitted.options, self._fitted.grid
+        shared = ours.model_dump(exclude_defaults=True, exclude={"param", "var", "bounds", "resolution", "prior"})
+        if self._fitted.own.attrs["is_chosen"]:
+            # The noise stands for all that is finer than a pixel, so the parameters hold for pixels of this size.
+            shared["resolution"] = grid.y.step
+        names = {
+            "covariate": self._fitted.data.scaling.covariate_count,
+            "barrier": Extra.BARRIER in self._fitted.data.extra_names,
+        }
+        for name in (name for name, used in names.items() if used and name not in options):
+            raise RefusedError(f"the model has a {name}; give predict that of the other data, as {name}=")
+        inherited = shared | {"params_from": self} | options
+        try:
+            return fit(data, **{"var": ours.var} | inherited)
+        except RefusedError as error:
+            if "no variable is called" not in str(error) or "var" in options:
+                raise
+        return fit(data, **inherited)
+
+    def _laid_out(self, values: np.ndarray, targets: Targets) -> xr.Dataset:
+        fitted, coordinates = self._fitted, targets.coordinates
+        dims, shape = targets.y.dims, targets.y.shape
+        if fitted.steps is not None:
+            times = Template.of_tables({}).over_time(fitted.steps).coordinates
+            coordinates = coordinates.drop_vars("time", errors="ignore").assign(times.variables)
+            dims, shape = ("time", *dims), (fitted.step_count, *shape)
+        values, described = values.reshape(-1, *shape), with_error(self.name, fitted.attrs)
+        variables = {
+            name: (dims, own, each.attrs) for (name, each), own in zip(described.items(), values, strict=False)
+        }
+        if len(values) > 2:
+            variables[f"{self.name}_samples"] = ("draw", *dims), values[2:], of_values(fitted.attrs)
+        result = xr.decode_cf(
+            xr.Dataset(variables, coordinates.variables, saving.provenance(fitted)), decode_timedelta=False
+        )
+        result[f"{self.name}_sd"].attrs["noise_sd"] = self.parameters["noise_sd"]
+        for mapping in (name for name, each in coordinates.variables.items() if "grid_mapping_name" in each.attrs):
+            for name in variables:
+                result[name].attrs["grid_mapping"] = mapping
+        return result
+
+
+def _is_given(options: InterpolateOptions, name: str) -> bool:
+    value = getattr(options, name)
+    return value is not None and (not isinstance(value, int) or bool(value))
+
+
+def _without_files(options: InterpolateOptions) -> dict[str, Any]:
+    """The model holds their maps, and their addresses may hold credentials."""
+    defaults = {name: field.default for name, field in type(options).model_fields.items() if name in RunOptions.FILES}
+    return defaults | {"mask": options.column_mask}
+
+
+def _held(data: FieldData) -> FieldData:
+    grid, whole = data.scaling.grid, data.whole
+    planes = HeldPlanes(grid, data.staged.read(whole))
+    points = data.points and HeldRows(data.points.read(whole, None), data.points.edges)
+    extras = HeldPlanes(grid, data.extras.read(whole)) if data.extra_names else planes
+    return replace(data, staged=planes, points=points, extras=extras)
+
+
+def _own_grid(source: FieldSource, options: InterpolateOptions) -> xr.Dataset:
+    template = field_template(source, options, {}, residuals=False)
+    timed = source.steps is not None
+    attrs = {
+        "dims": template.layout.dims[timed:],
+        "mapping": template.variables[source.name].attrs.get("grid_mapping"),
+        "is_chosen": source.like is None,
+    }
+    return template.coordinates.drop_vars(["time", "time_bounds"] * timed).drop_encoding().assign_attrs(attrs)

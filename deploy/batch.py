@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import ipaddress
 import logging
 import math
+import os
 import re
 import shlex
 import shutil
@@ -14,11 +14,17 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
-from distributed import Client, Scheduler, Status
+import distributed
+from distributed import Client, Status
 
-from upsweep.deploy.class_options import check_table, extra, keywords, starting
-from upsweep.deploy.cluster_file import LOOPBACK, ClusterFile
+from upsweep.deploy.class_options import check_doors, check_table, extra, keywords, starting
+from upsweep.deploy.cluster_file import ClusterFile, is_loopback
+from upsweep.deploy.dashboard import Scheduler
+from upsweep.deploy.jobs import JobWatch
+from upsweep.deploy.keys import Keys, key_files
 from upsweep.deploy.scaling import adapt, submit_first
+from upsweep.deploy.watched_client import WatchedClient
+from upsweep.deploy.worker import WORKER_CLASS
 
 _PROLOGUE = [
     "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1",
@@ -28,7 +34,6 @@ _PROLOGUE = [
 ]
 # Shares of the wall time. What is left after both covers a worker's start and the handing over of its results.
 _LIFETIME, _STAGGER = 0.85, 0.05
-_DASKS_LINK = "{scheme}://{host}:{port}/status"
 
 
 def _cluster_class(file: ClusterFile) -> Any:
@@ -55,11 +60,13 @@ def arguments(file: ClusterFile) -> dict[str, Any]:
         raise file.refusal("max_workers", f"one job has {processes} workers; allow that many, or give it fewer cores")
 
     scheduler = {"dashboard_address": file.dashboard_address} | (setting("scheduler_options") or {})
-    check_table(file, "options.scheduler_options", scheduler, keywords(Scheduler))
+    check_table(file, "options.scheduler_options", scheduler, keywords(distributed.Scheduler))
+    check_doors(file, "options", options)
+    check_doors(file, "options.scheduler_options", scheduler)
     if "host" in options:
         scheduler["host"] = options.pop("host")
-    flags = {"--dashboard-address": f"{LOOPBACK}:0"}
-    if _is_loopback(scheduler.get("host", "")) and not setting("interface"):
+    flags = {"--worker-class": WORKER_CLASS}
+    if is_loopback(scheduler.get("host", "")) and not setting("interface"):
         flags["--host"] = scheduler["host"]
     given = list(setting("worker_extra_args") or [])
     named = {word.partition("=")[0] for argument in given for word in argument.split()}
@@ -92,13 +99,6 @@ def _paths(file: ClusterFile, python: str) -> dict[str, str]:
     return paths
 
 
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 def _seconds(file: ClusterFile, walltime: Any) -> int:
     """Zero if there is no limit. A bare number is minutes to SLURM, and seconds to PBS."""
     if walltime is None or (file.kind == "slurm" and str(walltime).lower() in ("unlimited", "infinite")):
@@ -119,16 +119,50 @@ def _seconds(file: ClusterFile, walltime: Any) -> int:
 
 def _mended(job_class: Any) -> type:
     class Job(job_class):
+        rejection = ""
+
+        def __init__(self, *arguments: Any, security: Any = None, **settings: Any) -> None:
+            """The prologue names the keys. dask-jobqueue would add their paths unquoted."""
+            super().__init__(*arguments, **settings)
+
         def job_script(self) -> str:
-            """dask-jobqueue does not quote the paths of the logs."""
+            """It does not quote the paths of the logs either."""
             return re.sub(r"(?m)^(#SBATCH -[eo]) (/.* .*)$", r'\1 "\2"', super().job_script())
 
+        async def start(self) -> None:
+            """Dask would only log a rejection, and submit the job again each time that it scales."""
+            try:
+                await super().start()
+            except (RuntimeError, ValueError, OSError) as error:
+                self.rejection, self.status = str(error) or type(error).__name__, Status.running
+
         async def close(self) -> None:
-            """It also leaves the status as it was, and Dask then fails to close a cluster whose job was rejected."""
+            """dask-jobqueue leaves the status as it was, and Dask then fails to close the cluster."""
             await super().close()
             self.status = Status.closed
 
     return Job
+
+
+def _keys(file: ClusterFile, given: dict[str, Any], stack: ExitStack) -> Keys:
+    """Where the nodes see them. The home folder comes first, as others may write to the working one."""
+    section = given.get("config_name", file.kind)
+    chosen = given.get("shared_temp_directory") or dask.config.get(f"jobqueue.{section}.shared_temp_directory", None)
+    for folder in [os.path.expandvars(chosen)] if chosen else ["~/.cache/upsweep", os.curdir]:
+        try:
+            os.makedirs(os.path.expanduser(folder), exist_ok=True)
+            return stack.enter_context(key_files(os.path.expanduser(folder)))
+        except OSError as error:
+            reason = f"the keys cannot be kept there ({error.strerror}); name a folder that the nodes see"
+    raise file.refusal("options.shared_temp_directory", reason)
+
+
+def _finding(keys: Keys) -> list[str]:
+    """Lines of a job script. On a disk of the node's own, a stranger could have made a folder of that name."""
+    folder = shlex.quote(os.path.dirname(keys.key))
+    advice = "this node cannot see the keys; set options.shared_temp_directory to a folder that it sees"
+    exports = (f"export {name}={shlex.quote(value)}" for name, value in keys.environment(("worker",)).items())
+    return [f"[ -O {folder} ] || {{ echo '{advice}' >&2; exit 1; }}", *exports]
 
 
 @contextmanager
@@ -141,12 +175,16 @@ def client(file: ClusterFile) -> Iterator[Client]:
     most = max(1, (file.max_workers or file.fewest + size - 1) // size)
     fewest = min(math.ceil(file.fewest / size), most)
     with ExitStack() as stack:
-        host = str(given["scheduler_options"]["dashboard_address"]).rpartition(":")[0]
-        if _is_loopback(host) and dask.config.get("distributed.dashboard.link") == _DASKS_LINK:
-            # Dask would name the scheduler's host, where the dashboard does not listen.
-            stack.enter_context(dask.config.set({"distributed.dashboard.link": _DASKS_LINK.replace("{host}", host)}))
+        if file.security:
+            keys = _keys(file, given, stack)
+            given |= {"security": keys.security(), "job_script_prologue": given["job_script_prologue"] + _finding(keys)}
         with starting(file):
-            cluster = stack.enter_context(cluster_class(job_cls=_mended(cluster_class.job_cls), **given))
+            job_class = _mended(cluster_class.job_cls)
+            cluster = stack.enter_context(cluster_class(job_cls=job_class, scheduler_cls=Scheduler, **given))
             submit_first(cluster, fewest * size)
-        adapt(cluster, fewest * size, most * size, size)
-        yield stack.enter_context(Client(cluster, set_as_default=False))
+            for job in cluster.workers.values():
+                if job.rejection:
+                    raise RuntimeError(job.rejection)
+        watch = JobWatch(cluster, file)
+        adapt(cluster, fewest * size, most * size, size, watch.look)
+        yield stack.enter_context(WatchedClient(cluster, watch.fault))

@@ -16,5 +16,8 @@ if [ "$#" -lt 2 ]; then
   exit 2
 fi
 
+# The log gets the dashboard's link, which opens it to whoever can read the log.
+if [ -f /dev/stderr ]; then chmod go-rwx /dev/stderr || true; fi
+
 # Activate upsweep's environment here, unless it is active where you call sbatch.
 exec upsweep run "$1" --cluster "$2" "${@:3}"

@@ -26,7 +26,7 @@ _TYPES: dict[str, tuple[Any, str]] = {
     for annotation, words, keys in (
         (PositiveInt, "a whole number above zero", "cores processes job_cpu threads_per_worker"),
         (int, "a whole number", "scheduler_port scheduler_forward_port idle_timeout resource_timeout"),
-        (bool, "true or false", "nanny security shutdown_on_close port_forward_cluster_ip jupyter quiet"),
+        (bool, "true or false", "nanny shutdown_on_close port_forward_cluster_ip jupyter quiet"),
         (Annotated[str, AfterValidator(parse_bytes)], 'a size, such as "8GB"', "memory"),
         (_SIZE, 'a size, such as "8GB"', "memory_limit"),
         (_TIME, 'a time, such as "60s"', "death_timeout lifetime lifetime_stagger"),
@@ -45,7 +45,7 @@ _OURS = {
     "n_workers": "give min_workers and max_workers, above [options]",
     "dashboard_address": "give it above [options]",
 }
-_FOR_PYTHON = {"self", "loop", "asynchronous", "scheduler", "scheduler_cls", "job_cls", "worker_class"}
+_FOR_PYTHON = {"self", "loop", "asynchronous", "scheduler", "scheduler_cls", "job_cls", "worker_class", "security"}
 
 
 def extra(file: ClusterFile, module: str) -> ModuleType:
@@ -83,19 +83,33 @@ def check_table(file: ClusterFile, name: str, table: dict[str, Any], known: set[
         raise file.refusal(f"{name}.{key}", f"it should be {words}")
 
 
+def check_doors(file: ClusterFile, name: str, table: dict[str, Any]) -> None:
+    """Refuse what would let strangers in unless the file says so."""
+    if table.get("jupyter"):
+        raise file.refusal(f"{name}.jupyter", "Dask's Jupyter has no password; remove it")
+    for key in ("protocol", "host"):
+        scheme, found, _ = str(table.get(key, "")).partition("://")
+        if file.security and scheme and (found or key == "protocol") and scheme not in ("tls", "inproc"):
+            raise file.refusal(f"{name}.{key}", "the cluster uses TLS; name no other protocol, or set security = false")
+
+
+def masked(file: ClusterFile, text: str) -> str:
+    """One line of an error or a log. Those can quote the options, which can hold secrets."""
+    # A failed sbatch or qsub gives its reason last.
+    text = text.rpartition("stderr:\n")[2].strip()
+    for value in sorted(_strings(file.options), key=len, reverse=True):
+        text = text.replace(value, "...") if len(value) > 3 else text
+    return redacted(text.partition("\n")[0])[:200]
+
+
 @contextmanager
 def starting(file: ClusterFile) -> Iterator[None]:
-    """Dask's errors can quote the options, and those can hold secrets."""
     try:
         yield
     except UpsweepError:
         raise
     except Exception as error:
-        # A failed sbatch or qsub gives its reason last.
-        text = str(error).rpartition("stderr:\n")[2].strip()
-        for value in sorted(_strings(file.options), key=len, reverse=True):
-            text = text.replace(value, "...") if len(value) > 3 else text
-        reason = redacted(text.partition("\n")[0])[:200] or type(error).__name__
+        reason = masked(file, str(error)) or type(error).__name__
         raise file.refusal("options", f"the {file.kind} cluster cannot start ({reason}); check them") from None
 
 

@@ -13,7 +13,7 @@ from distributed.system import MEMORY_LIMIT
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import first_line, redacted, size_in_words
 from upsweep.core.options.common import RunOptions
-from upsweep.deploy import batch, kube, local
+from upsweep.deploy import batch, kube, kube_spec, local
 from upsweep.deploy.cluster_file import ClusterFile
 
 _CONNECT_SECONDS = 10
@@ -36,7 +36,7 @@ def check(options: RunOptions) -> None:
             "local": local.arguments,
             "slurm": batch.arguments,
             "pbs": batch.arguments,
-            "kubernetes": kube.arguments,
+            "kubernetes": kube_spec.specification,
             "address": _security,
         }[file.kind](file)
 

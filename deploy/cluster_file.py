@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ipaddress
 import os
 import re
 from typing import Any, Literal, Self
@@ -12,6 +13,13 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.toml_files import read_toml
 
 LOOPBACK = "127.0.0.1"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 class Tls(BaseModel):
@@ -29,6 +37,7 @@ class ClusterFile(BaseModel):
     min_workers: int | None = Field(default=None, ge=0)
     max_workers: int | None = Field(default=None, ge=1)
     dashboard_address: str = f"{LOOPBACK}:0"
+    security: bool = True
     address: str | None = Field(default=None, repr=False)
     tls: Tls | None = None
     options: dict[str, Any] = Field(default={}, repr=False)
@@ -69,6 +78,20 @@ class ClusterFile(BaseModel):
             raise ValueError(f"give HOST:PORT, such as {LOOPBACK}:8787")
         # Dask would take a missing host to mean every interface.
         return LOOPBACK + address if address.startswith(":") else address
+
+    @model_validator(mode="before")
+    @classmethod
+    def _security_in_either_place(cls, content: Any) -> Any:
+        if not (isinstance(content, dict) and isinstance(content.get("options"), dict)):
+            return content
+        options = dict(content["options"])
+        if (security := options.pop("security", None)) is None:
+            return content
+        if not isinstance(security, bool):
+            raise ValueError("options.security: it should be true or false")
+        if content.get("security", security) != security:
+            raise ValueError("security: it differs from options.security; remove one of them")
+        return content | {"security": security, "options": options}
 
     @model_validator(mode="after")
     def _check(self) -> Self:

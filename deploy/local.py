@@ -6,16 +6,21 @@ import logging
 import signal
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster, Nanny, Scheduler, Worker, WorkerPlugin
+from distributed import Client, LocalCluster, Nanny, Scheduler, SpecCluster, Status, Worker, WorkerPlugin
 
-from upsweep.deploy.class_options import check_table, keywords, starting
+from upsweep.core.errors import UpsweepError
+from upsweep.core.messages import first_line, warn
+from upsweep.deploy import dashboard, worker
+from upsweep.deploy.class_options import check_doors, check_table, keywords, starting
 from upsweep.deploy.cluster_file import LOOPBACK, ClusterFile
+from upsweep.deploy.keys import key_files
 from upsweep.deploy.own_process import tune_memory
 from upsweep.deploy.scaling import adapt
+from upsweep.deploy.watched_client import WatchedClient
 
 _SETTINGS = {
     # Sampling stacks a hundred times a second fights the tasks for the GIL.
@@ -27,6 +32,7 @@ _SETTINGS = {
     # one gone, the run would wait for ever.
     "distributed.deploy.lost-worker-timeout": "365d",
 }
+_MOST_STARTS = 3
 
 
 class _OwnProcess(WorkerPlugin):
@@ -36,11 +42,55 @@ class _OwnProcess(WorkerPlugin):
         signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
+class _Nanny(Nanny):
+    """Dask's restarts for ever a process that dies as it starts."""
+
+    failed_starts = 0
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        settings["worker_class"] = worker.Worker
+        super().__init__(*arguments, **settings)
+
+    async def instantiate(self) -> Status:
+        self.failed_starts += 1
+        if self.failed_starts > _MOST_STARTS:
+            await self.close(reason="worker-cannot-start")
+        elif await super().instantiate() == Status.running:
+            self.failed_starts = 0
+            return Status.running
+        return Status.failed
+
+
+class _OwnScheduler(SpecCluster):
+    def __init__(self, scheduler: dict[str, Any], **settings: Any) -> None:
+        super().__init__(scheduler=scheduler | {"cls": dashboard.Scheduler}, **settings)
+
+
+class _Cluster(LocalCluster, _OwnScheduler):
+    """LocalCluster takes no class for its scheduler, but hands its choice to the next base."""
+
+    def fault(self) -> str | None:
+        if self.workers and all(each.status in (Status.closed, Status.failed) for each in self.workers.values()):
+            return "no worker is left, and none can be started; read any error above, and run again to resume"
+        return None
+
+
+@contextmanager
+def _starting() -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, OSError) as error:
+        reason = first_line(error.__cause__ or error)
+        raise UpsweepError(f"the workers cannot start ({reason}); read any error above") from error
+
+
 def arguments(file: ClusterFile) -> dict[str, Any]:
     options = dict(file.options)
     known = keywords(LocalCluster, Nanny, Worker) - {"nthreads"}
     check_table(file, "options", options, known, processes=(bool, "true or false"))
     check_table(file, "options.scheduler_kwargs", options.get("scheduler_kwargs", {}), keywords(Scheduler))
+    check_doors(file, "options", options)
+    check_doors(file, "options.scheduler_kwargs", options.get("scheduler_kwargs", {}))
     if "local_directory" in options:
         options["local_directory"] = file.located(options["local_directory"])
     return options | {"dashboard_address": file.dashboard_address}
@@ -49,6 +99,8 @@ def arguments(file: ClusterFile) -> dict[str, Any]:
 @contextmanager
 def client(workers: int, processes: bool, file: ClusterFile | None = None) -> Iterator[Client]:
     given = arguments(file) if file else {}
+    if "worker_dashboard_address" in given:
+        warn("options.worker_dashboard_address has no effect: workers serve no dashboard")
     processes = given.get("processes", processes)
     fewest = min(file.fewest, workers) if file and file.min_workers is not None and processes else workers
     defaults: dict[str, Any] = {
@@ -56,9 +108,9 @@ def client(workers: int, processes: bool, file: ClusterFile | None = None) -> It
         "threads_per_worker": 1 if processes else workers,
         "processes": processes,
         "host": None if "interface" in given else LOOPBACK,
-        "protocol": "tls://" if given.get("security") else "tcp://",
+        "worker_class": _Nanny if processes else worker.Worker,
+        "protocol": "tcp://",
         "dashboard_address": f"{LOOPBACK}:0",
-        "worker_dashboard_address": f"{LOOPBACK}:0",
         # The plan has been checked against the machine. An equal share each would kill the top merge.
         "memory_limit": 0,
         "silence_logs": logging.CRITICAL,
@@ -66,9 +118,12 @@ def client(workers: int, processes: bool, file: ClusterFile | None = None) -> It
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="upsweep-dask-", ignore_cleanup_errors=True))
         stack.enter_context(dask.config.set(_SETTINGS | {"temporary-directory": folder}))
-        with starting(file) if file else nullcontext():
-            cluster = stack.enter_context(LocalCluster(**defaults | given))
-        connected = stack.enter_context(Client(cluster, set_as_default=False))
+        with starting(file) if file else _starting():
+            if not file or file.security:
+                keys = stack.enter_context(key_files(tempfile.gettempdir()))
+                defaults |= {"protocol": "tls://", "security": keys.security()}
+            cluster = stack.enter_context(_Cluster(**defaults | given))
+        connected = stack.enter_context(WatchedClient(cluster, cluster.fault))
         if processes:
             connected.register_plugin(_OwnProcess())
         if fewest < workers:

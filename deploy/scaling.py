@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from distributed import Adaptive, SpecCluster
@@ -15,6 +16,9 @@ _IDLE_CHECKS = 60
 _SECONDS_OF_WORK = 1
 # Long enough for a nanny to restart a worker that died.
 _GONE_SECONDS = 15
+_INTERVAL = "1s"
+
+Look = Callable[[int], Awaitable[None]]
 
 
 def _job_of(worker: WorkerState) -> str:
@@ -22,12 +26,15 @@ def _job_of(worker: WorkerState) -> str:
 
 
 class WholeJobs(Adaptive):
-    """For jobs of several workers. Dask would cancel a job to shed part of it, and never replace one that ended."""
+    """Dask would cancel a job of several workers to shed part of it, and never replace one that ended.
 
-    def __init__(self, cluster: SpecCluster, job_size: int, **settings: Any) -> None:
-        self._jobs, self._size = cluster, job_size
+    `look` is called with the target before each decision, so that the two never change the plan at once.
+    """
+
+    def __init__(self, cluster: SpecCluster, job_size: int, look: Look, **settings: Any) -> None:
+        self._jobs, self._size, self._look = cluster, job_size, look
         self._last_seen: dict[str, float] = {}
-        super().__init__(cluster, worker_key=_job_of, **settings)
+        super().__init__(cluster, worker_key=_job_of if job_size > 1 else None, **settings)
 
     async def safe_target(self) -> int:
         return math.ceil(await super().safe_target() / self._size) * self._size
@@ -39,11 +46,12 @@ class WholeJobs(Adaptive):
         if ended:
             await self._jobs.scale_down(ended)
         self._last_seen = {job: last for job, last in seen.items() if job in self._jobs.worker_spec}
+        await self._look(target)
         return await super().recommendations(target)
 
 
 def submit_first(cluster: SpecCluster, workers: int) -> None:
-    """Raises if the queue rejects a job. Adaptive scaling would only log that, and the run would wait for ever."""
+    """It returns when the queue has answered for each job."""
 
     async def submit() -> None:
         cluster.scale(workers)
@@ -52,8 +60,8 @@ def submit_first(cluster: SpecCluster, workers: int) -> None:
     cluster.sync(submit)
 
 
-def adapt(cluster: SpecCluster, fewest: int, most: int, job_size: int = 1) -> None:
-    settings: dict[str, Any] = {"interval": "1s", "wait_count": _IDLE_CHECKS, "target_duration": _SECONDS_OF_WORK}
-    if job_size > 1:
-        settings |= {"Adaptive": WholeJobs, "job_size": job_size}
+def adapt(cluster: SpecCluster, fewest: int, most: int, job_size: int = 1, look: Look | None = None) -> None:
+    settings: dict[str, Any] = {"interval": _INTERVAL, "wait_count": _IDLE_CHECKS, "target_duration": _SECONDS_OF_WORK}
+    if look:
+        settings |= {"Adaptive": WholeJobs, "job_size": job_size, "look": look}
     cluster.adapt(minimum=fewest, maximum=most, **settings)

@@ -19,6 +19,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from upsweep.core.errors import RefusedError, UpsweepError
 from upsweep.core.messages import first_line, say, size_in_words, warn
+from upsweep.deploy.dashboard import dashboard_link
 from upsweep.kernels.compiling import on_compiling
 from upsweep.storage.location import Location
 from upsweep.tasks.threads import one_blas_thread
@@ -81,7 +82,7 @@ class Runner:
         self._span_names = span_names
         if self._client:
             with suppress(KeyError):
-                say(f"Dashboard: {self._client.dashboard_link}", self._quiet)
+                say(f"Dashboard: {dashboard_link(self._client)}", self._quiet)
         with ExitStack() as stack:
             stack.enter_context(on_compiling(self._hear))
             if self._client and self._topic:
@@ -170,7 +171,7 @@ class Runner:
             try:
                 self._client.wait_for_workers(1, _PATIENCE_SECONDS)
             except TimeoutError:
-                warn("no worker has come yet; if none is queued or starting, read the workers' logs for the cause")
+                warn("no worker has come yet; upsweep goes on waiting, and the queue or the workers' logs tell why")
                 self._client.wait_for_workers(1)
         with ExitStack() as stack:
             probes = [stack.enter_context(folder.probe()) for folder in folders]

@@ -54,6 +54,7 @@ def test_the_dependencies_are_those_that_are_imported():
     # Dask's dashboard, xarray's reader of NetCDF 4, and fsspec's driver.
     indirect = {"bokeh", "h5netcdf", "s3fs"}
     declared = {re.match(r"\w+", each)[0] for each in SETTINGS["project"]["dependencies"]}
+    imported = {"pyyaml" if name == "yaml" else name for name in imported}
     assert declared == (imported - sys.stdlib_module_names - {"upsweep"}) | indirect
 
 

@@ -18,7 +18,9 @@ spec:
       initContainers:
         - name: wait-for-scheduler
           image: registry.example.org/upsweep:0.1.0
-          command: [python, -c, "import distributed; distributed.Client('tcp://upsweep-scheduler:8786', timeout=600).close()"]
+          command: [python, -c, "import distributed; distributed.Client('tls://upsweep-scheduler:8786', timeout=600).close()"]
+          envFrom:
+            - secretRef: {name: upsweep-keys}
           securityContext:
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
@@ -30,8 +32,9 @@ spec:
       containers:
         - name: campaign
           image: registry.example.org/upsweep:0.1.0
-          command: [upsweep, run, /campaign/campaign.toml, --cluster, "tcp://upsweep-scheduler:8786"]
+          command: [upsweep, run, /campaign/campaign.toml, --cluster, "tls://upsweep-scheduler:8786"]
           envFrom:
+            - secretRef: {name: upsweep-keys}
             - secretRef: {name: upsweep-storage, optional: true}
           resources:
             requests: {cpu: "1", memory: 4Gi}

@@ -1,3 +1,4 @@
+# First: python -m upsweep.deploy.pod secret | kubectl create -f -
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -19,7 +20,9 @@ spec:
       containers:
         - name: scheduler
           image: registry.example.org/upsweep:0.1.0
-          command: [dask, scheduler, --port, "8786", --dashboard-address, "127.0.0.1:8787"]
+          command: [python, -m, upsweep.deploy.pod, scheduler, --port, "8786", --dashboard-address, "127.0.0.1:8787"]
+          envFrom:
+            - secretRef: {name: upsweep-keys}
           ports:
             - {name: scheduler, containerPort: 8786}
           readinessProbe:
@@ -45,7 +48,7 @@ spec:
   ports:
     - {name: scheduler, port: 8786, targetPort: scheduler}
 ---
-# Whoever reaches a scheduler or a worker can run code on it.
+# A second fence, beside the keys.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

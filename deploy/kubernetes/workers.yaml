@@ -18,8 +18,14 @@ spec:
       containers:
         - name: worker
           image: registry.example.org/upsweep:0.1.0
-          command: [dask, worker, "tcp://upsweep-scheduler:8786", --nthreads, "1", --dashboard-address, "127.0.0.1:0"]
+          command: [dask, worker, "tls://upsweep-scheduler:8786"]
+          args: [--nthreads, "1", --memory-limit, $(MEMORY_LIMIT), --worker-class, upsweep.deploy.worker.Worker]
+          env:
+            # Dask would divide it by the cores of the whole node.
+            - name: MEMORY_LIMIT
+              valueFrom: {resourceFieldRef: {resource: limits.memory}}
           envFrom:
+            - secretRef: {name: upsweep-keys}
             - secretRef: {name: upsweep-storage, optional: true}
           resources:
             requests: {cpu: "1", memory: 4Gi}

@@ -17,6 +17,7 @@ from stereo import traced
 
 import upsweep
 from upsweep.deploy import cluster, local
+from upsweep.deploy.cluster_file import ClusterFile
 from upsweep.kernels.simulate import cloud_mask, power_law_field
 
 pytestmark = pytest.mark.slow
@@ -25,7 +26,8 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def remote():
     """One worker, so that all results in memory die with it. Dask is told to give it up at once, as by bad luck."""
-    with dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"}), local.client(1, processes=True) as client:
+    plain = ClusterFile(kind="local", security=False)  # The tests reach it by its address alone.
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"}), local.client(1, True, plain) as client:
         yield client
 
 

@@ -3,32 +3,22 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 from dask_jobqueue import PBSCluster, SLURMCluster
 
 from upsweep.core.campaign_file import CampaignFile
 from upsweep.core.errors import RefusedError
-from upsweep.core.options.common import RunOptions
 from upsweep.core.options.retrievals import RETRIEVALS
 from upsweep.core.toml_files import read_toml
-from upsweep.deploy import batch, cluster, kube
+from upsweep.deploy import batch, cluster
 from upsweep.deploy.cluster_file import ClusterFile
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 JOB = '[options]\ncores = 4\nmemory = "8GB"\n'
 SLURM = f'kind = "slurm"\n{JOB}'
+KUBE = 'kind = "kubernetes"\n[options]\nimage = "ours"\n'
 TLS = 'kind = "address"\naddress = "tls://127.0.0.1:1"\n[tls]\n'
-
-
-@pytest.fixture
-def options(tmp_path):
-    def write(text, **more):
-        (tmp_path / "cluster.toml").write_text(text)
-        return RunOptions(cluster=tmp_path / "cluster.toml", **more)
-
-    return write
 
 
 @pytest.fixture
@@ -41,13 +31,6 @@ def script(options):
         return job("tcp://127.0.0.1:1", name="job", **given).job_script()
 
     return generate
-
-
-@pytest.fixture
-def operator(monkeypatch):
-    def kube_cluster(*, name=None, image=None, resources=None, env=None, custom_cluster_spec=None): ...
-
-    monkeypatch.setitem(sys.modules, "dask_kubernetes.operator", SimpleNamespace(KubeCluster=kube_cluster))
 
 
 @pytest.mark.parametrize(
@@ -72,9 +55,13 @@ def test_a_lifetime_that_is_given_stands(script):
     assert text.count("--lifetime") == 1
 
 
+def test_the_workers_of_a_job_share_its_memory(script):
+    assert "--memory-limit 3.73GiB " in script(f'kind = "pbs"\n{JOB}processes = 2')
+
+
 def test_a_job_has_a_worker_of_one_thread_for_each_core(script, tmp_path):
     text = script(SLURM + 'log_directory = "logs"\nlocal_directory = "a b"')
-    for part in ("--nthreads 1 ", "--nworkers 4 ", "OPENBLAS_NUM_THREADS=1", "--dashboard-address 127.0.0.1:0"):
+    for part in ("--nthreads 1 ", "--nworkers 4 ", "OPENBLAS_NUM_THREADS=1", "--memory-limit 1.86GiB "):
         assert part in text
     assert f"-o {tmp_path}/logs/" in text
     assert f"--local-directory '{tmp_path}/a b'" in text
@@ -121,12 +108,22 @@ def test_a_job_finds_a_cache_without_a_home(script, tmp_path):
         (SLURM + 'log_directory = "a\tb"', "options.log_directory"),
         (SLURM + 'scheduler_options = { hots = "SECRET" }', "options.scheduler_options.hots"),
         ("max_workers = 3\n" + SLURM, "max_workers: one job has 4 workers"),
+        (SLURM + 'security = "SECRET"', "options.security: it should be true or false"),
+        ("security = true\n" + SLURM + "security = false", "security: it differs"),
+        (SLURM + 'protocol = "tcp"', "options.protocol: the cluster uses TLS"),
+        (SLURM + 'scheduler_options = { host = "tcp://SECRET" }', "options.scheduler_options.host: the cluster uses"),
+        (SLURM + "scheduler_options = { security = {} }", "options.scheduler_options.security"),
+        ('kind = "local"\n[options]\nscheduler_kwargs = { jupyter = true }', "jupyter: Dask's Jupyter has no"),
+        ('kind = "address"\naddress = "SECRET"\nsecurity = false', "security: a running scheduler"),
+        (KUBE + "shutdown_on_close = false", "options.shutdown_on_close: the keys are for this run"),
+        (KUBE + 'worker_command = ["sh", "-c", "dask worker SECRET"]', "options.worker_command: its workers must"),
+        (KUBE + 'resources = { limits = { memory = "SECRET" } }', "options.resources: give memory as a size"),
+        (KUBE + 'custom_cluster_spec = "cluster.toml"', "options.custom_cluster_spec: it is not a DaskCluster"),
         ('kind = "kubernetes"', "options.image: it is missing"),
         ('kind = "kubernetes"\n[options]\nresources = { cpu = 1 }', "options.resources.cpu"),
         ('kind = "kubernetes"\n[options]\ncustom_cluster_spec = "SECRET"', "options.custom_cluster_spec: there is no"),
     ],
 )
-@pytest.mark.usefixtures("operator")
 def test_a_faulty_file_is_refused_by_key(options, text, words):
     with pytest.raises(RefusedError, match=words) as caught:
         cluster.check(options(text))
@@ -140,7 +137,7 @@ def test_a_missing_extra_is_named(options, monkeypatch, kind, module):
         cluster.check(options(f'kind = "{kind}"'))
 
 
-def test_a_queue_that_is_absent_or_rejects_the_job_is_a_refusal(options, tmp_path, monkeypatch):
+def test_a_queue_that_is_absent_or_rejects_the_job_is_a_refusal(options, tmp_path, monkeypatch, home):
     monkeypatch.setenv("PATH", str(tmp_path))
     chosen = options(SLURM + 'host = "127.0.0.1"\naccount = "SECRET"')
     with pytest.raises(RefusedError, match="sbatch is not on PATH"), cluster.connect(chosen, 1, True):
@@ -149,19 +146,10 @@ def test_a_queue_that_is_absent_or_rejects_the_job_is_a_refusal(options, tmp_pat
     (tmp_path / "sbatch").chmod(0o755)
     with pytest.raises(RefusedError, match=r"\(no account \.\.\.\)"), cluster.connect(chosen, 1, True):
         pass
-
-
-@pytest.mark.usefixtures("operator")
-def test_pods_get_one_thread_and_keep_their_own_variables(options):
-    text = 'kind = "kubernetes"\n[options]\nimage = "ours"\nenv = { NUMBA_CACHE_DIR = "/cache" }'
-    given = kube.arguments(ClusterFile.read(options(text).cluster))
-    assert [each["value"] for each in given["env"] if each["name"] == "NUMBA_CACHE_DIR"] == ["/cache"]
-    assert {"name": "OPENBLAS_NUM_THREADS", "value": "1"} in given["env"]
-    assert given["worker_command"][-2:] == ["--nthreads", "1"]
+    assert os.listdir(home / ".cache" / "upsweep") == []
 
 
 @pytest.mark.parametrize("kind", ["local", "slurm", "pbs", "kubernetes"])
-@pytest.mark.usefixtures("operator")
 def test_an_example_cluster_passes_and_nothing_is_written(options, tmp_path, kind):
     chosen = options((DEPLOY / "clusters" / f"{kind}.toml").read_text())
     cluster.check(chosen)
@@ -188,6 +176,16 @@ def test_the_flag_outranks_the_files_workers(options):
     assert cluster.local_workers(options(text), 1, 1) == 5
     file = ClusterFile.read(options(text).cluster, workers=2)
     assert (file.fewest, file.most) == (2, 2)
+
+
+def test_the_sbatch_script_makes_its_log_private(tmp_path):
+    (tmp_path / "upsweep").write_text("#!/bin/sh")
+    (tmp_path / "upsweep").chmod(0o755)
+    with (tmp_path / "log").open("w") as log:
+        (tmp_path / "log").chmod(0o644)
+        command = ["bash", DEPLOY / "campaign.sbatch", "a.toml", "b.toml"]
+        subprocess.check_call(command, env={"PATH": f"{tmp_path}:{os.environ['PATH']}"}, stderr=log)
+    assert (tmp_path / "log").stat().st_mode & 0o777 == 0o600
 
 
 def test_a_local_file_runs_a_task(options, client):

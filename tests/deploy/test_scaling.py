@@ -19,10 +19,13 @@ class Jobs:
         self.worker_spec -= jobs
 
 
+async def unwatched(target): ...
+
+
 def test_a_job_that_ended_is_replaced_and_one_in_the_queue_is_kept(monkeypatch):
     monkeypatch.setattr("upsweep.deploy.scaling._GONE_SECONDS", 0)
     jobs = Jobs()
-    adaptive = WholeJobs(jobs, 2, interval=0)
+    adaptive = WholeJobs(jobs, 2, unwatched, interval=0)
     assert asyncio.run(adaptive.recommendations(4)) == {"status": "same"}
     jobs.observed = set()
     assert asyncio.run(adaptive.recommendations(4)) == {"status": "up", "n": 4}
@@ -34,4 +37,4 @@ def test_the_target_is_whole_jobs():
         async def target(self):
             return 3
 
-    assert asyncio.run(WantsThree(Jobs(), 2, interval=0).safe_target()) == 4
+    assert asyncio.run(WantsThree(Jobs(), 2, unwatched, interval=0).safe_target()) == 4

@@ -119,12 +119,12 @@ class _Forward(websocket.WebSocketHandler):
     async def open(self):
         pods, port = self.settings["api"].pods, int(self.get_argument("ports"))
         self._pod = await TCPClient().connect(LOOPBACK, pods.dashboard_port if port == 8787 else pods.port)
-        for channel in (b"\0", b"\1"):
-            await self.write_message(channel + port.to_bytes(2, "little"), binary=True)
-        self._answering = asyncio.ensure_future(self._answer())
+        self._answering = asyncio.ensure_future(self._answer(port))
 
-    async def _answer(self):
+    async def _answer(self, port):
         with suppress(OSError, websocket.WebSocketClosedError):
+            for channel in (b"\0", b"\1"):
+                await self.write_message(channel + port.to_bytes(2, "little"), binary=True)
             while True:
                 await self.write_message(b"\0" + await self._pod.read_bytes(2**14, partial=True), binary=True)
         self.close()

@@ -3,6 +3,7 @@
 import asyncio
 import http.client
 import ssl
+import time
 from contextlib import closing
 from urllib.parse import urlsplit
 
@@ -31,19 +32,22 @@ def assert_shut(client):
         # It is the server that must refuse.
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
 
-    async def call(address, timeout=0.15, **arguments):
+    async def call(address, timeout, **arguments):
         async with rpc(address, connection_args=arguments, timeout=timeout) as server:
             return await server.echo(data="in")
 
-    async def refused(address, **arguments):
-        with pytest.raises(OSError, match="before comm was established"):
-            await call(address, **arguments)
+    async def refused(address, timeout, **arguments):
+        with pytest.raises(OSError, match=r"before comm was established|trying to connect"):
+            await call(address, timeout, **arguments)
 
     async def check(address):
         assert address.startswith("tls://127.0.0.1:")
+        started = time.monotonic()
         assert await call(address, 60, **client.security.get_connection_args("client")) == "in"
-        plain = address.replace("tls:", "tcp:")
-        await asyncio.gather(refused(plain), refused(address, ssl_context=bare), refused(address, ssl_context=other))
+        # Dask tries again until its time is up, so a stranger gets several times what the owner took.
+        timeout = 0.1 + 4 * (time.monotonic() - started)
+        secure = (refused(address, timeout, ssl_context=context) for context in (bare, other))
+        await asyncio.gather(refused(address.replace("tls:", "tcp:"), timeout), *secure)
 
     for address in addresses:
         asyncio.run(check(address))

@@ -24,6 +24,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from upsweep.core.errors import RefusedError, WorkersDiedError
 from upsweep.core.messages import first_line, say, size_in_words, warn
+from upsweep.deploy.dashboard import dashboard_link
 from upsweep.kernels.compiling import on_compiling
 from upsweep.storage.location import Location
 from upsweep.tasks.threads import one_blas_thread
@@ -178,7 +179,7 @@ class OnCluster(Executor):
 
     def __enter__(self) -> Self:
         with suppress(KeyError):
-            say(f"Dashboard: {self._client.dashboard_link}", self._quiet)
+            say(f"Dashboard: {dashboard_link(self._client)}", self._quiet)
         if not self._quiet:
             self._client.subscribe_topic(self._topic, lambda event: self._hear(event[1]))
             self._stack.callback(self._stop_listening)

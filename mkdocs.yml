@@ -31,6 +31,7 @@ nav:
       - clusters.md
       - campaigns.md
   - More on fields:
+      - models.md
       - method.md
       - surfaces.md
       - fractal.md

@@ -26,7 +26,7 @@ def reference() -> str:
     parts = ["# From the code", "## Commands"]
     for name, parser in build_parser().commands.items():
         parts += [f"### {name}", f"```text\n{parser.format_help()}```"]
-    for module in (upsweep, upsweep.trees):
+    for module in (upsweep, upsweep.trees, upsweep.readers, upsweep.retrievals):
         parts.append(f"## {module.__name__}")
         for name in module.__all__:
             if not inspect.ismodule(member := getattr(module, name)):

@@ -4,9 +4,25 @@ from collections.abc import Callable
 from typing import Any
 
 from upsweep.core.options.common import Flag, ReadOptions, RunOptions
+from upsweep.core.options.field import InterpolateOptions
 from upsweep.core.retrievals import Retrieval
+from upsweep.kernels.field.parts import Term
 
-__all__ = ["Flag", "ReadOptions", "Retrieval", "RunOptions", "of_one_map"]
+__all__ = ["Flag", "InterpolateOptions", "ReadOptions", "Retrieval", "RunOptions", "Term", "of_a_field", "of_one_map"]
+
+
+def of_a_field(*steps: Callable[..., Any]) -> Callable[..., Any]:
+    """A Retrieval's `plan`: that of `interpolate`, with each `step(fitting, model) -> model` before its own fit.
+
+    The retrieval's options must extend InterpolateOptions.
+    """
+
+    def plan(request: Any) -> Any:
+        from upsweep.retrievals.interpolate import plan_with_steps
+
+        return plan_with_steps(request, steps)
+
+    return plan
 
 
 def of_one_map(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from upsweep.core.options.field import AnyPriorOptions
+from dataclasses import replace
+
 from upsweep.graphs.interpolate import Interpolation
+from upsweep.kernels.field.fitting import Step
+from upsweep.kernels.field.steps import FIELD
 from upsweep.lifecycle import Plan, Request
 from upsweep.retrievals.fields import field_plan, tell_of, with_inherited, with_inherited_prior
 from upsweep.storage.inputs.field_source import FieldSource
@@ -17,14 +20,17 @@ def plan(request: Request) -> Plan:
     (of the noise-free field) and, if asked for, NAME_samples, in the input's units. A grid keeps its pixels, and
     so does a swath unless `resolution` is given. Input that cannot be used raises RefusedError.
     """
-    chosen: AnyPriorOptions = request.options
-    data, location, options, files = request.data, request.out, request.given, request.files
-    source = FieldSource.open(data, with_inherited_prior(chosen), files)
-    chosen = with_inherited(chosen, options, source)
+    return plan_with_steps(request, ())
+
+
+def plan_with_steps(request: Request, steps: tuple[Step, ...]) -> Plan:
+    source = FieldSource.open(request.data, with_inherited_prior(request.options), request.files)
+    chosen = with_inherited(request.options, request.given, source)
     tell_of(source, chosen.quiet)
     if chosen.prior == "fractal":
         # Importing it loads its compiled kernels, which the other priors need not wait for.
         from upsweep.retrievals.fractal import fractal_plan
 
-        return fractal_plan(source, chosen, location, files)
-    return field_plan("interpolate", Interpolation.plan(source, chosen), chosen, location, {})
+        return fractal_plan(source, chosen, request.out, request.files)
+    job = replace(Interpolation.plan(source, chosen), steps=(*steps, *FIELD))
+    return field_plan(request.retrieval, job, chosen, request.out, {})

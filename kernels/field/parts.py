@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
+# A plug-in imports this for `upsweep --help`.
+if TYPE_CHECKING:
+    import numpy as np
 
 KINDS: dict[str, type[Part]] = {}
 

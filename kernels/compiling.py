@@ -1,4 +1,4 @@
-"""Compiling each kernel once, for all workers that share a cache folder."""
+"""Compiling each kernel at its first call, and once for all workers that share a cache folder."""
 
 from __future__ import annotations
 
@@ -7,24 +7,27 @@ import os
 import re
 import shutil
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, cached_property, partial
 from pathlib import Path
+from pickle import PickleError
 from typing import Any
 
 import numba
 from filelock import FileLock
-from numba.core import caching
-from numba.core.compiler_lock import global_compiler_lock
+from numba.core import caching, event
+from numba.extending import typeof_impl
 
 # After this a worker compiles for itself, so that a hung one cannot hold up the rest.
 _PATIENCE_SECONDS = 120
-_MARKS = re.compile(rb"@(compiled|inner|intrinsic)\b")
-
-
+_MARKS = re.compile(rb"@(compiled|inner|intrinsic|njit)\b")
 _LISTENER: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+_ONE_THREAD = threading.Lock()
+# Each cached dispatcher of ours, and the thread, if any, whose turn it is to compile it.
+_TURNS: dict[Any, int | None] = {}
 
 
 @contextmanager
@@ -39,43 +42,110 @@ def on_compiling(listener: Callable[[str], None]) -> Iterator[None]:
 
 def compiled(signature: str | None = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     """numba's `njit`, free of the GIL and cached. With a signature, it takes no other types."""
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        kernel = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
-        if kernel is not function:
-            kernel._cache = _SharedCache(function)
-            kernel.compile = kernel._cache.released_after(kernel.compile)
-            if signature:
-                _compile_on_demand(kernel, signature)
-        return kernel
-
-    return decorate
+    return (lambda function: function) if numba.config.DISABLE_JIT else partial(_Kernel, signature, options)
 
 
 def inner(signature: str) -> Callable[[Callable[..., Any]], Any]:
-    """For a kernel that only other kernels call, and that makes no arrays. It needs no cache and no wrapper."""
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        kernel = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy", _nrt=False)(function)
-        _compile_on_demand(kernel, signature)
-        return kernel
-
-    return decorate
+    """For a kernel that only other kernels call, and that makes no arrays."""
+    return compiled(signature, error_model="numpy", _nrt=False)
 
 
-def _compile_on_demand(kernel: Any, signature: str) -> None:
-    """At the first call, from Python or from a kernel that is being compiled. numba itself would do it at import."""
-    template = kernel.get_call_template
+class _Kernel:
+    """Stands for numba's dispatcher, which would compile a signature at import."""
 
-    def ready(*_: Any) -> Any:
-        with global_compiler_lock:
-            if not kernel.overloads:
-                kernel.compile(signature)
-                kernel.disable_compile()
-        return kernel
+    def __init__(self, signature: str | None, options: dict[str, Any], function: Callable[..., Any]) -> None:
+        self._njit = partial(numba.njit, no_cfunc_wrapper=True, **options)
+        self._signature, self._function, self._is_loaded = signature, function, False
 
-    kernel._compile_for_args = ready
-    kernel.get_call_template = lambda *arguments: ready() and template(*arguments)
+    def __call__(self, *arguments: Any) -> Any:
+        if self._is_loaded:
+            try:
+                return self._for_python(*arguments)
+            except (_NotCachedError, EOFError, OSError, PickleError):
+                pass  # These types are new, and the cache has no sound code for them.
+        with _ONE_THREAD:
+            if not (self._signature and self._is_loaded):
+                self._load(self._signature or tuple(map(numba.typeof, arguments)))
+                self._for_python.disable_compile(bool(self._signature))
+                self._is_loaded = True
+        return self._for_python(*arguments)
+
+    @cached_property
+    def for_kernels(self) -> Any:
+        """Its code is cached as a part of its callers'."""
+        return self._njit(self._signature, no_cpython_wrapper=True)(self._function)
+
+    @cached_property
+    def _for_python(self) -> Any:
+        # numba reads this setting as it decorates, so the user's own functions keep their folders.
+        theirs, numba.config.CACHE_LOCATOR_CLASSES = numba.config.CACHE_LOCATOR_CLASSES, f"{__name__}._Locator"
+        try:
+            return self._njit(nogil=True, cache=True)(self._function)
+        finally:
+            numba.config.CACHE_LOCATOR_CLASSES = theirs
+
+    def _load(self, types: Any) -> None:
+        """From the cache; or else in turn with other processes, one of which may fill it meanwhile."""
+        kernel, name = self._for_python, self._function.__name__
+        folder, _TURNS[kernel] = Path(kernel.stats.cache_path), None
+        with suppress(Exception):
+            kernel.compile(types)
+            return
+        with ExitStack() as turn:
+            # Some cluster file systems have no locks.
+            with suppress(OSError, NotImplementedError):
+                turn.enter_context(FileLock(folder / f"{name}.lock", _PATIENCE_SECONDS))
+            _TURNS[kernel] = threading.get_ident()
+            turn.callback(_TURNS.update, {kernel: None})
+            try:
+                kernel.compile(types)
+            except numba.NumbaError:
+                raise
+            except Exception:
+                # A damaged entry is compiled again. On a full disk the code is kept in memory alone.
+                for index in folder.glob(f"*.{name}-*.nbi"):
+                    with suppress(OSError):
+                        index.unlink()
+                with suppress(OSError):
+                    kernel.compile(types)
+
+
+@typeof_impl.register(_Kernel)
+def _type_within_kernels(kernel: _Kernel, _context: Any) -> Any:
+    return numba.typeof(kernel.for_kernels)
+
+
+class _NotCachedError(Exception):
+    pass
+
+
+class _Misses(event.Listener):
+    """numba calls this when it has found nothing in the cache, and is about to compile."""
+
+    def on_start(self, news: event.Event) -> None:
+        if (kernel := news.data["dispatcher"]) in _TURNS:
+            if _TURNS[kernel] != threading.get_ident():
+                raise _NotCachedError
+            if tell := _LISTENER.get():
+                tell(kernel.__name__.strip("_"))
+
+    def on_end(self, news: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Misses())
+
+
+class _Locator(caching.InTreeCacheLocator):
+    def __init__(self, function: Callable[..., Any], file: str) -> None:
+        super().__init__(function, file)
+        self._folder = _folder(Path(file).parent)
+
+    def get_cache_path(self) -> str:
+        return str(self._folder)
+
+    def get_source_stamp(self) -> str:
+        return self._folder.name
 
 
 def _roots() -> Iterator[Path]:
@@ -110,58 +180,3 @@ def _folder(package: Path) -> Path:
                 if not (folder / file.name).exists():
                     shutil.copyfile(file, folder / file.name)
     return folder
-
-
-class _Locator(caching.InTreeCacheLocator):
-    def get_cache_path(self) -> str:
-        return str(_folder(Path(self._py_file).parent))
-
-    def get_source_stamp(self) -> str:
-        return Path(self.get_cache_path()).name
-
-
-class _Results(caching.CompileResultCacheImpl):
-    _locator_classes = (_Locator,)
-
-
-class _SharedCache(caching.FunctionCache):
-    """numba looks here, compiles if it finds nothing, and then saves. Others wait from the miss to the save."""
-
-    _impl_class = _Results
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._turn = FileLock(Path(self.cache_path, f"{self._impl.filename_base}.lock"), _PATIENCE_SECONDS)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        if (found := self._found(signature, context)) is None:
-            # Some cluster file systems have no locks.
-            with suppress(OSError, NotImplementedError):
-                self._turn.acquire()
-            if (found := self._found(signature, context)) is None and (tell := _LISTENER.get()):
-                tell(self._py_func.__name__.strip("_"))
-        return found
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(signature, result)
-
-    def released_after(self, compile_kernel: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        """Whether the compiler succeeds, fails or is interrupted, the next one gets its turn."""
-
-        def compile_in_turn(signature: Any) -> Any:
-            try:
-                return compile_kernel(signature)
-            finally:
-                self._turn.release()
-
-        return compile_in_turn
-
-    def _found(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:
-            # A damaged entry is compiled again.
-            with suppress(OSError):
-                self.flush()
-            return None

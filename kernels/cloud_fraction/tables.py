@@ -5,18 +5,18 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
+from numba import njit
 from scipy import linalg, special
 
 from upsweep.core.mask_codes import UNSEEN
 from upsweep.kernels.cloud_fraction.data_model import DataModel
-from upsweep.kernels.compiling import compiled
 
 REACH, STEP = 24.0, 1 / 16
 LAST = 2 * REACH / STEP - 1
 LOGITS = np.arange(-REACH, REACH + STEP, STEP)
 
 
-@compiled(inline="always")
+@njit(inline="always")
 def place(logit: float) -> tuple[np.int64, float]:
     """The entry at or below a logit, and the share of the next. Past the ends, that continues the last slope."""
     at = (logit + REACH) / STEP

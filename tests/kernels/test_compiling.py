@@ -23,9 +23,12 @@ def probe(dir):
     return real(dir=dir)
 tempfile.TemporaryFile = probe
 from kernel import twice
+from upsweep.kernels.compiling import on_compiling
 print(flush=True)
 input()
-print(twice(4), sum(twice.stats.cache_misses.values()))
+heard = []
+with on_compiling(heard.append):
+    print(twice(4), len(heard))
 """
 
 
@@ -54,3 +57,30 @@ def test_a_kernel_is_compiled_once_whether_the_cache_is_shared_read_only_or_dama
         file.write_bytes(file.read_bytes()[:100])
     assert compilations(1) == 1
     assert compilations(1) == 0
+
+
+def test_a_kernel_waits_for_its_first_call_and_follows_a_change_in_its_callee(tmp_path):
+    (tmp_path / "kernel.py").write_text(
+        "from callee import step\n"
+        "from upsweep.kernels.compiling import compiled\n"
+        "@compiled('int64(int64)')\n"
+        "def stepped(value): return step(value)\n"
+    )
+    caller = (
+        "import numba, kernel, upsweep.kernels.compiling as compiling\n"
+        "with compiling.on_compiling(print): print(kernel.stepped(4), bool(numba.config.CACHE_LOCATOR_CLASSES))"
+    )
+
+    def words(step):
+        (tmp_path / "callee.py").write_text(
+            "from upsweep.kernels.compiling import inner\n"
+            f"@inner('int64(int64)')\ndef step(value): return value + {step}"
+        )
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return subprocess.check_output(
+            [sys.executable, "-Bc", caller], cwd=tmp_path, env=environment, text=True
+        ).split()
+
+    assert words(1) == ["stepped", "5", "False"]
+    assert words(1) == ["5", "False"]
+    assert words(2) == ["stepped", "6", "False"]

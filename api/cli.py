@@ -10,6 +10,7 @@ import logging
 import os
 import re
 import signal
+import sys
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any, Literal, NoReturn, get_args, get_origin
@@ -43,8 +44,14 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         # An abbreviation that works today would break when another flag is added.
         super().__init__(**settings, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter)
-        # So that --valid-range -2,35 is a value and not a flag.
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        # argparse would take the value in `--valid-range -2,35` for a flag, but not that in `--valid-range=-2,35`.
+        words: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            follows_flag = words and "--" not in words and re.fullmatch(r"--[\w-]+|-o", words[-1])
+            words.append(f"{words.pop()}={word}" if follows_flag and re.match(r"-(\.?\d|inf)", word) else word)
+        return super().parse_known_args(words, namespace)
 
     def error(self, message: str) -> NoReturn:
         raise RefusedError(f"{message}; see `{self.prog} --help`")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from cftime import date2num
 
 STANDARD = "proleptic_gregorian"
 _COMMON = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
@@ -46,8 +47,6 @@ def with_numbered_times(dataset: xr.Dataset) -> xr.Dataset:
     numbered, units = {}, "seconds since 1970-01-01"
     for name, one in dataset.variables.items():
         if one.dtype.kind == "O" and one.size and (calendar := getattr(one.values.flat[0], "calendar", None)):
-            from netCDF4 import date2num
-
             seconds = np.asarray(date2num(one.values, units, calendar), float)
             numbered[name] = one.dims, seconds, one.attrs | {"units": units, "calendar": calendar}
     return dataset.assign(numbered) if numbered else dataset

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from cftime import date2num
 
 from upsweep.core.errors import RefusedError
 from upsweep.storage.cf.calendars import KNOWN, calendar_of, standard_days
@@ -93,8 +94,6 @@ def days_of_stamps(text: pd.Series, form: str) -> np.ndarray:
 
 
 def _origin(origin: str, calendar: str, subject: str) -> float:
-    from netCDF4 import date2num
-
     if calendar not in KNOWN:
         raise RefusedError(f"{subject} has the calendar {calendar!r}; convert it to the standard one")
     try:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import codecs
 import difflib
+import io
+import json
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -20,13 +21,12 @@ _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+
 _CURLY_QUOTES = re.compile("[\u2018\u2019\u201c\u201d\u201e]")
 
 
-def encoding_of(head: bytes) -> str:
-    """A spreadsheet's "Unicode text" and PowerShell's output are UTF-16, and say so by their byte-order mark."""
-    return "utf-16" if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+def decoded(file: IO[bytes], head: bytes) -> io.TextIOWrapper:
+    """UTF-8, unless the byte-order mark in the first three bytes says UTF-16; with any line ends."""
+    return io.TextIOWrapper(file, json.detect_encoding(head[:3]), errors="replace")
 
 
 def read_text(path: str, most_bytes: int) -> str:
-    """With any line ends."""
     try:
         with Path(path).expanduser().open("rb") as file:
             content = file.read(most_bytes + 1)
@@ -34,9 +34,9 @@ def read_text(path: str, most_bytes: int) -> str:
         raise RefusedError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}); check the path") from None
     if len(content) > most_bytes:
         raise RefusedError(f"{path}: it is larger than {most_bytes >> 20} MiB; check the path, or split a long list")
-    if "\0" in (text := content.decode(encoding_of(content), errors="replace")):
+    if "\0" in (text := decoded(io.BytesIO(content), content).read()):
         raise RefusedError(f"{path}: it is not UTF-8 text; check the path, or save it as UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text
 
 
 def _parsed(path: str) -> dict[str, Any]:

@@ -18,7 +18,7 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
 from upsweep.core.options.common import TableOptions
-from upsweep.core.toml_files import encoding_of
+from upsweep.core.toml_files import decoded
 from upsweep.storage.formats.frames import SAMPLE_ROWS, FrameTable
 from upsweep.storage.formats.sources import DAMAGED, FORMATS, Source
 from upsweep.storage.formats.tables import NEEDS_POSITIONS, Roles
@@ -31,7 +31,7 @@ _PIECE_ROWS, _PIECE_CELLS = 2**16, 2**21
 # A spreadsheet's errors start with # too, and a row that begins with one must not pass unseen.
 COMMENT = re.compile(r"#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC)!|NAME\?)")
 _POSITION = re.compile(r"\b(lat(s|itude)?|y)\b", re.IGNORECASE)
-UNIT_IN_HEADER = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*)[)\]]")
+_UNIT_IN_HEADER = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*)[)\]]")
 
 
 class _Header(NamedTuple):
@@ -40,14 +40,17 @@ class _Header(NamedTuple):
     line: int
     separator: str
     cells: list[str]
+    names: list[str]
     units: list[str]
 
-    @property
-    def names(self) -> list[str]:
-        plain = [match[1] if (match := UNIT_IN_HEADER.fullmatch(cell)) else cell for cell in self.cells]
-        pairs = enumerate(zip(plain, self.cells, strict=True))
-        counts = Counter(plain)
-        return [(name if counts[name] == 1 else cell) or f"Unnamed: {at}" for at, (name, cell) in pairs]
+
+def names_and_units(cells: list[str]) -> tuple[list[str], list[str]]:
+    """Of a header. A unit stays in a name that would be another's without it."""
+    found = [_UNIT_IN_HEADER.fullmatch(cell) for cell in cells]
+    plain = [match[1] if match else cell for match, cell in zip(found, cells, strict=True)]
+    counts = Counter(plain)
+    names = [(name if counts[name] == 1 else cells[at]) or f"Unnamed: {at}" for at, name in enumerate(plain)]
+    return names, [match[2].strip() if match else "" for match in found]
 
 
 def csv_table(location: Location, head: bytes, options: TableOptions) -> FrameTable:
@@ -101,7 +104,7 @@ def opened_lines(location: Location, head: bytes) -> Iterator[Iterator[str]]:
         file = files.enter_context(location.fs.open(location.path, "rb"))
         file = files.enter_context(gzip.open(file)) if head.startswith(_GZIP) else file
         # Windows' code pages differ from UTF-8 only in what is not a number.
-        yield lines(io.TextIOWrapper(file, encoding_of(head), errors="replace"))
+        yield lines(decoded(file, head))
 
 
 def cells_of(line: str, separator: str) -> list[str]:
@@ -123,8 +126,7 @@ def _header(lines: list[str]) -> _Header | None:
             cells = cells_of(line.lstrip("# "), separator)
             while cells and not cells[-1]:
                 cells.pop()
-            units = [match[2].strip() if (match := UNIT_IN_HEADER.fullmatch(cell)) else "" for cell in cells]
-            header = _Header(number, separator, cells, units)
+            header = _Header(number, separator, cells, *names_and_units(cells))
             # Words in a comment below the header are no header.
             if (roles := Roles.of(header.names)) and not (found and is_comment and separator == " "):
                 found, place = header, header.names.index(roles.y)

@@ -14,7 +14,7 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.hurst import HurstOptions
 from upsweep.storage.cf.times import DAYS
-from upsweep.storage.formats.csv_tables import COMMENT, UNIT_IN_HEADER, cells_of, opened_lines, require_few_columns
+from upsweep.storage.formats.csv_tables import COMMENT, cells_of, names_and_units, opened_lines, require_few_columns
 from upsweep.storage.formats.frames import PARQUET, FramePiece, FrameTable, numbered
 from upsweep.storage.formats.numerals import cleaned, is_numeral
 from upsweep.storage.formats.sources import DAMAGED, Source, head_of, holds_arrays
@@ -115,18 +115,16 @@ def _csv(location: Location, head: bytes, most_rows: int, decimal: str | None) -
     top = cleaned(pd.Series(rows[0], dtype=str))
     names, units = [f"column{at}" for at in range(1, len(top) + 1)], {}
     if not is_numeral(top).any() and (top != "").any():
-        found = [UNIT_IN_HEADER.fullmatch(cell) for cell in rows[0]]
-        names = [m[1] if m else rows[0][at] or f"Unnamed: {at}" for at, m in enumerate(found)]
-        units, rows, lines = {m[1]: m[2].strip() for m in found if m}, rows[1:], lines[1:]
+        names, stated = names_and_units(rows[0])
+        units, rows, lines = dict(zip(names, stated, strict=True)), rows[1:], lines[1:]
     for (at, _), cells in zip(lines, rows, strict=True):
         if len(cells) != len(names) and any(cells):
             raise RefusedError(f"{location}: line {at:,} has {len(cells)} cells, not {len(names)}; correct that line")
     rows = [cells if any(cells) else [""] * len(names) for cells in rows]
     frame = pd.DataFrame(rows, [at for at, _ in lines], names, dtype="string[pyarrow]")
     # A separator at the end of each line makes no column.
-    return frame.iloc[:, :-1] if len(names) > 1 and top.iloc[-1] == "" and not any(
-        row[-1] for row in rows
-    ) else frame, units
+    ends_empty = len(names) > 1 and top.iloc[-1] == "" and not any(row[-1] for row in rows)
+    return frame.iloc[:, :-1] if ends_empty else frame, units
 
 
 def _titles(lines: list[str]) -> int:

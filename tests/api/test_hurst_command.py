@@ -143,7 +143,7 @@ def test_bad_input_is_refused(data, options, cause):
 
 
 @pytest.mark.parametrize(
-    ("data", "extra_variance"),
+    ("data", "doubt"),
     [
         (RNG.normal(size=300), "running sum"),
         (np.arange(99.0), "trend"),

@@ -8,7 +8,7 @@ import json
 import re
 import tomllib
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -21,7 +21,7 @@ _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+
 _CURLY_QUOTES = re.compile("[\u2018\u2019\u201c\u201d\u201e]")
 
 
-def decoded(file: IO[bytes], head: bytes) -> io.TextIOWrapper:
+def decoded(file: Any, head: bytes) -> io.TextIOWrapper:
     """UTF-8, unless the byte-order mark in the first three bytes says UTF-16; with any line ends."""
     return io.TextIOWrapper(file, json.detect_encoding(head[:3]), errors="replace")
 

@@ -174,6 +174,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         # Batch systems end a job this way, and its workers' jobs must be cancelled too.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+        # So does a lost terminal, unless nohup has said to ignore that.
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+            signal.signal(signal.SIGHUP, signal.default_int_handler)
         tune_memory()
         # Or the collector would search everything once more as Python ends.
         atexit.register(gc.freeze)

@@ -32,6 +32,7 @@ nav:
       - clusters.md
       - campaigns.md
   - More on fields:
+      - models.md
       - method.md
       - surfaces.md
       - fractal.md

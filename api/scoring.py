@@ -151,7 +151,9 @@ def _on_grids(mean: Field, known: Measurements) -> _Comparison:
 
     def pieces() -> Iterator[tuple[np.ndarray, ...]]:
         for region in chunks(known.grid.shape, 512):
-            sampled = (bilinear(field, rows[region.slices[0], None], columns[region.slices[1]]) for field in (mean, sd))
+            sampled = (
+                bilinear(field, rows[region.slices[0], None], columns[None, region.slices[1]]) for field in (mean, sd)
+            )
             yield *sampled, *known.read(region)[:2]
 
     return _Comparison(known.main.name, known.main.units, known.main.subject, pieces())

@@ -51,7 +51,7 @@ def corners(grid: Grid, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def bilinear(source: Map, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """At fractional rows and columns, which may be NaN, as may a pixel with no weight. Columns wrap."""
+    """At fractional rows and columns, with equally many axes. They may be NaN, as may a pixel with no weight."""
     # Any pixel will do for a NaN, and one near the others needs no further reading.
     places = (np.nan_to_num(at, nan=np.nanmax(at, initial=0)) for at in (rows, columns))
     ys, xs = (np.array([np.floor(at), np.ceil(at)], int) for at in places)

@@ -21,7 +21,6 @@ from upsweep.storage.cf.times import day_of_stamp, is_dated, own_days
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
 from upsweep.storage.formats.sources import name_of
 from upsweep.storage.formats.tables import Roles
-from upsweep.storage.inputs.companions import is_bare_name
 from upsweep.storage.inputs.filter_memory import Timeline
 from upsweep.storage.inputs.measurements import require_same_swath
 from upsweep.storage.inputs.point_sources import PointReader, is_swath, is_table
@@ -49,24 +48,19 @@ class TimedGranules:
     ) -> TimedGranules:
         """They must lie on the grid of the `earlier` variable, if there is one."""
         items, like = first_opened(data, files), None
-        on_points = (
-            options.resolution or options.bounds or is_table(items[0], options.var) or (appending and not earlier)
-        )
-        if not (on_points or (options.step and is_swath(items[0], options.var))):
-            product = open_product(items[0], options.var, files)
+        first, subject = items[0], name_of(items[0].item)
+        # A file that is no table at all is refused for that, and not for having no frames.
+        on_points = options.resolution or options.bounds or open_frames(first, options) or is_table(first, options.var)
+        if not (on_points or (appending and not earlier) or (options.step and is_swath(first, options.var))):
+            product = open_product(first, options.var, files)
             besides = options.sd_var, options.mask, options.mean_over, options.barrier, *options.covariate
             like = Field.chosen(product.source, product.variable, besides=besides)
             options = options.model_copy(update={"var": options.var or like.name})
-        elif earlier or not options.step:
-            # A file that is no table at all is refused for that.
-            open_frames(items[0], options)
-            subject = name_of(items[0].item)
-            if not options.step:
-                raise RefusedError(f"{subject}: scattered values make no frames by themselves; give --step 1D")
-            raise RefusedError(
-                f"{subject}: it is not on the grid of {earlier and earlier.source}; start another result"
-            )
-        spool, mask = Spool(files), None if like else options.mask if is_bare_name(options.mask) else None
+        elif not options.step:
+            raise RefusedError(f"{subject}: scattered values make no frames by themselves; give --step 1D")
+        elif earlier:
+            raise RefusedError(f"{subject}: it is not on the grid of {earlier.source}; start another result")
+        spool, mask = Spool(files), None if like else options.column_mask
         reader, ends, layers, kinds = PointReader(options, mask, spool), [], [np.zeros(0)], set[str]()
         for item in items:
             with ExitStack() as file:

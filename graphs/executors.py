@@ -152,19 +152,8 @@ class InProcess(Executor):
         super().__init__(quiet, spare_bytes)
         self._pool = self._stack.enter_context(ThreadPoolExecutor(threads)) if threads > 1 else None
 
-    def map(
-        self,
-        stage: str,
-        function: Callable[..., Any],
-        calls: Mapping[str, tuple[Any, ...]],
-        turn: tuple[int, int] = (0, 1),
-    ) -> list[Any]:
-        if len(calls) == 1 and not self._animated:
-            return [function(*call) for call in calls.values()]
-        return super().map(stage, function, calls, turn)
-
     def _compute(self, graph: Graph, keys: list[Any], wanted: int) -> list[Any]:
-        get: Any = partial(dask.threaded.get, pool=self._pool) if self._pool else dask.get
+        get: Any = partial(dask.threaded.get, pool=self._pool) if self._pool and len(graph.tasks) > 1 else dask.get
         return list(get(graph.tasks, keys))
 
 

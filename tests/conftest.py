@@ -47,10 +47,17 @@ def client():
         yield client
 
 
+@pytest.fixture(autouse=True)
+def small_inputs_in_process(request, monkeypatch):
+    """As for a user who has no client, unless the test asks for `on_the_cluster`. Larger runs still share ours."""
+    if "on_the_cluster" not in request.fixturenames:
+        is_local = clusters.is_local
+        monkeypatch.setattr(clusters, "is_local", lambda options: options.cluster is None or is_local(options))
+
+
 @pytest.fixture
-def without_the_cluster(monkeypatch):
-    """As for a user who has no client."""
-    monkeypatch.setattr(clusters, "callers_client", lambda options: None)
+def on_the_cluster():
+    pass
 
 
 @pytest.fixture(scope="session")

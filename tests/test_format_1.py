@@ -58,7 +58,6 @@ def test_it_gets_a_report(folder, name):
 
 
 @pytest.mark.parametrize("name", RETRIEVALS)
-@pytest.mark.usefixtures("without_the_cluster")
 def test_it_lends_its_parameters(folder, name):
     store = folder / "result.zarr"
     result = getattr(upsweep, name)(folder / "input.nc", params_from=store, **SETTINGS.get(name, {}))
@@ -79,7 +78,6 @@ def test_its_filter_is_carried_on(folder):
 
 
 @pytest.mark.parametrize("name", ["interpolate", "altimetry", "cloud_height"])
-@pytest.mark.usefixtures("without_the_cluster")
 def test_an_ingested_store_reads_as_its_granule(folder, name):
     options = FIXED_FOR[name]
     stored, direct = (getattr(upsweep, name)(folder / each, **options) for each in ("ingested.zarr", "input.nc"))

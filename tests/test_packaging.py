@@ -51,11 +51,12 @@ def test_the_image_is_built_from_every_file_of_the_package():
 def test_the_dependencies_are_those_that_are_imported():
     lines = (line for name in fnmatch.filter(SHIPPED, "*.py") for line in (ROOT / name).read_text().splitlines())
     imported = {found[1] for line in lines if (found := re.match(r"\s*(?:import|from(?= \S+ import)) (\w+)", line))}
-    # Dask's dashboard, xarray's reader of NetCDF 4, and fsspec's driver.
-    indirect = {"bokeh", "h5netcdf", "s3fs"}
-    declared = {re.match(r"\w+", each)[0] for each in SETTINGS["project"]["dependencies"]}
+    # Dask's dashboard, xarray's reader and writer of NetCDF 4, and fsspec's driver.
+    indirect = {"bokeh", "h5netcdf", "netCDF4", "s3fs"}
+    declared = {re.match(r"[\w-]+", each)[0].replace("-", "_") for each in SETTINGS["project"]["dependencies"]}
     imported = {"pyyaml" if name == "yaml" else name for name in imported}
-    assert declared == (imported - sys.stdlib_module_names - {"upsweep"}) | indirect
+    assert SETTINGS["project"]["optional-dependencies"]["sklearn"]
+    assert declared == (imported - sys.stdlib_module_names - {"upsweep", "sklearn"}) | indirect
 
 
 def test_the_citation_is_of_this_version():

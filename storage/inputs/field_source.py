@@ -25,6 +25,7 @@ from upsweep.storage.inputs.companions import companion, named_map
 from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.measurements import Measurements, distinct_names
 from upsweep.storage.inputs.point_grid import grid_for
+from upsweep.storage.inputs.point_tables import first_opened
 from upsweep.storage.inputs.point_sources import is_table, open_points, open_positions
 from upsweep.storage.inputs.points import ROW, Points
 from upsweep.storage.inputs.scatter import Scatter
@@ -68,7 +69,7 @@ class FieldSource:
     @classmethod
     def open(cls, data: Any, options: FieldOptions, files: ExitStack, for_points: bool = False) -> FieldSource:
         """`for_points` tells that estimates may be wanted at any positions, though `options` name none."""
-        at, like = open_at(options, files), None
+        at, like, data = open_at(options, files), None, first_opened(data, files)
         if not (options.resolution or options.bounds or is_table(data, options.var)):
             product = open_product(each_input(data)[0], options.var, files)
             besides = options.sd_var, options.mask, options.mean_over, options.barrier, *options.covariate

@@ -83,6 +83,7 @@ def test_every_option_but_a_switch_takes_a_value(command):
             assert getattr(parsed, name) in (words[-1], words[-1:])
 
 
+@pytest.mark.usefixtures("on_the_cluster")
 def test_a_plan_that_the_workers_cannot_hold_is_refused(tmp_path, monkeypatch):
     # The tests' worker states no limit, so its machine's counts.
     monkeypatch.setattr("upsweep.graphs.executors.MEMORY_LIMIT", 2 * 10**8)

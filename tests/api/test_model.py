@@ -16,7 +16,6 @@ from upsweep.deploy import cluster
 from upsweep.kernels.simulate import matern_field
 from upsweep.storage.location import Location
 
-pytestmark = pytest.mark.usefixtures("without_the_cluster")
 KNOWN = {"prior": "matern", "param": {"sd": 1.0, "range": 30.0, "noise_sd": 0.1}}
 
 

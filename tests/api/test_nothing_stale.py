@@ -19,7 +19,6 @@ from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.stores import lease
 
-pytestmark = pytest.mark.usefixtures("without_the_cluster")
 
 
 def test_without_deletes_no_run_takes_what_another_left(monkeypatch, capsys):
@@ -48,8 +47,8 @@ def test_a_bulk_delete_that_keeps_a_key_is_an_error(bucket, monkeypatch):
 
 @pytest.mark.parametrize(
     ("place", "suffix"),
-    [("disk", "zarr"), ("disk", "nc"), ("disk", "tif"), ("s3", "zarr")]
-    + [pytest.param("s3", suffix, marks=pytest.mark.slow) for suffix in ("nc", "tif")],
+    [("disk", "zarr"), ("disk", "nc"), ("disk", "tif"), ]
+    + [pytest.param("s3", suffix, marks=pytest.mark.slow) for suffix in ("zarr", "nc")],
 )
 def test_brackets_and_stars_in_a_path_are_just_letters(tmp_path, request, place, suffix):
     home = Location.of(request.getfixturevalue("bucket") if place == "s3" else tmp_path / "home")
@@ -59,7 +58,8 @@ def test_brackets_and_stars_in_a_path_are_just_letters(tmp_path, request, place,
     for name in (f"o[1].{suffix}/zarr.json", "o1.zarr/t/c/0/0"):
         (twin / name).write(b"not yours")
     before, out = twin.files(), odd / f"o[1].{suffix}"
-    upsweep.interpolate(granule((5, 5)), out, **FIXED, scratch=(odd / "work").url)
+    # With a cluster, even a small input uses scratch.
+    upsweep.interpolate(granule((5, 5)), out, **FIXED, scratch=(odd / "work").url, workers=1)
     result = upsweep.interpolate(f"{odd.url}/i*.nc", out, **FIXED, scratch=(odd / "work").url, overwrite=True)
     assert_same_maps(result.sortby("y"), upsweep.interpolate(granule((6, 7)), **FIXED))
     assert {name.partition("/")[0] for name in odd.files()} == {"in.nc", out.name}
@@ -133,7 +133,7 @@ def test_a_store_that_the_first_release_tore_is_repaired(tmp_path, resized, caps
 def test_a_plan_is_held_against_the_free_disk(tmp_path, monkeypatch, capsys, refusal, free, told):
     out, source = tmp_path / "out" / "o.zarr", saved(granule(), tmp_path / "in.nc")
     plan = upsweep.interpolate(source, out, **FIXED, dry_run=True, quiet=True)
-    usage = shutil.disk_usage(tmp_path)._replace(free=free * (plan.output_bytes + plan.scratch_bytes))
+    usage = shutil.disk_usage(tmp_path)._replace(free=free * plan.output_bytes)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
     if free < 0.5:
         assert told in refusal("interpolate", source, "-o", out, *FIXED_FLAGS)

@@ -12,6 +12,8 @@ from upsweep.graphs import field_solve as graph
 from upsweep.storage.location import Location
 from upsweep.storage.stores import lease
 
+pytestmark = pytest.mark.usefixtures("on_the_cluster")
+
 
 @pytest.fixture(autouse=True)
 def quick_beats(monkeypatch):

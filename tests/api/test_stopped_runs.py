@@ -179,7 +179,6 @@ def runs(cases, storages, count, *marks):
     return [pytest.param(case, storage, count, marks=marks) for case in cases for storage in storages]
 
 
-@pytest.mark.usefixtures("without_the_cluster")
 @pytest.mark.parametrize(
     ("name", "storage", "count"),
     runs(["overwrite", "append"], ["disk"], 3)
@@ -197,7 +196,6 @@ def test_killed(name, storage, count, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("without_the_cluster")
 @pytest.mark.parametrize(
     ("name", "storage", "count"),
     runs(["new", "overwrite", "late append", "netcdf"], ["disk", "bucket"], 3),

@@ -13,6 +13,7 @@ from upsweep.graphs import executors
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.storage.results.draft import Draft
 
+pytestmark = pytest.mark.usefixtures("on_the_cluster")
 OPTIONS = {"prior": "matern", "tile": 8, "samples": 2}
 
 

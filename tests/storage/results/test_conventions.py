@@ -19,7 +19,6 @@ from tiny import FIXED_FOR, inputs
 import upsweep
 from upsweep.storage.products import sentinel1
 
-pytestmark = pytest.mark.usefixtures("without_the_cluster")
 UTM = pyproj.CRS("EPSG:32633")
 SHAPE = 12, 14
 LINES, SAMPLES = np.indices(SHAPE)

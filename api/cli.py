@@ -64,14 +64,14 @@ class _Version(argparse.Action):
 
 def _add_flags(parser: argparse.ArgumentParser, options: type[Options]) -> None:
     for name, field in options.model_fields.items():
-        settings: dict[str, Any] = {"help": field.description or "", "default": argparse.SUPPRESS}
+        settings: dict[str, Any] = {"help": (field.description or "").replace("%", "%%"), "default": argparse.SUPPRESS}
         flag = next((note for note in field.metadata if isinstance(note, Flag)), None)
         if flag:
             settings |= {"metavar": flag.metavar, "action": "append" if flag.repeats else "store"}
         elif choices := [k for k in (field.annotation, *get_args(field.annotation)) if get_origin(k) is Literal]:
             settings["choices"] = get_args(choices[0])
         elif field.annotation not in (bool, bool | None):
-            settings["metavar"] = "VALUE"
+            settings |= {"metavar": "VALUE", "action": "append" if get_origin(field.annotation) is list else "store"}
         else:
             settings["action"] = argparse.BooleanOptionalAction if field.default is not False else "store_true"
         if type(field.default) in (int, str):
@@ -88,7 +88,9 @@ def build_parser() -> _Parser:
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         example = _EXAMPLES.get(name) or f"{name} {retrievals()[name].example}"
-        return commands.add_parser(name, help=summary, description=summary, epilog=f"example:\n  upsweep {example}")
+        return commands.add_parser(
+            name, help=summary.replace("%", "%%"), description=summary, epilog=f"example:\n  upsweep {example}"
+        )
 
     demo = command("demo", "run simulated granules through every retrieval; no download")
     demo.add_argument("folder", metavar="DIR", nargs="?", default="upsweep-demo", help="(default: %(default)s)")

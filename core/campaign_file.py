@@ -49,6 +49,8 @@ class CampaignFile(BaseModel):
             raise ValueError(f"options.{name}: give it to `upsweep run` instead, as --{name.replace('_', '-')}")
         if self.fit == "once" and "params_from" in self.options:
             raise ValueError('fit: "once" and options.params_from both fix the parameters; keep one')
+        if self.fit == "once" and "params_from" not in retrievals()[self.retrieval].options.model_fields:
+            raise ValueError(f'fit: {self.retrieval} has no parameters to share, so it cannot be "once"')
         try:
             retrievals()[self.retrieval].options.parse(self.options)
         except RefusedError as error:

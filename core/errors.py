@@ -6,8 +6,8 @@ from upsweep.core.messages import redacted
 class UpsweepError(Exception):
     """A run that could not finish. The message gives the cause and the way out."""
 
-    def __init__(self, message: str) -> None:
-        super().__init__(redacted(message))
+    def __init__(self, *message: object) -> None:
+        super().__init__(*(redacted(str(part)) for part in message))
 
 
 class RefusedError(UpsweepError, ValueError):

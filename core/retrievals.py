@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import entry_points
 from pkgutil import resolve_name
@@ -29,7 +29,7 @@ class Retrieval:
 
     `plan` turns a Request into a Plan, and its docstring is the Python function's. `image` draws the data for a
     report, if they are not measurements of the result's own field. Either may be given as "module:function", so that
-    `upsweep --help` need not import it.
+    `upsweep --help` need not import it. A plug-in's `package` is filled in, so that an upgrade renews its results.
     """
 
     name: str
@@ -38,10 +38,16 @@ class Retrieval:
     plan: Callable[..., Any] | str
     example: str = "input.nc -o result.zarr"
     image: Callable[..., Any] | str | None = None
+    package: str = ""
 
     @property
     def function_name(self) -> str:
         return self.name.replace("-", "_")
+
+
+def package_of(name: str) -> str:
+    """Empty for our own."""
+    return "" if name in {each.name for each in OURS} or name not in retrievals() else retrievals()[name].package
 
 
 def resolved(function: Callable[..., Any] | str) -> Callable[..., Any]:
@@ -110,7 +116,8 @@ def retrievals() -> dict[str, Retrieval]:
                 raise ValueError(
                     f"its name {retrieval.name!r} is taken, or is not of small letters, digits and hyphens"
                 )
-            found[retrieval.name] = retrieval
+            package = f"{entry.dist.name} {entry.dist.version}" if entry.dist else entry.value
+            found[retrieval.name] = replace(retrieval, package=package)
         except Exception as error:
             warn(f"the retrieval {entry.value} cannot be used ({first_line(error)}); mend or uninstall its package")
     return found

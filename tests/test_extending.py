@@ -12,10 +12,14 @@ import numpy as np
 import pytest
 import xarray as xr
 from campaigns import toml_file
+from pydantic import Field
 from scenes import FIXED, FIXED_FLAGS, assert_same_maps, granule, saved
 
 import upsweep
+from upsweep.cli import build_parser
 from upsweep.core import retrievals as registry
+from upsweep.lifecycle import Caller, run_retrieval
+from upsweep.retrievals import InterpolateOptions, ReadOptions, Retrieval, RunOptions, Term, of_a_field, of_one_map
 
 PAGE = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
 
@@ -83,3 +87,61 @@ def test_a_broken_plug_in_is_named_and_stops_no_other(monkeypatch, capsys, value
     monkeypatch.setattr(registry, "entry_points", lambda group: [entry])
     assert list(registry.retrievals.__wrapped__().values()) == list(registry.OURS)
     assert cause in capsys.readouterr().err
+
+
+class MapOptions(RunOptions, ReadOptions):
+    shares: list[float] = Field([], description="95% of them")
+
+
+@pytest.fixture
+def plug_in(monkeypatch):
+    def plug_in(plan, options=MapOptions, package="mine 1"):
+        monkeypatch.setitem(registry.retrievals(), "mine", Retrieval("mine", "100%", options, plan, package=package))
+        return lambda out=None, **given: run_retrieval("mine", granule((9, 9)), out, given, Caller.PYTHON)
+
+    return plug_in
+
+
+def test_an_upgraded_plug_in_makes_its_results_again(plug_in, tmp_path):
+    saved(granule(), tmp_path / "g.nc")
+    campaign = toml_file(tmp_path / "c.toml", retrieval="mine", inputs="g.nc", output="out/{group}.zarr")
+    for level in (1, 2):
+        plug_in(of_one_map(lambda values, _, level=level: (level, 1)), package=f"mine {level}")
+        assert upsweep.status(campaign)["pending"] == 1
+        upsweep.run(campaign, overwrite=True)
+        result = xr.open_zarr(tmp_path / "out" / "g.zarr")
+        assert (result.t.mean(), result.upsweep_package) == (level, f"mine {level}")
+
+
+def test_labelled_maps_keep_their_places_and_any_option_is_a_flag(plug_in):
+    turned = plug_in(of_one_map(lambda values, _: (values.T[::-1], 1)))()
+    xr.testing.assert_equal(turned.t, granule((9, 9)).t)
+    parser = build_parser()
+    assert "95% of them" in parser.commands["mine"].format_help()
+    assert "100%" in parser.format_help()
+    assert parser.parse_args(["mine", "a", "-o", "b", "--shares", "1", "--shares", "2"]).shares == ["1", "2"]
+
+
+class Negative(Term, name="negative"):
+    def extra_variance(self, rows, span, amplitude):
+        return -1.0
+
+
+@pytest.mark.parametrize(
+    ("plan", "cause"),
+    [
+        (of_one_map(lambda values, _: values), r"mine must return \(estimate, sd\).*one DataArray"),
+        (of_one_map(lambda values, _: (values, -1)), "negative or missing sd"),
+        (of_one_map(lambda values, _: (values.values[1:], 1)), r"each of shape \(9, 9\)"),
+        (of_a_field(lambda fitting, model: None), "must return a model"),
+        (of_a_field(lambda fitting, model: model.having(Negative())), "the term Negative"),
+    ],
+)
+def test_a_plug_ins_mistake_is_named(plug_in, plan, cause):
+    with pytest.raises(upsweep.RefusedError, match=cause):
+        plug_in(plan, InterpolateOptions)()
+
+
+def test_a_fields_plug_in_lends_its_parameters(plug_in, tmp_path):
+    retrieve = plug_in(of_a_field(), InterpolateOptions)
+    assert_same_maps(retrieve(tmp_path / "a.zarr", **FIXED), retrieve(params_from=tmp_path / "a.zarr"))

@@ -11,7 +11,7 @@ from typing import Any
 
 from upsweep.core.campaign_file import CampaignFile
 from upsweep.core.errors import RefusedError
-from upsweep.core.retrievals import retrievals
+from upsweep.core.retrievals import package_of, retrievals
 from upsweep.core.toml_files import read_toml
 from upsweep.storage.inputs.campaign_inputs import Group, groups_of, located, placed
 from upsweep.storage.results.ledger import Ledger
@@ -60,4 +60,5 @@ class Plan:
 def _digest(file: CampaignFile, given: dict[str, Any]) -> str:
     chosen = retrievals()[file.retrieval].options.parse(file.options | given)
     decisive = [file.retrieval, file.fit, chosen.model_dump(exclude_defaults=True)]
+    decisive += filter(None, [package_of(file.retrieval)])
     return hashlib.sha256(json.dumps(decisive, sort_keys=True, default=str).encode()).hexdigest()[:12]

@@ -58,6 +58,15 @@ class Fitted:
         return self.data.scaling.grid
 
     @property
+    def map_grid(self) -> Grid:
+        """That of `own`. A grid that upsweep chose for points has a border around it."""
+        grid = self.grid
+        if not self.own.attrs["is_chosen"]:
+            return grid
+        y, x = (replace(axis, positions=self.own[axis.dim].values) for axis in (grid.y, grid.x))
+        return replace(grid, y=y, x=x)
+
+    @property
     def step_count(self) -> int:
         return 1 if self.steps is None else len(self.steps) - 1
 

@@ -35,6 +35,7 @@ from upsweep.storage.formats.sources import open_one
 from upsweep.storage.held import HeldFolder
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.held import HeldPlanes, HeldRows
+from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.location import Location
 from upsweep.storage.results.field_variables import field_template, with_error
 from upsweep.storage.results.template import Template
@@ -191,12 +192,12 @@ class Model:
                 "measurements",
                 f"{np.isfinite(values).sum():,}" + f", in {fitted.step_count} steps" * (fitted.step_count > 1),
             ),
-            ("working grid", f"{ny} x {nx} pixels of {grid.pixel_length:.3g} {grid.length_unit}"),
+            ("working grid", f"{ny} x {nx} pixels of {_figure(grid.pixel_length, 3)} {grid.length_unit}"),
         ]
         for name, value in parameters.items():
             if not name.endswith("_se"):
-                error = f" ± {parameters[f'{name}_se']:.2g}" if f"{name}_se" in parameters else ""
-                rows.append((name, f"{value:.4g}{error} {units.get(name, '')}".strip()))
+                error = f" ± {_figure(parameters[f'{name}_se'], 2)}" if f"{name}_se" in parameters else ""
+                rows.append((name, f"{_figure(value, 4)}{error} {units.get(name, '')}".strip()))
         return f"upsweep.Model of {self.name!r}", rows
 
     def _on(self, data: Any, options: dict[str, Any]) -> Model:
@@ -216,8 +217,10 @@ class Model:
             return fit(data, **{"var": ours.var} | inherited)
         except RefusedError as error:
             if "no variable is called" not in str(error) or "var" in options:
-                raise
-        return fit(data, **inherited)
+                raise RefusedError(
+                    f"{error}. The first argument of predict is other data; positions go in at="
+                ) from None
+        return self._on(data, options | {"var": None})
 
     def _laid_out(self, values: np.ndarray, targets: Targets) -> xr.Dataset:
         fitted, coordinates = self._fitted, targets.coordinates
@@ -242,6 +245,10 @@ class Model:
         return result
 
 
+def _figure(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):g}"
+
+
 def _is_given(options: InterpolateOptions, name: str) -> bool:
     value = getattr(options, name)
     return value is not None and (not isinstance(value, int) or bool(value))
@@ -262,7 +269,8 @@ def _held(data: FieldData) -> FieldData:
 
 
 def _own_grid(source: FieldSource, options: InterpolateOptions) -> xr.Dataset:
-    template = field_template(source, options, {}, residuals=False)
+    on_map = source if source.like else replace(source, gridded=Maps(source.map_grid(options), []))
+    template = field_template(on_map, options, {}, residuals=False)
     timed = source.steps is not None
     attrs = {
         "dims": template.layout.dims[timed:],

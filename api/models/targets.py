@@ -42,8 +42,8 @@ class Targets:
             if like is not None:
                 return cls._like(fitted, like, files)
         if not (options.resolution or options.bounds):
-            return cls._of_grid(fitted.grid, fitted.own.attrs["dims"], fitted.own.drop_attrs(deep=False))
-        own, subject = fitted.grid, repr(fitted.name)
+            return cls._of_grid(fitted.map_grid, fitted.own.attrs["dims"], fitted.own.drop_attrs(deep=False))
+        own, subject = fitted.map_grid, repr(fitted.name)
         (south, north), (west, east) = (axis.edges[[0, -1]].tolist() for axis in (own.y, own.x))
         south, north = (max(south, -90), min(north, 90)) if own.spherical else (south, north)
         bounds = (
@@ -73,6 +73,8 @@ class Targets:
         field = Field.chosen(source, next(iter(gridded_names(dataset)), None))
         template, grid = Template.like(field, {}, 1, merged=True), field.grid
         if grid.spherical == fitted.grid.spherical and grid.labelled == fitted.grid.labelled:
+            if not (grid.labelled or grid.shape == fitted.grid.shape):
+                raise RefusedError(f"{source}: neither it nor the model has coordinates, so its shape must be the same")
             if projections_differ(crs_of(dataset, field.name), _crs(fitted), grid):
                 raise RefusedError(f"{source}: it is in another projection than the model's; reproject it")
             # On the very same pixels, coordinates in single precision must not move the estimates.

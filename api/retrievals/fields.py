@@ -10,6 +10,7 @@ from upsweep.core.messages import redacted, say, warn
 from upsweep.core.options.common import RunOptions
 from upsweep.core.options.field import FieldOptions, InterpolateOptions
 from upsweep.core.priors import AMOUNTS, LENGTHS, settable
+from upsweep.core.retrievals import retrievals
 from upsweep.core.units import units_differ
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.ingestion import tell_of_dropped, tell_of_survey
@@ -24,7 +25,6 @@ from upsweep.storage.results.template import MapVariable
 
 Chosen = TypeVar("Chosen", bound=FieldOptions)
 
-_OF_FIELDS = "interpolate", "altimetry", "assimilate", "fit"
 # These decide which values are read, and so are already part of the data's digest.
 _READING = {"var", "sd_var", "valid_range", "where", "min_quality", "date_order", "decimal", *RunOptions.FILES}
 
@@ -86,11 +86,15 @@ def _described(given: Any) -> Any:
     return given if isinstance(given, int | None) else "the given data"
 
 
+def _of_fields() -> list[str]:
+    return [*(name for name, each in retrievals().items() if issubclass(each.options, FieldOptions)), "fit"]
+
+
 def with_inherited_prior(chosen: Chosen) -> Chosen:
     """For opening the input, whose working grid depends on the prior."""
     if chosen.params_from is None:
         return chosen
-    with earlier_result(chosen.params_from, *_OF_FIELDS) as earlier:
+    with earlier_result(chosen.params_from, *_of_fields()) as earlier:
         return chosen.model_copy(update={"prior": earlier.options["prior"]})
 
 
@@ -98,7 +102,7 @@ def with_inherited(chosen: Chosen, given: dict[str, Any], ours: FieldSource) -> 
     """With the prior and parameters of --params-from; any --param wins over them."""
     if chosen.params_from is None:
         return chosen
-    with earlier_result(chosen.params_from, *_OF_FIELDS) as (source, earlier, parameters, fit):
+    with earlier_result(chosen.params_from, *_of_fields()) as (source, earlier, parameters, fit):
         prior, unit = earlier["prior"], fit["length_unit"]
         inherited = {name: float(parameters[name]) for name in settable(prior)}
         inherited |= {name: float(parameters[name]) for name in chosen.own_parameters_in_use & parameters.keys()}

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.messages import first_line
 from upsweep.core.options.common import RunOptions
 from upsweep.core.region import Region
 from upsweep.graphs.executors import Executor
@@ -43,9 +44,27 @@ class _OneMap:
         values = xr.DataArray(self.measurements.read(whole).values[0], axes, name=main.name, attrs=description_of(main))
         with executor.stage("Mapping"):
             (maps,) = executor.map(output.retrieval, self.function, {whole.label: (values, self.options)})
-        for name, values in zip((main.name, f"{main.name}_sd"), maps, strict=True):
-            output.draft.write(output.template.layout, name, whole, np.broadcast_to(values, grid.shape))
+        for name, checked in zip((main.name, f"{main.name}_sd"), _checked(maps, values, output.retrieval), strict=True):
+            output.draft.write(output.template.layout, name, whole, checked)
         output.draft.mark_done(whole)
+
+
+def _checked(maps: Any, like: xr.DataArray, retrieval: str) -> list[np.ndarray]:
+    """The estimate and its sd. Labelled ones are put in the order of the values."""
+    try:
+        if not isinstance(maps, tuple | list):
+            raise TypeError(f"it is one {type(maps).__name__}")
+        ordered = (
+            each.reindex_like(like).transpose(*like.dims) if isinstance(each, xr.DataArray) else each for each in maps
+        )
+        estimate, sd = (np.broadcast_to(np.asarray(each, float), like.shape) for each in ordered)
+        if not (sd[np.isfinite(estimate)] >= 0).all():
+            raise ValueError("an estimate has a negative or missing sd")
+    except (TypeError, ValueError) as error:
+        raise RefusedError(
+            f"{retrieval} must return (estimate, sd), each of shape {like.shape} ({first_line(error)}); mend it"
+        ) from error
+    return [estimate, sd]
 
 
 def plan_one_map(request: Request, function: Callable[..., Any]) -> Plan:

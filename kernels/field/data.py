@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from upsweep.core.errors import RefusedError
 from upsweep.core.extras import SLOPES, Extra
 from upsweep.core.holdout import Holdout
 from upsweep.core.mesh import Mesh
@@ -139,7 +140,10 @@ class FieldData:
             data["y"], data["x"] = self.snapped(data["y"], data["x"])
         if model.terms and not hidden:
             amplitude = np.exp(model.log_amplitude(*self.mesh.nearest(data["y"], data["x"])))
-            data["extra_variance"] = sum(term.extra_variance(data, self.span, amplitude) for term in model.terms)
+            for term in model.terms:
+                if not np.all((variance := term.extra_variance(data, self.span, amplitude)) >= 0):
+                    raise RefusedError(f"the term {type(term).__name__} gives a negative or missing variance; mend it")
+                data["extra_variance"] += variance
         return data
 
     def with_geoid_as_noise(self, data: np.ndarray, region: Region, model: FieldModel) -> np.ndarray:

@@ -64,15 +64,24 @@ class Detail:
         number = np.pi * np.exp(-octaves * (np.arange(count) + shift[0]) / count)
         direction = np.pi * (_GOLDEN * np.arange(count) + shift[1])
         ky, kx = number * np.sin(direction), number * np.cos(direction)
-        power = 1 / np.polyval(prior[:3], prior.hxx * kx**2 + prior.hyy * ky**2 + 2 * prior.hxy * kx * ky)
-        variance = power * number**2 * octaves / count / (2 * np.pi)
-        held = (
-            np.sinc(np.outer(height[part], ky) / (2 * np.pi)) * np.sinc(np.outer(width[part], kx) / (2 * np.pi))
-        ) ** 2
-        lost = np.clip(1 - held / (np.sinc(ky / (2 * np.pi)) * np.sinc(kx / (2 * np.pi))) ** 2, 0, 1)
+        power, (tall, wide) = prior.spectrum(ky, kx, self.mesh.pixel), self.mesh.pixel
+        # A wide cell holds a wave only up to its own Nyquist number, and with the power that its own stencil allows.
+        along, across = np.outer(height[part], ky), np.outer(width[part], kx)
+        cell = tall * height[part, None], wide * width[part, None]
+        held = prior.spectrum(along.clip(-np.pi, np.pi), across.clip(-np.pi, np.pi), cell)
+        held *= (
+            (np.maximum(np.abs(along), np.abs(across)) <= np.pi) * _interpolated(along, across) / _interpolated(ky, kx)
+        )
+        lost = np.maximum(power - held, 0) * number**2 * octaves / count / (2 * np.pi)
         zonal = np.interp(self.y[part], self.mesh.y, self.mesh.zonal)
-        east = (self.x[part] - self.mesh.x.mean()) * zonal
-        return self.amplitude[part, None] * np.sqrt(variance * lost), np.outer(self.y[part], ky) + np.outer(east, kx)
+        north = self.y[part] / self.mesh.pixel[0]
+        east = (self.x[part] - self.mesh.x.mean()) * zonal / self.mesh.pixel[1]
+        return self.amplitude[part, None] * np.sqrt(lost), np.outer(north, ky) + np.outer(east, kx)
+
+
+def _interpolated(ky: np.ndarray, kx: np.ndarray) -> np.ndarray:
+    """The share of a wave's variance that bilinear interpolation keeps, on average over a cell."""
+    return np.asarray((2 + np.cos(ky)) * (2 + np.cos(kx)) / 9)
 
 
 def _outside(lines: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from upsweep.core.errors import RefusedError
 from upsweep.core.options.field import FieldOptions
 from upsweep.core.priors import LEAST_TREND
 from upsweep.core.region import StepTile
@@ -103,7 +104,8 @@ Step = Callable[[Fitting[Any], FieldModel], FieldModel]
 
 def in_turn(steps: Iterable[Step], fitting: Fitting[Any], model: FieldModel) -> FieldModel:
     for step in steps:
-        model = step(fitting, model)
+        if not isinstance(model := step(fitting, model), FieldModel):
+            raise RefusedError(f"the step {getattr(step, '__name__', step)} must return a model; mend it")
     return model
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar
 
 # A plug-in imports this for `upsweep --help`.
@@ -21,12 +22,12 @@ class Part:
             cls.name, KINDS[name] = name, cls
 
 
-class Term(Part):
+class Term(Part, ABC):
     """A part that bears on each measurement."""
 
+    @abstractmethod
     def extra_variance(self, rows: np.ndarray, span: tuple[float, float] | None, amplitude: Any) -> np.ndarray:
         """In the kernels' units, for rows of OBSERVATION that go into the map of a `span` of days.
 
         `amplitude` is the field's local amplitude at each.
         """
-        raise NotImplementedError

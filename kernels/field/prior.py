@@ -40,6 +40,12 @@ class Coefficients(NamedTuple):
     def radius(self) -> int:
         return 2 if self.bending else 1
 
+    def spectrum(self, ky: np.ndarray, kx: np.ndarray, pixel: tuple[Any, Any]) -> np.ndarray:
+        """The prior's power on even pixels of this height and width, at wavenumbers in radians a pixel."""
+        yy, xx = (2 * np.sin(ky / 2) / pixel[0]) ** 2, (2 * np.sin(kx / 2) / pixel[1]) ** 2
+        xy = np.sin(kx) * np.sin(ky) / (pixel[0] * pixel[1])
+        return 1 / np.polyval(self[:3], self.hxx * xx + self.hyy * yy + 2 * self.hxy * xy)
+
 
 def _cell_sizes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """Height and width of the cells that lie between four pixels."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import integrate, spatial, special
+from scipy import interpolate, spatial
 
 from upsweep.core.mesh import MARGIN_STEPS, Mesh
 from upsweep.kernels.field.prior import Coefficients
@@ -23,16 +23,21 @@ class Pairs(NamedTuple):
     expected: np.ndarray
 
 
-def semivariance(prior: Coefficients, north: np.ndarray, east: np.ndarray, extent: float) -> np.ndarray:
-    """Of the field alone. A prior without a range has no waves longer than the grid and its margin."""
-    matrix = np.linalg.inv([[prior.hxx, prior.hxy], [prior.hxy, prior.hyy]])
-    distances = np.sqrt(matrix[0, 0] * east**2 + 2 * matrix[0, 1] * east * north + matrix[1, 1] * north**2)
-    longest = 1e6 if prior.mass else extent + 2 * MARGIN_STEPS.sum()
-    # The disc of this radius holds as many waves as the grid does.
-    numbers, table = np.geomspace(np.pi / longest, 2 * np.sqrt(np.pi), 3000), np.geomspace(1e-2, 2 * extent + 1, 120)
-    power = numbers**2 / np.polyval(prior[:3], numbers**2) / (2 * np.pi)
-    curve = integrate.trapezoid((1 - special.j0(np.outer(table, numbers))) * power, np.log(numbers))
-    return np.exp(np.interp(np.log(distances.clip(table[0])), np.log(table), np.log(curve))) * (distances > 0)
+def semivariance(prior: Coefficients, mesh: Mesh, north: np.ndarray, east: np.ndarray) -> np.ndarray:
+    """Of the field alone, from its spectrum. A prior without a range has no waves longer than the grid and margin."""
+    longest = 1e6 if prior.mass else max(mesh.shape) + 2 * MARGIN_STEPS.sum()
+    edges, lags = _both_ways(np.geomspace(np.pi / longest, np.pi, 300)), np.geomspace(1, 2 * max(mesh.shape) + 1, 80)
+    lags, numbers, widths = _both_ways(np.unique(lags.round())), (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    power = prior.spectrum(numbers[:, None], numbers, mesh.pixel) * np.outer(widths, widths) / (2 * np.pi) ** 2
+    # Each band's wave is averaged over the band, so that long lags see no beats.
+    waves = np.exp(1j * np.outer(lags, numbers)) * np.sinc(np.outer(lags, widths) / (2 * np.pi))
+    table = power.sum() - (waves @ power @ waves.T).real
+    places = np.column_stack([north / mesh.pixel[0], east / mesh.pixel[1]]).clip(lags[0], lags[-1])
+    return np.asarray(interpolate.RegularGridInterpolator((lags, lags), table)(places))
+
+
+def _both_ways(values: np.ndarray) -> np.ndarray:
+    return np.r_[-values[::-1], 0, values]
 
 
 def pairs_of(
@@ -49,7 +54,7 @@ def pairs_of(
     if mesh.period:
         east = (east + mesh.period / 2) % mesh.period - mesh.period / 2
     east = east * (zonal[first] + zonal[second]) / 2
-    field = semivariance(prior, north, east, max(np.ptp(mesh.y), np.ptp(mesh.x), 1))
+    field = semivariance(prior, mesh, north, east)
     noise = prior.noise_variance + (rows["variance"][first] + rows["variance"][second]) / 2
     expected = field * (amplitude[first] ** 2 + amplitude[second] ** 2) / 2 + noise
     return Pairs(north, east, (rows["value"][second] - rows["value"][first]) ** 2 / 2, expected)

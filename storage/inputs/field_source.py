@@ -25,8 +25,8 @@ from upsweep.storage.inputs.companions import companion, named_map
 from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.measurements import Measurements, distinct_names
 from upsweep.storage.inputs.point_grid import grid_for
+from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points, open_positions
 from upsweep.storage.inputs.point_tables import first_opened
-from upsweep.storage.inputs.point_sources import is_table, open_points, open_positions
 from upsweep.storage.inputs.points import ROW, Points
 from upsweep.storage.inputs.scatter import Scatter
 from upsweep.storage.inputs.slopes import slopes_beside
@@ -74,7 +74,10 @@ class FieldSource:
             product = open_product(each_input(data)[0], options.var, files)
             besides = options.sd_var, options.mask, options.mean_over, options.barrier, *options.covariate
             like = Field.chosen(product.source, product.variable, besides=besides)
-            if not (options.step or options.wants_outliers or (at and at.spherical != like.grid.spherical)):
+            is_placed = for_points and not like.grid.labelled and is_swath(data, like.name)
+            if not (
+                options.step or options.wants_outliers or is_placed or (at and at.spherical != like.grid.spherical)
+            ):
                 return cls._of_grids(data, options, files).with_requests(options, at, files)
             options = options.model_copy(update={"var": options.var or like.name})
         points = open_points(data, options, files, None if like else options.column_mask)
@@ -153,6 +156,12 @@ class FieldSource:
         at = [] if self.at is None else [hashlib.sha256(self.at.tobytes()).hexdigest()]
         return [self.survey.digest, *([self.extra_maps.digest, *self.extras] if self.extras else []), *at]
 
+    def map_grid(self, options: FieldOptions) -> Grid:
+        """That of a map of these data, which lacks the working grid's border."""
+        if self.like or options.bounds or not self.scatter:
+            return self.grid
+        return grid_for(self.scatter.points, self.grid.y.lone_step, None)
+
     def with_extra(self, name: str, plane: Map, source: Source) -> FieldSource:
         extras = self.extras | {name: _on(self.grid, plane, False)}
         return replace(self, extras=extras, sources=[*self.sources, source])
@@ -173,8 +182,9 @@ class FieldSource:
             source = source.with_extra(Extra.BARRIER, plane, labels_field.source)
             _require_labels(plane, labels_field)
         if options.mean_over is not None:
-            plane, regions = labels_for(options.mean_over, "--mean-over", self.like, self.grid, files)
-            source, labels = source.with_extra(Extra.LABELS, plane, regions.source), np.zeros(0)
+            areas = self.map_grid(options) if at else self.grid
+            plane, regions = labels_for(options.mean_over, "--mean-over", self.like, areas, files)
+            source, labels = source.with_extra(Extra.LABELS, _on(self.grid, plane, True), regions.source), np.zeros(0)
             for region in source.extra_maps.regions:
                 values = source.extras[Extra.LABELS].read(region)
                 labels = np.union1d(labels, values[np.isfinite(values)])
@@ -225,8 +235,7 @@ class _Wanted:
 
 def working_grid(points: Points, options: FieldOptions, for_points: bool = False) -> Grid:
     """It follows the data, and never the positions of --at: one far position must not change the others' estimates."""
-    widened = (for_points or options.at is not None) and not options.is_alike_everywhere
-    return grid_for(points, options.resolution, options.bounds, widened)
+    return grid_for(points, options.resolution, options.bounds, widened=for_points or options.at is not None)
 
 
 def open_at(options: FieldOptions, files: ExitStack) -> Points | None:

@@ -130,7 +130,7 @@ class Ledger:
     def require_settings(self, settings: str) -> None:
         if self.note("plan").get("settings", settings) != settings:
             raise RefusedError(
-                f"{self.folder}: its results came from other options; give --overwrite, or choose another output"
+                f"{self.folder}: it was last run with other options; give --overwrite, or choose another output"
             )
 
 

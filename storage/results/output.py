@@ -17,6 +17,7 @@ import xarray as xr
 
 from upsweep.core.errors import OtherResultError, RefusedError
 from upsweep.core.messages import say, warn
+from upsweep.core.retrievals import package_of
 from upsweep.storage.formats.datasets import open_dataset
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
@@ -63,6 +64,8 @@ class Output:
     ) -> None:
         self.location, self.template, self.regions = location, template, regions
         self.kind, self.retrieval = output_kind(location), str(recipe["retrieval"])
+        if package := package_of(self.retrieval):
+            recipe, attrs = {**recipe, "package": package}, {**attrs, "upsweep_package": package}
         self.fingerprint = hashlib.sha256(json.dumps([recipe, template.digest()], sort_keys=True).encode()).hexdigest()
         self.workspace = Workspace(location)
         self._attrs = {

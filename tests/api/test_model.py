@@ -12,8 +12,13 @@ from scenes import FIXED, cliff, granule, saved
 
 import upsweep
 from upsweep.cli import main
+from upsweep.core.mesh import Mesh
 from upsweep.deploy import cluster
+from upsweep.kernels.field.parameters import Parameters
+from upsweep.kernels.field.prior import Prior
+from upsweep.kernels.field.variogram import semivariance
 from upsweep.kernels.simulate import matern_field
+from upsweep.kernels.tree.cholesky import Cholesky
 from upsweep.storage.location import Location
 
 KNOWN = {"prior": "matern", "param": {"sd": 1.0, "range": 30.0, "noise_sd": 0.1}}
@@ -68,7 +73,10 @@ CASES = {
     ),
     "windows": (granule(), FIXED | {"window": 16, "tile": 16}),
     "slopes": (cliff(np.random.default_rng(0), 20, 0.3)[0], FIXED | {"var": "h", "barrier": "side", "slope_sd": 0.1}),
-    "steps": (in_days(on_the_sphere(stations())), KNOWN | {"step": "1D", "resolution": 0.5, "robust": True}),
+    "steps": (
+        in_days(on_the_sphere(stations())),
+        KNOWN | {"step": "1D", "resolution": 0.5, "bounds": (175, 50, -175, 60), "robust": True},
+    ),
 }
 
 
@@ -91,6 +99,36 @@ def test_a_grid_gives_what_its_points_do(model):
     other = grid.transpose("x", "y").isel(y=slice(None, None, -1))
     for like in (other, other.t, xr.Dataset(coords={"x": other.x, "y": other.y})):
         assert_same(model.predict(like=like), other)
+
+
+def test_a_swath_is_modelled_where_it_lies():
+    data = granule().drop_vars(["y", "x"])
+    row, column = np.indices(data.t.shape) / 10
+    swath = data.assign_coords(lat=(data.t.dims, 40 + row + column / 3), lon=(data.t.dims, 10 + column - row / 3))
+    model, crop = upsweep.fit(swath, **KNOWN), swath.isel(y=slice(8, None), x=slice(9, None))
+    table = pd.DataFrame({"lat": crop.lat.values.ravel(), "lon": crop.lon.values.ravel()})
+    found = model.predict(like=crop)
+    np.testing.assert_allclose(found.t.values.ravel(), upsweep.interpolate(swath, at=table, **KNOWN).t)
+    assert np.abs(found.t - crop.t).mean() < 0.2
+    with pytest.raises(upsweep.RefusedError, match="shape must be the same"):
+        upsweep.fit(data, **KNOWN).predict(like=data.isel(y=slice(8, None)))
+
+
+def test_the_fitted_variogram_is_that_of_the_prior_that_is_solved():
+    """With a strong, slanting direction and a short range below a pixel, it is far from a continuous prior's."""
+    prior = Parameters(
+        "two-scale",
+        {"sd": 1, "range": 8, "short_range": 0.7, "anisotropy": 7, "angle": 55, "noise_sd": 1},
+        (1, 1),
+        100,
+        1,
+    ).coefficients(np.zeros(0))
+    mesh, pulse = Mesh.regular((121, 121)), np.zeros((1, 121, 121))
+    pulse[0, 60, 60] = 1
+    covariance = Cholesky(Prior(mesh, prior, np.zeros(mesh.shape)).precision()).solve(pulse)[0]
+    north, east = np.array([[0, 1, 1, -1, 3, 0, 7], [1, 0, 1, 1, 2, 6, 5]])
+    expected = covariance[60, 60] - covariance[60 + north, 60 + east]
+    np.testing.assert_allclose(semivariance(prior, mesh, north, east), expected, rtol=0.02)
 
 
 def test_the_same_parameters_serve_other_data_and_params_from(model, tmp_path):
@@ -160,6 +198,7 @@ def test_the_variogram_equals_brute_force_and_the_fit_follows_it():
         (lambda _: upsweep.fit(granule(), prior="fractal"), "use interpolate"),
         (lambda model: model.predict(at=on_the_sphere(NEAR)), "on x and y"),
         (lambda model: model.predict(at=NEAR, resolution=1), "give one of"),
+        (lambda model: model.predict(NEAR), "positions go in at="),
         (lambda model: model.predict(at=NEAR, sample=2), "only with other data"),
         (lambda model: model.predict(resolution=1e-6), "too fine|over the limit"),
         (lambda model: model.save("model.nc"), "must end in .zarr"),
@@ -203,9 +242,18 @@ def test_beyond_the_data_it_agrees_with_a_grid_that_reaches_there(spherical):
     ours = upsweep.interpolate(change(stations()), **options, samples=300)
     wide = upsweep.interpolate(change(stations()), **options, bounds=bounds)
     assert (np.abs(ours.t - wide.t) < 0.1 * wide.t_sd).all()
-    np.testing.assert_allclose(ours.t_sd, wide.t_sd, rtol=0.13)
+    assert (ours.t_sd > 0.95 * wide.t_sd).all()
+    assert (ours.t_sd < 1.2 * wide.t_sd).all()
     np.testing.assert_allclose(ours.t_covariance, wide.t_covariance, atol=0.3)
     np.testing.assert_allclose(np.cov(ours.t_samples.T), ours.t_covariance, atol=0.35)
+
+
+def test_area_means_and_the_default_grid_leave_out_the_border():
+    labels = xr.DataArray(np.ones((2, 2)), {"y": [-500.0, 500], "x": [-500.0, 500]}, name="all")
+    alone, beside = (upsweep.interpolate(stations(), mean_over=labels, at=at, **KNOWN) for at in (None, FAR))
+    np.testing.assert_allclose(beside.t_mean_sd, alone.t_mean_sd, rtol=0.05)
+    np.testing.assert_allclose(beside.t_mean, alone.t_mean, atol=0.1 * alone.t_mean_sd.item())
+    assert_same(upsweep.fit(stations(), **KNOWN).predict(), alone, 0.03)
 
 
 def test_a_small_input_touches_no_scheduler_and_no_scratch(tmp_path, monkeypatch):

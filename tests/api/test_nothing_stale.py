@@ -20,7 +20,6 @@ from upsweep.storage.results.draft import Draft
 from upsweep.storage.stores import lease
 
 
-
 def test_without_deletes_no_run_takes_what_another_left(monkeypatch, capsys):
     out = f"{Objects(monkeypatch, can_delete=False).url}/o.zarr"
     for level, samples in ((0, 2), (90, 0), (40, 0), (0, 1)):
@@ -47,7 +46,11 @@ def test_a_bulk_delete_that_keeps_a_key_is_an_error(bucket, monkeypatch):
 
 @pytest.mark.parametrize(
     ("place", "suffix"),
-    [("disk", "zarr"), ("disk", "nc"), ("disk", "tif"), ]
+    [
+        ("disk", "zarr"),
+        ("disk", "nc"),
+        ("disk", "tif"),
+    ]
     + [pytest.param("s3", suffix, marks=pytest.mark.slow) for suffix in ("zarr", "nc")],
 )
 def test_brackets_and_stars_in_a_path_are_just_letters(tmp_path, request, place, suffix):

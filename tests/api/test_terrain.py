@@ -97,6 +97,7 @@ def test_windows_agree_with_one_piece(known):
     assert known or abs(cut.height.mean()) < 1e-6
 
 
+@pytest.mark.usefixtures("on_the_cluster")
 def test_a_stopped_run_keeps_its_finished_windows(tmp_path, monkeypatch):
     image, fitted, fit_scene = hills(3, (16, 128))[0], [], tasks.fit_scene
 

@@ -183,6 +183,7 @@ def test_the_fit_recovers_the_parameters_of_a_tree():
 
 
 @pytest.mark.parametrize("fixed", [PLAIN, pytest.param({}, marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("on_the_cluster")
 def test_a_broken_run_resumes_and_no_result_depends_on_the_tile(tmp_path, monkeypatch, client, fixed):
     data, out, options = granule((8, 100)), tmp_path / "a.zarr", {"prior": "fractal", "samples": 2, "shifts": 3}
     options |= fixed

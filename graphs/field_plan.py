@@ -80,6 +80,15 @@ def plan_holdout(source: FieldSource, options: FieldOptions) -> Holdout | None:
 
 
 def staged(executor: Executor, source: FieldSource, scaling: Scaling, scratch: Location) -> FieldData:
+    planes, points, extras = staged_parts(executor, source, scratch)
+    on_tracks = bool(source.scatter and source.scatter.points.on_tracks)
+    return FieldData(planes, scaling, points, extras, tuple(source.extras), on_tracks, source.crowding)
+
+
+def staged_parts(
+    executor: Executor, source: FieldSource, scratch: Location
+) -> tuple[Staged, StagedPoints | None, Staged]:
+    """The gridded measurements with their mask and covariates, the scattered ones, and the extra maps."""
     scatter, points = source.scatter, None
     main, extras = Staged(scratch / "measurements", source.gridded.layers), Staged(scratch / "maps", 0)
     with executor.stage("Chunking the input"):
@@ -88,8 +97,7 @@ def staged(executor: Executor, source: FieldSource, scaling: Scaling, scratch: L
             extras.write(maps := source.extra_maps, maps.digest, source.subject)
         if scatter:
             (points := StagedPoints(scratch / "points", Region.of(source.grid.shape), source.slots)).write(scatter)
-    on_tracks = bool(scatter and scatter.points.on_tracks)
-    return FieldData(main, scaling, points, extras, tuple(source.extras), on_tracks, source.crowding)
+    return main, points, extras
 
 
 def kept_model(saved: Location, fit: Callable[[], FieldModel]) -> FieldModel:

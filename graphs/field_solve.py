@@ -32,7 +32,7 @@ _READ_SIDE = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Solve:
+class FieldProblem:
     """`steps` are edges in time, and `weighted` lets a map use data beyond its own."""
 
     executor: Executor
@@ -83,7 +83,7 @@ class OneTree:
         tasks = {"upward": steps * (cost.tiles + cost.merges), "downward": steps * (cost.tiles + 3 * cost.merges)}
         return Needs(tasks, cost.tiles, cost.worker_bytes, cost.scratch_bytes, cost.kept_bytes)
 
-    def solve(self, run: Solve, sink: Sink, step_tiles: list[StepTile]) -> list[Any]:
+    def solve(self, run: FieldProblem, sink: Sink, step_tiles: list[StepTile]) -> list[Any]:
         results = []
         for step, own in (_by_step(step_tiles) or {0: []}).items():
             data, factors, wanted = run.data_at(step), run.scratch / "factors" / str(step), {s.region for s in own}
@@ -105,7 +105,7 @@ class OneTree:
                 factors.discard()
         return results
 
-    def covariances(self, run: Solve, to: FieldWriter, step: int, count: int) -> np.ndarray:
+    def covariances(self, run: FieldProblem, to: FieldWriter, step: int, count: int) -> np.ndarray:
         """Of the functionals whose terms the tiles have left."""
         folder, arguments = run.scratch / "functionals" / str(step), (run.data_at(step), run.model, to, step, count)
         top, _ = sweep_upward(run.executor, self.root, folder, interpolate.sweep_functionals, *arguments)
@@ -139,8 +139,8 @@ class InWindows:
         count = steps * len(self.regions)
         return Needs({"windows": count}, count, IDLE_WORKER_BYTES + pixel * len(lines.rows) * len(lines.columns), 0)
 
-    def solve(self, run: Solve, sink: Sink, step_tiles: list[StepTile]) -> list[Any]:
-        with run.executor.stage("Solve the windows"):
+    def solve(self, run: FieldProblem, sink: Sink, step_tiles: list[StepTile]) -> list[Any]:
+        with run.executor.stage("FieldProblem the windows"):
             settings = {step: self._setting(run, step) for step in _by_step(step_tiles)}
             calls = {
                 step_tile.label: (settings[step_tile.step], run.model, sink, run.seed_at(step_tile.step), step_tile)
@@ -148,7 +148,7 @@ class InWindows:
             }
             return run.executor.map("window", field_windows.solve_window, calls)
 
-    def covariances(self, run: Solve, to: FieldWriter, step: int, count: int) -> np.ndarray:
+    def covariances(self, run: FieldProblem, to: FieldWriter, step: int, count: int) -> np.ndarray:
         setting, step_tiles = self._setting(run, step), [StepTile(step, region) for region in self.regions]
         calls: dict[str, tuple[Any, ...]] = {step_tile.label: (run.data, to, step_tile) for step_tile in step_tiles}
         coarse = run.executor.map("block-terms", field_windows.block_terms, calls)
@@ -172,7 +172,7 @@ class InWindows:
         turns = (-1, 0, 1) if self.grid.wraps else (0,)
         return any(one.grown(HALOS[-1]).clipped(other.shifted(0, turn * self.grid.shape[1])).size for turn in turns)
 
-    def _setting(self, run: Solve, step: int) -> field_windows.Setting:
+    def _setting(self, run: FieldProblem, step: int) -> field_windows.Setting:
         data, far = run.data_at(step), run.scratch / "far" / f"{step}.npz"
         if len(self.regions) > 1 and not far.exists():
             parts = chunks(self.grid.shape, _READ_SIDE)

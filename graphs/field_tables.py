@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from upsweep.core.region import StepTile
-from upsweep.graphs.field_solve import InWindows, OneTree, Solve
+from upsweep.graphs.field_solve import FieldProblem, InWindows, OneTree
 from upsweep.kernels.field import window_fit
 from upsweep.kernels.field.detail import Detail
 from upsweep.kernels.field.fit_windows import Windows
@@ -17,7 +17,7 @@ from upsweep.tasks.field.output import FieldWriter
 
 
 def write_estimates(
-    run: Solve, solver: OneTree | InWindows, to: FieldWriter, step_tiles: list[StepTile], points: int
+    run: FieldProblem, solver: OneTree | InWindows, to: FieldWriter, step_tiles: list[StepTile], points: int
 ) -> None:
     """From the notes that these tiles have left."""
     labels, steps, name = len(to.labels), max(step_tile.step for step_tile in step_tiles) + 1, to.name
@@ -46,7 +46,7 @@ def write_estimates(
         to.store.write_table(key, table.take(0, int(key == f"{name}_samples")) if run.steps is None else table)
 
 
-def write_residuals(run: Solve, store: Draft, source: FieldSource, windows: Windows) -> None:
+def write_residuals(run: FieldProblem, store: Draft, source: FieldSource, windows: Windows) -> None:
     assert source.scatter
     calls = {w.label: (run.data.in_slot(w.step), run.model, w.region, windows.stride, False) for w in windows.all}
     table = np.full((2, source.survey.count), np.nan)

@@ -15,11 +15,12 @@ from upsweep.core.options.field import AnyPriorOptions
 from upsweep.core.priors import FRACTAL
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums, chunks, evenly_picked
 from upsweep.graphs.executors import Executor
+from upsweep.graphs.field_plan import staged_parts
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
 from upsweep.kernels.fractal.model import Roughness, offsets
 from upsweep.storage.inputs.coarse import MAX_SCALE, Coarse
 from upsweep.storage.inputs.field_source import FieldSource
-from upsweep.storage.inputs.point_staging import COLUMNS, StagedPoints
+from upsweep.storage.inputs.point_staging import COLUMNS
 from upsweep.storage.inputs.staging import Staged
 from upsweep.storage.location import Location
 from upsweep.storage.results.output import Output
@@ -104,8 +105,7 @@ class Fractal:
 
     def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[Region]) -> None:
         options, store, name, grid = self.options, output.draft, self.source.name, self.source.grid
-        with executor.stage("Chunking the input"):
-            data = self._staged(scratch)
+        data = self._staged(executor, scratch)
         if not (saved := store.state / "fractal.npz").exists():
             self._fitted(executor, data).save(saved)
         found, forest = Fitted.load(saved), Forest(data, saved, offsets(options.shifts), self.top, scratch)
@@ -128,22 +128,17 @@ class Fractal:
         wanted = self.options.wants_calibration and not self.source.survey.is_constant
         return self.windows * -(-_FOLDS // len(self.windows)) * wanted
 
-    def _staged(self, scratch: Location) -> FractalInput:
-        source, scatter, points, coarse, slopes = self.source, self.source.scatter, None, None, None
-        staged = Staged(scratch / "measurements", source.gridded.layers)
-        staged.write(source.gridded, scatter.maps.digest if scatter else source.survey.digest, source.subject)
-        if scatter:
-            points = StagedPoints(scratch / "points", Region.of(source.grid.shape), None), source.grid.mesh
-            points[0].write(scatter)
+    def _staged(self, executor: Executor, scratch: Location) -> FractalInput:
+        source, coarse, slopes = self.source, None, None
+        planes, rows, extras = staged_parts(executor, source, scratch)
         if self.coarse:
             read = self.coarse.measurements
             (copy := Staged(scratch / "coarse", read.layers)).write(read, self.coarse.digest, read.main.subject)
             coarse = StagedCoarse(copy, read.grid.shape, self.coarse.scale, self.coarse.first)
         if source.has_slopes and self.planes:
-            (copy := Staged(scratch / "slopes", 0)).write(maps := source.extra_maps, maps.digest, source.subject)
             noise_sd, grid = self.options.slope_sd or 0.0, source.grid
-            slopes = StagedSlopes(copy, tuple(source.extras), noise_sd, grid.mesh, grid.pixel_length)
-        return FractalInput(source.grid.shape, staged, points, coarse, slopes)
+            slopes = StagedSlopes(extras, tuple(source.extras), noise_sd, grid.mesh, grid.pixel_length)
+        return FractalInput(source.grid.shape, planes, (rows, source.grid.mesh) if rows else None, coarse, slopes)
 
     def _fitted(self, executor: Executor, data: FractalInput) -> Fitted:
         options, trees, unit = self.options, offsets(self.options.shifts), self.source.grid.pixel_length

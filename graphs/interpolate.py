@@ -27,7 +27,7 @@ from upsweep.graphs.field_plan import (
     refusing_singular,
     staged,
 )
-from upsweep.graphs.field_solve import InWindows, OneTree, Solve
+from upsweep.graphs.field_solve import FieldProblem, InWindows, OneTree
 from upsweep.graphs.field_tables import write_estimates, write_residuals
 from upsweep.graphs.job import Needs
 from upsweep.kernels.field.data import FieldData
@@ -117,10 +117,10 @@ class Interpolation:
         shares = self.scaling.covariate_count and isinstance(self.solver, InWindows) and len(self.solver.regions) > 1
         return fit((*self.steps, *[share_covariates] * shares), data, self.windows, self.options, executor)
 
-    def _solve(self, executor: Executor, data: FieldData, model: FieldModel, scratch: Location) -> Solve:
-        return Solve(executor, data, model, scratch, self.source.steps, self.weighted, self.options.seed)
+    def _solve(self, executor: Executor, data: FieldData, model: FieldModel, scratch: Location) -> FieldProblem:
+        return FieldProblem(executor, data, model, scratch, self.source.steps, self.weighted, self.options.seed)
 
-    def _write(self, run: Solve, output: Output, unfinished: list[StepTile]) -> None:
+    def _write(self, run: FieldProblem, output: Output, unfinished: list[StepTile]) -> None:
         options, store, source, name, model = self.options, output.draft, self.source, self.source.name, run.model
         points, step_tiles = None, self.step_tiles
         if source.at is not None:

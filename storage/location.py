@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import fnmatch
-import glob
 import io
 import os
 import re
@@ -36,8 +34,6 @@ _FIRST_REQUESTS = ("be reached", "be listed")
 _SPARE_BYTES = 2**16
 _PARSER_TRIES = 4
 _REQUESTS_AT_ONCE, _KEYS_IN_A_DELETE = 16, 1000
-# Our own hidden folders, which no pattern of a user's means.
-_WORKING_FOLDER = re.compile(r"\.upsweep-campaign|\..+\.upsweep")
 
 
 def _require_room(path: Path) -> None:
@@ -165,39 +161,6 @@ class Location:
         except (FileNotFoundError, NotADirectoryError):
             return {}
         return {entry["name"].rstrip("/").rpartition("/")[2]: entry for entry in listed if entry["name"] != self.path}
-
-    def matches(self) -> dict[str, dict[str, Any]]:
-        """The paths that fit this pattern, with their details. A folder that is really called `run[1]` is no pattern.
-
-        fsspec's own glob passes over a listing that fails.
-        """
-        fs, (*folders, last) = self.fs, self.path.split("/")
-        fixed = next((index for index, name in enumerate(folders) if glob.has_magic(name)), len(folders))
-
-        def listed(folder: str) -> list[dict[str, Any]]:
-            with suppress(FileNotFoundError, NotADirectoryError):
-                return [entry for entry in fs.ls(folder or "/", detail=True) if entry["name"].rstrip("/") != folder]
-            return []
-
-        def search(folder: str, names: list[str]) -> Iterator[dict[str, Any]]:
-            name, *rest = names
-            if name == "**":
-                yield from search(folder, rest or ["*"])
-            entries = {entry["name"].rstrip("/").rpartition("/")[2]: entry for entry in listed(folder)}
-            for own, entry in ({name: entries[name]} if name in entries else entries).items():
-                path = entry["name"].rstrip("/")
-                if own != name and _WORKING_FOLDER.fullmatch(own):
-                    continue
-                if name == "**":
-                    yield from search(path, names) if entry["type"] == "directory" else ()
-                elif own == name or fnmatch.fnmatchcase(own, name):
-                    is_folder = entry["type"] == "directory" or (entry.get("islink") and os.path.isdir(path))
-                    yield from [entry] if not rest else search(path, rest) if is_folder else ()
-
-        found = {
-            entry["name"].rstrip("/"): entry for entry in search("/".join(folders[:fixed]), [*folders[fixed:], last])
-        }
-        return dict(sorted(found.items()))
 
     def read(self) -> bytes:
         return bytes(self.fs.cat_file(self.path))

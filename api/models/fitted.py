@@ -16,7 +16,7 @@ from upsweep.core.options.field import InterpolateOptions
 from upsweep.core.region import StepTile
 from upsweep.graphs.executors import InProcess
 from upsweep.graphs.field_plan import refusing_singular
-from upsweep.graphs.field_solve import InWindows, OneTree, Solve
+from upsweep.graphs.field_solve import FieldProblem, InWindows, OneTree
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.terms import Covariates
@@ -109,5 +109,5 @@ class Fitted:
         )
         tiles = [StepTile(step, region) for step in range(self.step_count) for region in solver.regions]
         with refusing_singular(repr(self.name)), InProcess(options.workers or CPU_COUNT) as executor:
-            run = Solve(executor, self.data, self.model, HeldFolder(), self.steps, False, seed)
+            run = FieldProblem(executor, self.data, self.model, HeldFolder(), self.steps, False, seed)
             return solver.solve(run, sink, tiles), solver.trend

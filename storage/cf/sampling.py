@@ -38,18 +38,6 @@ def _picked(source: Map, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return source.read(region)[0, rows - region.y0, columns - region.x0]
 
 
-def corners(grid: Grid, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows, columns and bilinear weights, each (4, count), of positions on the grid's mesh."""
-    mesh, (ny, nx) = grid.mesh, grid.shape
-    lines = np.r_[mesh.x, mesh.period] if mesh.period else mesh.x
-    (top, down), (left, right) = (
-        np.divmod(np.interp(at, on, np.arange(len(on))), 1) for at, on in ((y, mesh.y), (x, lines))
-    )
-    dy, dx = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[:, :, None]
-    columns = (left + dx) % nx if mesh.period else np.minimum(left + dx, nx - 1)
-    return np.minimum(top + dy, ny - 1).astype(int), columns.astype(int), np.abs((1 - dy - down) * (1 - dx - right))
-
-
 def bilinear(source: Map, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """At fractional rows and columns, with equally many axes. They may be NaN, as may a pixel with no weight."""
     # Any pixel will do for a NaN, and one near the others needs no further reading.
@@ -67,7 +55,7 @@ def sampled(source: Map, y: np.ndarray, x: np.ndarray, nearest: bool = False) ->
     if nearest:
         values[inside] = at_pixels(source, *source.grid.mesh.nearest(y[inside], x[inside]))
         return values
-    rows, columns, weights = corners(source.grid, y[inside], x[inside])
+    rows, columns, weights = source.grid.mesh.corners(y[inside], x[inside])
     around = at_pixels(source, rows, columns)
     known = np.isfinite(around)
     usable = np.take_along_axis(known, weights.argmax(axis=0)[None], 0)[0]

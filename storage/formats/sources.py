@@ -10,6 +10,7 @@ from typing import Any
 from upsweep.core.errors import RefusedError
 from upsweep.storage.formats.datasets import UNFINISHED, open_source
 from upsweep.storage.location import Location
+from upsweep.storage.patterns import matches
 from upsweep.storage.source import Source, first_and_more
 from upsweep.storage.stores.workspace import Workspace
 
@@ -45,7 +46,7 @@ def _expanded(location: Location) -> list[Location]:
         if location.exists():
             return [location]
         if glob.has_magic(str(location)):
-            names = location.matches()
+            names = matches(location)
             if names:
                 return [location.sibling(name) for name in names]
             raise RefusedError(f"{location}: no file matches; check the pattern")

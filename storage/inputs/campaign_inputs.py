@@ -15,6 +15,7 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.options.common import RunOptions, file_and_variable
 from upsweep.core.toml_files import read_text
 from upsweep.storage.location import Location
+from upsweep.storage.patterns import matches
 
 _STAMPS = ("size", "mtime", "ETag", "etag", "generation")
 _LARGEST_LIST = 2**26
@@ -48,7 +49,7 @@ def located(campaign: CampaignFile, path: str) -> tuple[dict[str, Any], list[Any
         with location.refusing("be listed"):
             if is_bare and not ("." in given and (location.exists() or _FILE_SUFFIX.search(given))):
                 return given
-            found = {location.path: location.fs.info(location.path)} if location.exists() else location.matches()
+            found = {location.path: location.fs.info(location.path)} if location.exists() else matches(location)
             if not found:
                 raise RefusedError(f"{path}: options.{option}: there is no file {location}; check the path")
             stamps.extend((option, _stamp(location.sibling(name), facts)) for name, facts in found.items())
@@ -92,7 +93,7 @@ def _listed(pattern: str, home: str, options: dict[str, Any], path: str) -> Iter
         if not glob.has_magic(pattern) or location.exists():
             yield from _stamped([location])
             return
-        found = location.matches()
+        found = matches(location)
     if not found:
         raise RefusedError(f"{path}: inputs: no file matches {location}; check the pattern")
     for name, facts in found.items():

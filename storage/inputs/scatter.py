@@ -14,7 +14,7 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums
 from upsweep.core.time_steps import steps_of
-from upsweep.storage.cf.sampling import Map, at_pixels, corners, sampled
+from upsweep.storage.cf.sampling import Map, at_pixels, sampled
 from upsweep.storage.inputs.blocks import Survey
 from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.points import Points, Spool, row_digests
@@ -129,7 +129,7 @@ def _without_copies(rows: np.ndarray, met: np.ndarray) -> tuple[np.ndarray, np.n
 def _covariates(maps: Maps, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     if not maps.covariates:
         return np.zeros((0, len(y)))
-    rows, columns, weights = corners(maps.grid, y, x)
+    rows, columns, weights = maps.grid.mesh.corners(y, x)
     return np.array(
         [np.where(weights > 0, weights * at_pixels(m, rows, columns), 0).sum(axis=0) for m in maps.covariates]
     )

@@ -10,6 +10,7 @@ from scenes import FIXED, FIXED_FLAGS, assert_same_maps, granule, saved
 
 import upsweep
 from upsweep.storage.location import Location
+from upsweep.storage.patterns import matches
 
 
 @pytest.mark.slow
@@ -73,7 +74,7 @@ def test_patterns_match_as_fsspecs_do(tmp_path, s3, bucket, pattern):
         for name in ("top.nc", "a/x1.nc", "a/deep/x2.nc", "b/x3.nc", "b/note.txt"):
             (home / name).write(b"1")
         theirs = {path.rstrip("/") for path in home.fs.glob((home / pattern).path)} - {(home / "a").path}
-        assert list((home / pattern).matches()) == sorted(theirs)
+        assert list(matches(home / pattern)) == sorted(theirs)
 
 
 def test_a_listing_that_fails_is_not_taken_for_an_empty_folder(tmp_path, monkeypatch):

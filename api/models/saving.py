@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -115,5 +116,5 @@ def _digest(dataset: xr.Dataset) -> str:
     digest = hashlib.sha256()
     for name in sorted(map(str, dataset.variables)):
         if not name.startswith(_OWN):
-            digest.update(name.encode() + np.nan_to_num(dataset[name].values.astype(float), nan=-np.e).tobytes())
+            digest.update(name.encode() + np.nan_to_num(dataset[name].values.astype(float), nan=-math.e).tobytes())
     return digest.hexdigest()

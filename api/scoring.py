@@ -27,6 +27,7 @@ from upsweep.storage.inputs.measurements import Measurements
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points
 from upsweep.storage.inputs.point_tables import first_opened, variable_names
 from upsweep.storage.inputs.points import Points
+from upsweep.storage.inputs.target import Target, reference_of
 from upsweep.storage.source import Source, the_only
 from upsweep.storage.stores.store import require_known_format
 
@@ -60,7 +61,11 @@ def score(result: Any, truth: Any, **options: Any) -> dict[str, float]:
         estimates = Estimates(source, name)
         is_pointwise = estimates.intervals is not None or scattered(source.dataset, name)
         if is_pointwise or is_table(truth, reading.var) or (estimates.spherical and is_swath(truth, reading.var)):
-            known = _at_points(estimates, source, open_points(truth, reading, files))
+            points = open_points(truth, reading, files)
+            if not scattered(source.dataset, name) and (target := Target(Field.named(source, name))).grid.labelled:
+                placeable = target.reference.is_on_earth and reference_of(points).is_on_earth
+                points = target.placed(points, files) if placeable else points
+            known = _at_points(estimates, source, points)
         else:
             known = _on_grids(Field.named(source, name), Measurements.open(truth, reading, files))
         units = str(source.dataset[name].attrs.get("units", ""))

@@ -44,7 +44,7 @@ from upsweep.storage.stores.store import require_known_format
 
 # These ask for a result and not for a model.
 _OF_A_RESULT = "mean_over", "covariance", "breaks", "holdout", "cluster", "scratch", "dry_run", "overwrite"
-_OF_PREDICT = "at", "samples"
+_OF_PREDICT = "at", "like", "samples"
 # For each pixel and step: the posterior that a model keeps, and for each layer its copies of the data.
 _POSTERIOR_BYTES, _LAYER_BYTES = 150, 48
 _MOST_VARIOGRAM_STEPS = 8

@@ -14,12 +14,12 @@ from upsweep.core.grid import Grid
 from upsweep.core.options.field import FieldOptions
 from upsweep.models.fitted import Fitted
 from upsweep.storage.cf.conventions import position_attrs
-from upsweep.storage.cf.fields import Field, gridded_names
-from upsweep.storage.cf.projection import crs_in, crs_of, projections_differ
-from upsweep.storage.formats.sources import open_one
+from upsweep.storage.cf.projection import crs_in
+from upsweep.storage.cf.reprojection import Reference
 from upsweep.storage.inputs.point_grid import checked_bounds, grid_within
 from upsweep.storage.inputs.point_sources import open_positions
 from upsweep.storage.inputs.points import ROW
+from upsweep.storage.inputs.target import Target
 from upsweep.storage.results.template import Template
 
 
@@ -64,27 +64,27 @@ class Targets:
 
     @classmethod
     def _like(cls, fitted: Fitted, like: Any, files: ExitStack) -> Targets:
-        source = open_one(like, files)
-        dataset = source.dataset
-        if not gridded_names(dataset) and len(dataset.sizes) >= 2:
-            # Coordinates alone.
-            blank = xr.Variable(tuple(dataset.sizes), np.broadcast_to(0.0, tuple(dataset.sizes.values())))
-            source = replace(source, dataset=(dataset := dataset.assign(blank=blank)))
-        field = Field.chosen(source, next(iter(gridded_names(dataset)), None))
-        template, grid = Template.like(field, {}, 1, merged=True), field.grid
-        if grid.spherical == fitted.grid.spherical and grid.labelled == fitted.grid.labelled:
-            if not (grid.labelled or grid.shape == fitted.grid.shape):
-                raise RefusedError(f"{source}: neither it nor the model has coordinates, so its shape must be the same")
-            if projections_differ(crs_of(dataset, field.name), _crs(fitted), grid):
-                raise RefusedError(f"{source}: it is in another projection than the model's; reproject it")
-            # On the very same pixels, coordinates in single precision must not move the estimates.
-            same = [replace(ours, dim=its.dim, descending=its.descending) for ours, its in _axes(fitted.grid, grid)]
-            grid = replace(grid, y=same[0], x=same[1]) if grid.matches(fitted.grid) else grid
-            return cls._of_grid(grid, template.layout.dims, template.coordinates)
-        swath = {str(name).lower()[:3]: it for name, it in template.coordinates.variables.items() if it.ndim == 2}
-        if not (fitted.grid.spherical and {"lat", "lon"} <= swath.keys()):
-            raise _other_surface(source, fitted.grid)
-        return cls(swath["lat"], swath["lon"].transpose(*swath["lat"].dims), template.coordinates)
+        target = Target.open(like, files)
+        template, grid, own = Template.like(target.field, {}, 1, merged=True), target.grid, fitted.grid
+        ours = Reference("the model", own.spherical, _crs(fitted), own.planar_unit)
+        if own.labelled and target.is_curvilinear_for(ours):
+            (lat, lon), degrees = target.lon_lat(), Reference(str(target.field.source), spherical=True)
+            return cls(lat, lon, template.coordinates)._converted(degrees, ours)
+        if grid.labelled != own.labelled:
+            raise _other_surface(target.field.source, own)
+        if not (grid.labelled or grid.shape == own.shape):
+            raise RefusedError(
+                f"{target.field.source}: neither it nor the model has coordinates, so its shape must be the same"
+            )
+        # On the very same pixels, coordinates in single precision must not move the estimates.
+        same = [replace(mine, dim=its.dim, descending=its.descending) for mine, its in _axes(own, grid)]
+        grid = replace(grid, y=same[0], x=same[1]) if grid.matches(own) else grid
+        targets = cls._of_grid(grid, template.layout.dims, template.coordinates)
+        return targets._converted(target.reference, ours) if grid.labelled else targets
+
+    def _converted(self, theirs: Reference, ours: Reference) -> Targets:
+        y, x = theirs.to(ours)(self.y.values, self.x.values)
+        return replace(self, y=self.y.copy(data=y), x=self.x.copy(data=x))
 
     @classmethod
     def _of_grid(cls, grid: Grid, dims: Any, coordinates: xr.Dataset) -> Targets:

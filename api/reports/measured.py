@@ -28,6 +28,7 @@ from upsweep.storage.inputs.point_sources import is_table, open_points
 from upsweep.storage.inputs.point_tables import variable_names
 from upsweep.storage.inputs.points import Points
 from upsweep.storage.inputs.radar import RadarImage
+from upsweep.storage.inputs.target import Target
 from upsweep.storage.inputs.views import Views
 from upsweep.storage.location import Location
 
@@ -109,7 +110,7 @@ def radar_image(result: Result, data: Any, steps: list[int], files: ExitStack) -
 def _field(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pictures:
     options, like, given = _options(result, ReadOptions), result.picture(result.name, 0), result.notes("options")
     is_timed = result.retrieval == "assimilate" or given.get("step")
-    on_own_grid = not (given.get("resolution") or given.get("bounds") or is_timed)
+    on_own_grid = not (given.get("resolution") or given.get("bounds") or given.get("like") or is_timed)
     if like.grid and on_own_grid and not is_table(data, options.var):
         read = Measurements.open(data, options, files).on(Field.named(result.source, result.name))
 
@@ -121,6 +122,8 @@ def _field(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pic
     if is_timed and "time" not in result.dataset.variables:
         raise RefusedError(f"{result.source} does not keep the times of its steps; a .nc or a .zarr does")
     points = open_points(data, options, files)
+    if given.get("like"):
+        points = Target(Field.named(replace(result.source, dataset=result.dataset), result.name)).placed(points, files)
     intervals = _intervals(result, points) if is_timed else None
     every, kept = points.rows.count // MOST_POINTS + 1, {step: list[np.ndarray]() for step in steps}
     sums = np.zeros((len(steps), 2, like.values.size))

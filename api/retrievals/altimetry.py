@@ -17,6 +17,7 @@ from upsweep.retrievals.fields import field_plan, tell_of, with_inherited, with_
 from upsweep.storage.inputs.field_source import FieldSource, open_at
 from upsweep.storage.inputs.point_sources import open_points
 from upsweep.storage.inputs.sea_surfaces import Geoid, Steepness, Surface, metres_in
+from upsweep.storage.inputs.target import Target
 from upsweep.storage.results.field_variables import sea_variables
 from upsweep.tasks.field.sea_maps import SeaMaps
 
@@ -44,9 +45,12 @@ def plan(request: Request) -> Plan:
     if geoid and geoid.height and not surfaces and geoid.height.is_part_of(points):
         say(f"{points.subject} still holds the geoid, which is subtracted", chosen.quiet)
         surfaces.append(geoid.height)
+    target = None if chosen.like is None else Target.open(chosen.like, files)
+    if target and not target.grid.spherical:
+        raise RefusedError(f"{target.field.source}: altimetry maps on axes of lat and lon; give --like such a grid")
     gridded = with_inherited_prior(chosen).model_copy(update={"resolution": chosen.resolution or _RESOLUTION})
     source = FieldSource.of_points(
-        points, open_at(chosen, files), gridded, files, surfaces=tuple(surfaces), slot_days=_CYCLE_DAYS
+        points, open_at(chosen, files), gridded, files, surfaces=tuple(surfaces), slot_days=_CYCLE_DAYS, target=target
     )
     source = replace(source, sources=[*source.sources, *(surface.field.source for surface in surfaces)])
     if chosen.mdt is not None:

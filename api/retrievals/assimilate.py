@@ -19,6 +19,7 @@ from upsweep.graphs.assimilate import Assimilation, require_size
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
 from upsweep.lifecycle import Plan, Request
 from upsweep.retrievals.fields import provenance, tell_of, with_inherited
+from upsweep.storage.inputs.field_source import column_mask
 from upsweep.storage.inputs.filter_memory import Memory
 from upsweep.storage.inputs.sequence_source import Sequence
 from upsweep.storage.location import Location
@@ -75,9 +76,9 @@ def _memory(sequence: Sequence, chosen: AssimilateOptions, scaling: Scaling) -> 
     source = sequence.source
     options = json.loads(json.dumps(chosen.model_dump(exclude=_UNREMEMBERED)))
     # A mask that is one of a table's own columns is applied as each granule is read.
-    if isinstance(chosen.mask, str) and not (source.like or (source.scatter and source.scatter.maps.mask)):
+    if not source.like and column_mask(chosen, source.target):
         options["mask"] = chosen.mask
-    options["var"] = chosen.var or (source.name if source.like else None)
+    options["var"] = chosen.var or (source.name if source.like or (source.target and source.target.beside) else None)
     return Memory(
         source.name, source.attrs, options, bool(source.like), scaling, sequence.maps(), source.at, sequence.timeline,
         sequence.last_rows(), {},
@@ -135,6 +136,11 @@ def _appended(
     ]
     for flag in changed + [f"param {other}"] * bool(other):
         raise RefusedError(f"{location}: it was begun with another --{flag}; leave that out, or start another result")
+    if json.loads(attrs["upsweep_options"]).get("like"):
+        # The store has that grid itself.
+        given = given | {"like": location if chosen.like is None else chosen.like}
+    elif chosen.like is not None:
+        raise RefusedError(f"{location}: it was begun without --like; leave that out, or start another result")
     chosen = AssimilateOptions.parse(past.options | {k: v for k, v in given.items() if v is not None})
     whole = attrs["upsweep_status"] == "complete"
     sequence = Sequence.after(past, location, whole, data, chosen, files)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 from typing import Any, TypeVar
 
+import numpy as np
+
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import redacted, say, warn
 from upsweep.core.options.common import RunOptions
@@ -38,9 +40,10 @@ def tell_of(source: FieldSource, quiet: bool) -> None:
         maps = "" if source.steps is None else f", in {len(source.steps) - 1} steps"
         say(f"{source.subject} has {source.survey.count:,} values, for {ny} x {nx} pixels{size}{maps}", quiet)
         tell_of_dropped(source.subject, source.survey.dropped, quiet)
-    if source.at is not None and (lost := int((~source.at_on_mesh()["wanted"]).sum())):
-        advice = "" if source.like else "; --bounds sets the grid"
-        warn(f"{lost:,} of the {len(source.at):,} points of --at are off the grid or masked, and will be NaN{advice}")
+    if source.at is not None and (lost := int((~source.at_on_mesh()["wanted"] & np.isfinite(source.at["y"])).sum())):
+        advice = "" if source.like or source.target else "; --bounds sets the grid"
+        points = "pixels of --like" if source.target else "points of --at"
+        warn(f"{lost:,} of the {len(source.at):,} {points} are off the grid or masked, and will be NaN{advice}")
 
 
 def field_plan(

@@ -46,6 +46,7 @@ class FieldOptions(ReadOptions):
     bounds: Annotated[tuple[float, float, float, float] | None, BeforeValidator(_bounds), Flag("W,S,E,N")] = Field(
         None, description="the outer edges of that grid (default: around the data)"
     )
+    like: Annotated[Layer, Flag("FILE[:VAR]")] = Field(None, description="map onto this file's grid and projection")
     step: Annotated[str | None, passing(parsed_step), Flag("1D")] = Field(
         None, description="one map for each UTC interval of this length"
     )
@@ -106,6 +107,11 @@ class FieldOptions(ReadOptions):
         return max(self.trend, LEAST_TREND.get(self.prior, "none"), key=["none", "constant", "linear"].index)
 
     @property
+    def other_variables(self) -> tuple[Any, ...]:
+        """What may name a variable of the input that is not the measurement."""
+        return self.sd_var, self.mask, self.mean_over, self.barrier, *self.covariate
+
+    @property
     def column_mask(self) -> str | None:
         """A mask that is named without a file is one of the table's own columns."""
         return self.mask if isinstance(self.mask, str) and not set(self.mask) & set(":/.") else None
@@ -128,6 +134,8 @@ class FieldOptions(ReadOptions):
     def _check_parameters(self) -> Self:
         if self.prior == "fractal" and not self.TAKES_FRACTAL:
             raise ValueError("the fractal prior is for interpolate only; give another --prior or --params-from")
+        if self.like is not None and (self.resolution or self.bounds or self.at is not None):
+            raise ValueError("--like sets where the estimates lie; drop it, or drop --resolution, --bounds and --at")
         check_limits({k: v for k, v in self.param.items() if k in self.OWN_PARAMETERS}, self.OWN_PARAMETERS, "")
         for name, value in self.prior_param.items():
             if name not in settable(self.prior):
@@ -186,7 +194,7 @@ class AnyPriorOptions(InterpolateOptions):
     FRACTAL_ONLY: ClassVar = ("shifts", "planes", "scales", "coarse")
     FRACTAL_TOO: ClassVar = (
         "prior", "resolution", "bounds", "mask", "param", "params_from", "local_amplitude", "calibrate", "samples",
-        "seed", "tile", "slope_sd",
+        "seed", "tile", "slope_sd", "like",
     )  # fmt: skip
 
     shifts: Annotated[int, Flag("N")] = Field(13, ge=1, le=64, description="fractal: the shifted trees to average")

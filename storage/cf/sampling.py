@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -93,11 +94,15 @@ class Plane:
 
 @dataclass(frozen=True, eq=False)
 class Regridded:
+    """`converted` takes the grid's y and x to the original's, if they are in different projections."""
+
     original: Map
     grid: Grid
     nearest: bool = False
+    converted: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
 
     def read(self, region: Region) -> np.ndarray:
         rows, columns = np.mgrid[region.slices].reshape(2, -1)
-        values = sampled(self.original, self.grid.y.positions[rows], self.grid.x.positions[columns], self.nearest)
-        return values.reshape(1, *region.shape)
+        y, x = self.grid.y.positions[rows], self.grid.x.positions[columns]
+        y, x = self.converted(y, x) if self.converted else (y, x)
+        return sampled(self.original, y, x, self.nearest).reshape(1, *region.shape)

@@ -17,14 +17,14 @@ def companion(given: Any, main: Field, flag: str, files: ExitStack) -> Field:
     """On the main variable's pixels: a variable beside it, FILE:VAR, a file, or a DataArray."""
     if is_bare_name(given) or (isinstance(given, str) and given in main.source.dataset.variables):
         return Field.named(main.source, given, flag).one_map(flag).on(main)
-    return _in_file(given, flag, files).on(main)
+    return in_file(given, flag, files).on(main)
 
 
 def named_map(given: Any, flag: str, spherical: bool, files: ExitStack, usual: tuple[str, ...] = ()) -> Field:
     """From FILE:VAR, a file or an xarray object, on any grid with coordinates. `usual` names settle a choice."""
     if is_bare_name(given):
         raise RefusedError(f"{flag} {given}: with scattered measurements it must be a map; give FILE:VAR")
-    field = _in_file(given, flag, files, usual)
+    field = in_file(given, flag, files, usual)
     if not field.grid.labelled or field.grid.spherical != spherical:
         raise RefusedError(f"{field.subject} needs the axes {'lat and lon' if spherical else 'y and x'} for {flag}")
     return field
@@ -34,7 +34,7 @@ def open_maps(given: Any, files: ExitStack) -> Source:
     return open_input(only_input(given), files).source
 
 
-def _in_file(given: Any, flag: str, files: ExitStack, usual: tuple[str, ...] = ()) -> Field:
+def in_file(given: Any, flag: str, files: ExitStack, usual: tuple[str, ...] = ()) -> Field:
     given, name = file_and_variable(given) if isinstance(given, str) else (given, None)
     source = open_maps(given, files)
     name = name or next((each for each in usual if each in source.dataset.variables), None)

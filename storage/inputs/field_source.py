@@ -18,6 +18,7 @@ from upsweep.core.options.field import FieldOptions
 from upsweep.core.region import Region
 from upsweep.core.time_steps import step_edges
 from upsweep.storage.cf.fields import Field, description_of
+from upsweep.storage.cf.reprojection import Reference
 from upsweep.storage.cf.sampling import Map, Regridded, at_pixels
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.inputs.blocks import Survey
@@ -31,12 +32,15 @@ from upsweep.storage.inputs.points import ROW, Points
 from upsweep.storage.inputs.scatter import Scatter
 from upsweep.storage.inputs.slopes import slopes_beside
 from upsweep.storage.inputs.survey import survey
+from upsweep.storage.inputs.target import Target, moved, reference_of
 from upsweep.storage.products.registry import open_product
 from upsweep.storage.source import Source
 
 # Of the area means and the points whose covariances are found.
 MAX_FUNCTIONALS = 1024
 _MOST_BARRIER_PIXELS = 4096**2
+# Whose grid a result has, unless upsweep chooses one: the input's, or that of --like.
+Home = Field | Target | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,8 @@ class FieldSource:
     `like` is the input's variable, if the result keeps its grid. `steps` are the edges in time of the maps, and
     `slots` those of the intervals in which the data are fitted; `seen` counts the measured pixels in each of these.
     `extras` are further maps, and `at` the positions at which estimates are wanted instead of a map.
-    They may lie beyond the grid if it `extrapolates`.
+    They may lie beyond the grid if it `extrapolates`. The result is laid out as any `target`, whose grid it has, or
+    whose pixels are `at`.
     """
 
     name: str
@@ -65,15 +70,19 @@ class FieldSource:
     labels: np.ndarray = field(default_factory=lambda: np.zeros(0))
     at: np.ndarray | None = None
     extrapolates: bool = False
+    target: Target | None = None
 
     @classmethod
     def open(cls, data: Any, options: FieldOptions, files: ExitStack, for_points: bool = False) -> FieldSource:
         """`for_points` tells that estimates may be wanted at any positions, though `options` name none."""
         at, like, data = open_at(options, files), None, first_opened(data, files)
+        if options.like is not None:
+            target = open_target(data, options, files)
+            points = open_points(data, options, files, column_mask(options, target))
+            return cls.of_points(points, None, options, files, target=target)
         if not (options.resolution or options.bounds or is_table(data, options.var)):
             product = open_product(each_input(data)[0], options.var, files)
-            besides = options.sd_var, options.mask, options.mean_over, options.barrier, *options.covariate
-            like = Field.chosen(product.source, product.variable, besides=besides)
+            like = Field.chosen(product.source, product.variable, besides=options.other_variables)
             is_placed = for_points and not like.grid.labelled and is_swath(data, like.name)
             if not (
                 options.step or options.wants_outliers or is_placed or (at and at.spherical != like.grid.spherical)
@@ -101,11 +110,12 @@ class FieldSource:
     def of_points(
         cls, points: Points, at: Points | None, options: FieldOptions, files: ExitStack, like: Field | None = None,
         surfaces: tuple[Map, ...] = (), slot_days: float | None = None, for_points: bool = False,
+        target: Target | None = None,
     ) -> FieldSource:  # fmt: skip
         """The `surfaces` are subtracted. With `slot_days`, the fit's intervals are about so long, and not the steps."""
-        require_same_surface(at, points.spherical)
-        grid = like.grid if like else working_grid(points, options, for_points)
-        maps, named = maps_for(options, like, grid, files)
+        points, at, home = placed(points, at, like, target, files)
+        grid = home.grid if home else working_grid(points, options, for_points)
+        maps, named = maps_for(options, home, grid, files)
         scatter, steps, slots = Scatter.of(points, maps, files, list(surfaces), bool(like)), None, None
         if options.step:
             first, last = scatter.times
@@ -114,7 +124,7 @@ class FieldSource:
             steps = slots = step_edges(options.step, first, last)
             if slot_days:
                 slots = np.linspace(first - 1e-3, last + 1e-3, max(1, round((last - first) / slot_days)) + 1)
-        return cls.of_scatter(scatter, named, like, steps, slots).with_requests(options, at, files)
+        return cls.of_scatter(scatter, named, like, steps, slots).with_requests(options, at, files, target)
 
     @classmethod
     def of_scatter(
@@ -158,7 +168,7 @@ class FieldSource:
 
     def map_grid(self, options: FieldOptions) -> Grid:
         """That of a map of these data, which lacks the working grid's border."""
-        if self.like or options.bounds or not self.scatter:
+        if self.like or options.bounds or not self.scatter or (self.target and self.at is None):
             return self.grid
         return grid_for(self.scatter.points, self.grid.y.lone_step, None)
 
@@ -171,19 +181,29 @@ class FieldSource:
         assert self.at is not None
         return on_mesh(self.gridded, self.at["y"], self.at["x"], self.extrapolates)._asdict()
 
-    def with_requests(self, options: FieldOptions, at: Points | None, files: ExitStack) -> FieldSource:
-        source = replace(self, extrapolates=options.is_alike_everywhere and not (self.like or options.bounds))
+    def with_requests(
+        self, options: FieldOptions, at: Points | None, files: ExitStack, target: Target | None = None
+    ) -> FieldSource:
+        home = self.like or (None if at else target)
+        source = replace(self, extrapolates=options.is_alike_everywhere and not (home or options.bounds))
+        if target:
+            if at and (options.prior == "fractal" or options.mean_over is not None):
+                raise RefusedError(
+                    f"{target.field.source}: it has no projection, which --like needs with --mean-over or the "
+                    "fractal prior; give it a CF grid_mapping, or drop those"
+                )
+            source = replace(source, target=target, sources=[*source.sources, target.field.source])
         if options.barrier is not None:
             if math.prod(self.grid.shape) > _MOST_BARRIER_PIXELS:
                 raise RefusedError(
                     f"{self.subject}: --barrier takes at most {_MOST_BARRIER_PIXELS:,} pixels; crop the grid"
                 )
-            plane, labels_field = labels_for(options.barrier, "--barrier", self.like, self.grid, files)
+            plane, labels_field = labels_for(options.barrier, "--barrier", home, self.grid, files)
             source = source.with_extra(Extra.BARRIER, plane, labels_field.source)
             _require_labels(plane, labels_field)
         if options.mean_over is not None:
             areas = self.map_grid(options) if at else self.grid
-            plane, regions = labels_for(options.mean_over, "--mean-over", self.like, areas, files)
+            plane, regions = labels_for(options.mean_over, "--mean-over", home, areas, files)
             source, labels = source.with_extra(Extra.LABELS, _on(self.grid, plane, True), regions.source), np.zeros(0)
             for region in source.extra_maps.regions:
                 values = source.extras[Extra.LABELS].read(region)
@@ -199,9 +219,8 @@ class FieldSource:
             if options.wants_covariance and len(rows) > MAX_FUNCTIONALS:
                 raise RefusedError(f"{at.sources[0]}: --covariance takes at most {MAX_FUNCTIONALS} points; give fewer")
             if not source.at_on_mesh()["wanted"].any():
-                raise RefusedError(
-                    f"{at.sources[0]}: all its points are off the grid, or masked; check --at, or give --bounds"
-                )
+                advice = "check --like" if target else "check --at, or give --bounds"
+                raise RefusedError(f"{at.sources[0]}: all its points are off the grid, or masked; {advice}")
         return source
 
 
@@ -235,30 +254,55 @@ class _Wanted:
 
 def working_grid(points: Points, options: FieldOptions, for_points: bool = False) -> Grid:
     """It follows the data, and never the positions of --at: one far position must not change the others' estimates."""
-    return grid_for(points, options.resolution, options.bounds, widened=for_points or options.at is not None)
+    widened = for_points or options.at is not None or options.like is not None
+    return grid_for(points, options.resolution, options.bounds, widened=widened)
 
 
 def open_at(options: FieldOptions, files: ExitStack) -> Points | None:
     return None if options.at is None else open_positions(options.at, options, files)
 
 
-def require_same_surface(at: Points | None, spherical: bool) -> None:
-    if at and at.spherical != spherical:
-        raise RefusedError(f"{at.sources[0]}: --at needs {'lon and lat' if spherical else 'x and y'} here")
+def open_target(data: list[Any], options: FieldOptions, files: ExitStack) -> Target:
+    target = Target.open(options.like, files)
+    if is_table(data, options.var) or is_swath(data, options.var):
+        return target
+    product = open_product(data[0], options.var, files)
+    return replace(target, beside=Field.chosen(product.source, product.variable, besides=options.other_variables))
 
 
-def maps_for(options: FieldOptions, like: Field | None, grid: Grid, files: ExitStack) -> tuple[Maps, list[Field]]:
+def column_mask(options: FieldOptions, target: Target | None) -> str | None:
+    """A mask that only the target has is no column."""
+    is_targets = target and options.column_mask in target.field.source.dataset.variables
+    return None if is_targets else options.column_mask
+
+
+def placed(
+    points: Points, at: Points | None, like: Field | None, target: Target | None, files: ExitStack
+) -> tuple[Points, Points | None, Home]:
+    """The measurements and any positions of the estimates, in the same coordinates; and whose grid the result has."""
+    if target and target.is_curvilinear_for(reference_of(points)):
+        degrees = Reference(str(target.field.source), spherical=True)
+        return moved(points, degrees, None, files), target.pixels(files), None
+    if target:
+        return target.placed(points, files), None, target
+    if at and at.spherical != points.spherical:
+        raise RefusedError(f"{at.sources[0]}: --at needs {'lon and lat' if points.spherical else 'x and y'} here")
+    return points, at, like
+
+
+def maps_for(options: FieldOptions, home: Home, grid: Grid, files: ExitStack) -> tuple[Maps, list[Field]]:
     """The covariates and the mask on a grid, and the variables that they come from."""
-    named = [_named(covariate, "--covariate", like, grid, files) for covariate in options.covariate]
-    has_mask = options.mask is not None and (like or not options.column_mask)
-    masks = [_named(options.mask, "--mask", like, grid, files)] if has_mask else []
-    maps = Maps(grid, [_on(grid, part, False) for part in named], _on(grid, masks[0], True) if masks else None)
-    return maps, [*named, *masks]
+    named = [_named(covariate, "--covariate", home, grid, False, files) for covariate in options.covariate]
+    is_column = options.column_mask and not (
+        isinstance(home, Field) or (home and (home.beside or not column_mask(options, home)))
+    )
+    masks = [] if options.mask is None or is_column else [_named(options.mask, "--mask", home, grid, True, files)]
+    maps = Maps(grid, [plane for plane, _ in named], masks[0][0] if masks else None)
+    return maps, [origin for _, origin in (*named, *masks)]
 
 
-def labels_for(given: Any, flag: str, like: Field | None, grid: Grid, files: ExitStack) -> tuple[Map, Field]:
-    regions = _named(given, flag, like, grid, files)
-    return _on(grid, regions, True), regions
+def labels_for(given: Any, flag: str, home: Home, grid: Grid, files: ExitStack) -> tuple[Map, Field]:
+    return _named(given, flag, home, grid, True, files)
 
 
 def _require_labels(plane: Map, origin: Field) -> None:
@@ -270,8 +314,11 @@ def _require_labels(plane: Map, origin: Field) -> None:
         raise RefusedError(f"{origin.subject} has fractions, and --barrier needs whole labels, such as 0 and 1")
 
 
-def _named(given: Any, flag: str, like: Field | None, grid: Grid, files: ExitStack) -> Field:
-    return companion(given, like, flag, files) if like else named_map(given, flag, grid.spherical, files)
+def _named(given: Any, flag: str, home: Home, grid: Grid, nearest: bool, files: ExitStack) -> tuple[Map, Field]:
+    if isinstance(home, Target):
+        return home.resampled(given, flag, nearest, files)
+    origin = companion(given, home, flag, files) if home else named_map(given, flag, grid.spherical, files)
+    return _on(grid, origin, nearest), origin
 
 
 def _on(grid: Grid, plane: Map, nearest: bool) -> Map:

@@ -17,21 +17,26 @@ from upsweep.core.region import Region
 from upsweep.core.time_steps import steps_of
 from upsweep.core.units import units_differ
 from upsweep.storage.cf.fields import Field
+from upsweep.storage.cf.projection import projections_differ
 from upsweep.storage.cf.sampling import Plane
 from upsweep.storage.formats.datasets import open_dataset
 from upsweep.storage.inputs.field_source import (
     FieldSource,
+    Home,
     labels_for,
     maps_for,
     open_at,
-    require_same_surface,
+    open_target,
+    placed,
     working_grid,
 )
 from upsweep.storage.inputs.filter_memory import Memory, Timeline
 from upsweep.storage.inputs.flow import open_flow
 from upsweep.storage.inputs.maps import Maps
+from upsweep.storage.inputs.point_tables import first_opened
 from upsweep.storage.inputs.points import ROW
 from upsweep.storage.inputs.scatter import Scatter
+from upsweep.storage.inputs.target import Target
 from upsweep.storage.inputs.timeline import TimedGranules, rows_in_last_frame
 from upsweep.storage.location import Location
 from upsweep.storage.source import Source
@@ -52,17 +57,19 @@ class Sequence:
         cls, data: Any, options: AssimilateOptions, files: ExitStack, check: Callable[[tuple[int, int], str], None]
     ) -> Sequence:
         """`check` may refuse the grid's shape, before its maps are read."""
-        at, granules = open_at(options, files), TimedGranules.open(data, options, files, None, appending=False)
-        require_same_surface(at, granules.points.spherical)
-        timeline, points = granules.in_frames(options.step, None, np.zeros(0, ROW), files)
-        like = granules.like
-        grid = like.grid if like else working_grid(points, options)
+        data = first_opened(data, files)
+        target = None if options.like is None else open_target(data, options, files)
+        at, granules = open_at(options, files), TimedGranules.open(data, options, files, None, False, target)
+        like = None if target else granules.like
+        points, at, home = placed(granules.points, at, like, target, files)
+        timeline, points = replace(granules, points=points).in_frames(options.step, None, np.zeros(0, ROW), files)
+        grid = home.grid if home else working_grid(points, options)
         check(grid.shape, points.subject)
-        maps, named = maps_for(options, like, grid, files)
+        maps, named = maps_for(options, home, grid, files)
         source = FieldSource.of_scatter(
             Scatter.of(points, maps, files, [], granules.are_distinct), named, like, timeline.edges, timeline.edges
         )
-        return cls(_with_flow(source.with_requests(options, at, files), options, files), timeline)
+        return cls(_with_flow(source.with_requests(options, at, files, target), options, files), timeline)
 
     @classmethod
     def after(
@@ -71,8 +78,15 @@ class Sequence:
         """If the store is not `whole`, its last frame may be half written, and is made again."""
         grid, stored = past.scaling.grid, Source(open_dataset(store, files), store)
         earlier = Field(stored, past.name, grid) if past.keeps_grid else None
-        granules = TimedGranules.open(data, options, files, earlier, appending=True)
-        timeline, points = granules.in_frames(options.step, past.timeline, past.last_rows, files)
+        data = first_opened(data, files)
+        target = None if options.like is None else open_target(data, options, files)
+        granules = TimedGranules.open(data, options, files, earlier, True, target)
+        points, pixels, home = placed(granules.points, None, granules.like, target, files)
+        if target:
+            _require_same_target(target, Target.open(store, files), pixels is not None)
+        timeline, points = replace(granules, points=points).in_frames(
+            options.step, past.timeline, past.last_rows, files
+        )
         ours, theirs = points.attrs.get("units"), past.attrs.get("units")
         if points.name != past.name or units_differ(ours, theirs) or points.spherical != grid.spherical:
             raise RefusedError(
@@ -82,7 +96,7 @@ class Sequence:
         planes = {name: Plane(grid, values) for name, values in past.maps.items()}
         covariates = [planes.pop(name) for name in list(planes) if name.startswith(_COVARIATE)]
         maps = Maps(grid, list(covariates), planes.pop("wanted"))
-        _require_same_maps(past, granules.like, options, store, files)
+        _require_same_maps(past, home, options, store, files)
         scatter = Scatter.of(points, maps, files, [], granules.are_distinct, may_be_empty=True)
         last = len(past.timeline.times) - 1
         # What was new may all have been masked.
@@ -93,7 +107,12 @@ class Sequence:
         source = FieldSource.of_scatter(scatter, [], earlier, timeline.edges, timeline.edges)
         labels = past.maps.get(Extra.LABELS, np.zeros(0))
         source = replace(
-            source, attrs=past.attrs, extras=dict(planes), labels=np.unique(labels[np.isfinite(labels)]), at=past.at
+            source,
+            attrs=past.attrs,
+            extras=dict(planes),
+            labels=np.unique(labels[np.isfinite(labels)]),
+            at=past.at,
+            target=target,
         )
         has_maps = covariates or Extra.BARRIER in planes or not past.maps["wanted"].all()
         source = replace(
@@ -117,14 +136,27 @@ def _with_flow(
     source: FieldSource, options: AssimilateOptions, files: ExitStack, like: Field | None = None
 ) -> FieldSource:
     if options.advect is not None:
+        if source.target and not source.grid.spherical:
+            raise RefusedError("--advect is not turned into the projection of --like; drop one")
         planes, origin = open_flow(options.advect, source.grid, like or source.like, files)
         source = replace(source, extras=source.extras | planes, sources=[*source.sources, origin])
     return source
 
 
-def _require_same_maps(
-    past: Memory, like: Field | None, options: AssimilateOptions, store: Location, files: ExitStack
-) -> None:
+def _require_same_target(given: Target, stored: Target, is_curvilinear: bool) -> None:
+    if is_curvilinear:
+        same = all(ours.equals(theirs) for ours, theirs in zip(given.lon_lat(), stored.lon_lat(), strict=True))
+    else:
+        same = given.grid.matches(stored.grid) and not projections_differ(
+            given.reference.crs, stored.reference.crs, given.grid
+        )
+    if not same:
+        raise RefusedError(
+            f"{stored.field.source}: it was begun with another --like; leave that out, or start another result"
+        )
+
+
+def _require_same_maps(past: Memory, like: Home, options: AssimilateOptions, store: Location, files: ExitStack) -> None:
     """The flags need not be repeated, but if they are, they must say what they said."""
     grid: Grid = past.scaling.grid
     whole, same = Region.of(grid.shape), {}

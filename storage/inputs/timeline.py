@@ -21,11 +21,13 @@ from upsweep.storage.cf.times import day_of_stamp, is_dated, own_days
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
 from upsweep.storage.formats.sources import name_of
 from upsweep.storage.formats.tables import Roles
+from upsweep.storage.inputs.field_source import column_mask
 from upsweep.storage.inputs.filter_memory import Timeline
 from upsweep.storage.inputs.measurements import require_same_swath
 from upsweep.storage.inputs.point_sources import PointReader, is_swath, is_table
 from upsweep.storage.inputs.point_tables import first_opened, open_frames, open_table
 from upsweep.storage.inputs.points import ROW, Points, Spool, row_digests
+from upsweep.storage.inputs.target import Target
 from upsweep.storage.products.registry import open_product
 
 
@@ -44,23 +46,24 @@ class TimedGranules:
 
     @classmethod
     def open(
-        cls, data: Any, options: FieldOptions, files: ExitStack, earlier: Field | None, appending: bool
-    ) -> TimedGranules:
+        cls, data: Any, options: FieldOptions, files: ExitStack, earlier: Field | None, appending: bool,
+        target: Target | None = None,
+    ) -> TimedGranules:  # fmt: skip
         """They must lie on the grid of the `earlier` variable, if there is one."""
         items, like = first_opened(data, files), None
         first, subject = items[0], name_of(items[0].item)
         # A file that is no table at all is refused for that, and not for having no frames.
         on_points = options.resolution or options.bounds or open_frames(first, options) or is_table(first, options.var)
-        if not (on_points or (appending and not earlier) or (options.step and is_swath(first, options.var))):
+        on_points = on_points or (options.like is not None and (options.step or is_swath(first, options.var)))
+        if not (on_points or (options.step and ((appending and not earlier) or is_swath(first, options.var)))):
             product = open_product(first, options.var, files)
-            besides = options.sd_var, options.mask, options.mean_over, options.barrier, *options.covariate
-            like = Field.chosen(product.source, product.variable, besides=besides)
+            like = Field.chosen(product.source, product.variable, besides=options.other_variables)
             options = options.model_copy(update={"var": options.var or like.name})
         elif not options.step:
             raise RefusedError(f"{subject}: scattered values make no frames by themselves; give --step 1D")
         elif earlier:
             raise RefusedError(f"{subject}: it is not on the grid of {earlier.source}; start another result")
-        spool, mask = Spool(files), None if like else options.column_mask
+        spool, mask = Spool(files), None if like and not target else column_mask(options, target)
         reader, ends, layers, kinds = PointReader(options, mask, spool), [], [np.zeros(0)], set[str]()
         for item in items:
             with ExitStack() as file:

@@ -42,9 +42,12 @@ class Draft(Store):
         layout.write(self.array(name, "r+"), region, values, first)
 
     def write_table(self, name: str, values: np.ndarray, first: int = 0, axis: int = 0) -> None:
-        """From index `first` of one of its axes."""
+        """From index `first` of one of its axes. The last axis of the values may stand for both of an image's."""
         self.require_ours()
-        self.array(name, "r+")[(slice(None),) * axis + (slice(first, first + values.shape[axis]),)] = values
+        array = self.array(name, "r+")
+        if values.ndim < len(array.shape):
+            values = values.reshape(*values.shape[:-1], *array.shape[-2:])
+        array[(slice(None),) * axis + (slice(first, first + values.shape[axis]),)] = values
 
     def require_ours(self) -> dict[str, Any]:
         """Tasks may outlive their run, and a worker that joined late may not see the draft at all."""

@@ -12,7 +12,7 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.options.altimetry import AltimetryOptions
 from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.options.field import FieldOptions
-from upsweep.storage.cf.conventions import CF_TIME, of_differences, of_values, position_attrs
+from upsweep.storage.cf.conventions import CF_AXES, CF_TIME, of_differences, of_values, position_attrs
 from upsweep.storage.cf.projection import crs_in, mapping_of
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.filter_memory import Timeline
@@ -50,8 +50,15 @@ def field_template(
     if options.samples:
         draws = attrs | {"long_name": f"posterior samples of {attrs['long_name']}"}
         variables[f"{name}_samples"] = MapVariable(draws, ("draw", options.samples))
-    if source.at is not None:
+    places = {"point": 0 if source.at is None else len(source.at)}
+    if source.target and source.at is not None:
+        lat, lon = source.target.lon_lat()
+        places = {str(dim): size for dim, size in lat.sizes.items()}
+        template = replace(Template.on_grid(grid, {}, options.tile), coordinates=_pixels(lat, lon))
+    elif source.at is not None:
         template = replace(Template.on_grid(grid, {}, options.tile), coordinates=_positions(source, crs))
+    elif source.target:
+        template = Template.like(source.target.field, variables | more, options.tile, merged=True)
     elif source.like:
         merged = source.steps is not None or source.gridded.layers > 1 or source.like.layers > 1
         template = Template.like(source.like, variables | more, options.tile, merged)
@@ -62,7 +69,7 @@ def field_template(
         template, times = template.over_time(source.steps), {"time": len(source.steps) - 1}
     squared = of_differences(attrs) | {"units": f"({attrs['units']})2"} if "units" in attrs else {}
     if source.at is not None:
-        sizes, placed = times | {"point": len(source.at)}, {"coordinates": " ".join(map(str, _positions(source, crs)))}
+        sizes, placed = times | places, {"coordinates": " ".join(map(str, _positions(source, crs)))}
         tables = {
             key: Table(dict([v.stack] if v.stack else []) | sizes, v.attrs | placed) for key, v in variables.items()
         }
@@ -89,6 +96,11 @@ def _positions(source: FieldSource, crs: Any) -> xr.Dataset:
     names = ("lat", "lon") if source.grid.spherical else ("y", "x")
     columns = zip(names, "yx", position_attrs(source.grid, crs), strict=True)
     return xr.Dataset({name: xr.Variable("point", source.at[c], a, {"_FillValue": None}) for name, c, a in columns})
+
+
+def _pixels(lat: xr.Variable, lon: xr.Variable) -> xr.Dataset:
+    pairs = zip(("lat", "lon"), (lat, lon), CF_AXES, strict=True)
+    return xr.Dataset({name: xr.Variable(each.dims, each.values, dict(attrs)) for name, each, attrs in pairs})
 
 
 def _residual_tables(source: FieldSource, crs: Any) -> dict[str, Table]:

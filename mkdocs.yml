@@ -24,6 +24,7 @@ nav:
   - Inputs and outputs:
       - files.md
       - points.md
+      - grids.md
       - radar.md
       - readers.md
       - reports.md

@@ -20,6 +20,7 @@ from upsweep.core.region import Region, chunks
 from upsweep.signature import takes
 from upsweep.storage.cf.fields import PIXEL_TIME, QUALITY, Field, description_of, gridded_names
 from upsweep.storage.inputs.blocks import Survey, read_regions
+from upsweep.storage.inputs.levels import require_one_field
 from upsweep.storage.inputs.measurements import MAX_LAYERS, Measurements, OtherGridError
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points
 from upsweep.storage.inputs.point_tables import first_opened
@@ -118,13 +119,14 @@ def _copy(data: Any, location: Location, chosen: IngestOptions, files: ExitStack
         if chosen.var is None and mask.name[3:5] in ("05", "06"):
             say(f"{mask.source}: reading its cloud mask; for another field, give --var", chosen.quiet)
         return _copy_of_field(mask.source, location, chosen.model_copy(update={"var": mask.variable}), files)
-    if not is_table(first, chosen.var):
-        if are_views(first.dataset, chosen.var):
-            return _copy_of_views(data, location, chosen, files)
-        # So many swaths would be too many layers, and too many open files.
-        if not (len(data) > MAX_LAYERS and is_swath(first, chosen.var)):
-            with suppress(OtherGridError):
-                return _copy_of_field(data, location, chosen, files)
+    is_gridded = not is_table(first, chosen.var)
+    if is_gridded and are_views(first.dataset, chosen.var):
+        return _copy_of_views(data, location, chosen, files)
+    require_one_field(data, chosen, (chosen.sd_var,), "which a store of ingest does not keep apart")
+    # So many swaths would be too many layers, and too many open files.
+    if is_gridded and not (len(data) > MAX_LAYERS and is_swath(first, chosen.var)):
+        with suppress(OtherGridError):
+            return _copy_of_field(data, location, chosen, files)
     points = open_points(data, chosen, files)
     tell_of_points(points, chosen.quiet)
     store = PointStore(points, location)

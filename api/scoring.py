@@ -11,6 +11,7 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis
+from upsweep.core.levels import Level
 from upsweep.core.messages import warn
 from upsweep.core.options.commands import ScoreOptions
 from upsweep.core.region import chunks
@@ -23,11 +24,13 @@ from upsweep.storage.cf.sampling import bilinear
 from upsweep.storage.formats.array_tables import scattered
 from upsweep.storage.formats.sources import open_one
 from upsweep.storage.inputs.estimates import Estimates, intervals_of
+from upsweep.storage.inputs.levels import Levels
 from upsweep.storage.inputs.measurements import Measurements
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points
 from upsweep.storage.inputs.point_tables import first_opened, variable_names
 from upsweep.storage.inputs.points import Points
 from upsweep.storage.inputs.target import Target, reference_of
+from upsweep.storage.results.levels import levels_of
 from upsweep.storage.source import Source, the_only
 from upsweep.storage.stores.store import require_known_format
 
@@ -55,36 +58,23 @@ def score(result: Any, truth: Any, **options: Any) -> dict[str, float]:
     chosen = ScoreOptions.parse(options)
     with ExitStack() as files:
         source, truth = open_one(result, files), first_opened(truth, files)
-        truth_names = variable_names(truth[0], chosen.var)
-        name = _estimated(source, chosen.var, truth_names)
+        truth_names, levels = variable_names(truth[0], chosen.var), levels_of(source)
+        name = _estimated(levels[0][1] if levels else source, chosen.var, truth_names)
         reading = chosen.model_copy(update={"var": chosen.var or (name if name in truth_names else None)})
-        estimates = Estimates(source, name)
-        is_pointwise = estimates.intervals is not None or scattered(source.dataset, name)
-        if is_pointwise or is_table(truth, reading.var) or (estimates.spherical and is_swath(truth, reading.var)):
-            points = open_points(truth, reading, files)
-            if not scattered(source.dataset, name) and (target := Target(Field.named(source, name))).grid.labelled:
-                placeable = target.reference.is_on_earth and reference_of(points).is_on_earth
-                points = target.placed(points, files) if placeable else points
-            known = _at_points(estimates, source, points)
-        else:
-            known = _on_grids(Field.named(source, name), Measurements.open(truth, reading, files))
-        units = str(source.dataset[name].attrs.get("units", ""))
-        if units_differ(units, known.units):
-            warn(f"the result is in {units!r} and the truth in {known.units!r}; they are compared as they are")
-        is_mask, inverted = name == "clear_probability", _is_inverted(source, name, known.name, chosen.invert)
-        pairs = []
-        noise_sd = float(source.dataset[f"{name}_sd"].attrs.get("noise_sd", 0))
-
-        sums, count, total = np.zeros(len(SCORES)), 0, 0
-        for estimate, spread, values, sds in known.pieces:
-            true = 1 - values if inverted else values
-            error = estimate - true
-            spread = np.sqrt(spread**2 + (sds**2 + noise_sd**2) * (not chosen.exact_truth))
-            both = np.isfinite(error + spread)
-            sums += score_sums(error[both], spread[both])
-            if is_mask:
-                pairs.append([np.broadcast_to(estimate, true.shape)[both], true[both]])
-            count, total = count + int(both.sum()), total + int(np.isfinite(values).sum())
+        sums, count, total, is_mask, pairs = np.zeros(len(SCORES)), 0, 0, name == "clear_probability", []
+        for field, its_truth in _paired(levels, truth, reading, truth_names) if levels else [(source, truth)]:
+            known = _compared(field, name, its_truth, reading, files)
+            inverted = _is_inverted(field, name, known.name, chosen.invert)
+            noise_sd = float(field.dataset[f"{name}_sd"].attrs.get("noise_sd", 0))
+            for estimate, spread, values, sds in known.pieces:
+                true = 1 - values if inverted else values
+                error = estimate - true
+                spread = np.sqrt(spread**2 + (sds**2 + noise_sd**2) * (not chosen.exact_truth))
+                both = np.isfinite(error + spread)
+                sums += score_sums(error[both], spread[both])
+                if is_mask:
+                    pairs.append([np.broadcast_to(estimate, true.shape)[both], true[both]])
+                count, total = count + int(both.sum()), total + int(np.isfinite(values).sum())
     if not count:
         raise RefusedError(f"{known.subject} has no value where the result has one; check --truth")
     if count < total:
@@ -100,6 +90,43 @@ def score(result: Any, truth: Any, **options: Any) -> dict[str, float]:
             plain = {name: scores[name] for name in ("n", "bias", "mae", "rmse")}
             return plain | {"brier": scores["rmse"] ** 2, "auc": area_under_curve(probabilities, states == 1)}
     return scores
+
+
+def _paired(
+    levels: list[tuple[Level, Source]], truth: list[Any], reading: ScoreOptions, truth_names: set[str]
+) -> list[tuple[Source, list[Any]]]:
+    """Each level of a result, and the truth at that level."""
+    names, result = list(levels[0][0].at), levels[0][1]
+    known = {name.lower() for name in (*truth_names, *map(str, truth[0].dataset.dims))}
+    if lacking := [name for name in names if name.lower() not in known]:
+        if levels[1:]:
+            raise RefusedError(
+                f"{result}: it has a map for each {lacking[0]}, and the truth has no {lacking[0]}; add it"
+            )
+        return [(result, truth)]
+    theirs = Levels.along(truth, reading, names)
+    pairs = [(source, data) for level, source in levels if (data := theirs.data_at(level))]
+    if not pairs:
+        raise RefusedError(f"{theirs.subject} is at no {' and '.join(names)} that the result has; check --truth")
+    if len(pairs) < len(theirs.inputs):
+        warn(f"the result lacks {len(theirs.inputs) - len(pairs)} of the truth's levels, which are not scored")
+    return pairs
+
+
+def _compared(source: Source, name: str, truth: list[Any], reading: ScoreOptions, files: ExitStack) -> _Comparison:
+    estimates, is_scattered = Estimates(source, name), scattered(source.dataset, name)
+    is_pointwise = estimates.intervals is not None or is_scattered
+    if is_pointwise or is_table(truth, reading.var) or (estimates.spherical and is_swath(truth, reading.var)):
+        points = open_points(truth, reading, files)
+        if not is_scattered and (target := Target(Field.named(source, name))).grid.labelled:
+            is_placed = target.reference.is_on_earth and reference_of(points).is_on_earth
+            points = target.placed(points, files) if is_placed else points
+        known = _at_points(estimates, source, points)
+    else:
+        known = _on_grids(Field.named(source, name), Measurements.open(truth, reading, files))
+    if units_differ(units := str(source.dataset[name].attrs.get("units", "")), known.units):
+        warn(f"the result is in {units!r} and the truth in {known.units!r}; they are compared as they are")
+    return known
 
 
 def _is_inverted(result: Source, name: str, truth_name: str, asked: bool) -> bool:

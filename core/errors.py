@@ -14,6 +14,14 @@ class RefusedError(UpsweepError, ValueError):
     """Input or usage that upsweep will not work with. Commands exit with status 2."""
 
 
+class TooLittleDataError(RefusedError):
+    """The values are too few, or too alike, to learn error bars from."""
+
+
+class NoDataError(TooLittleDataError):
+    """No usable value is left."""
+
+
 class BusyError(RefusedError):
     """Another run is writing to the output."""
 

@@ -84,7 +84,7 @@ class Assimilation:
         plain = staged(executor, source, self.memory.scaling, scratch)
         parts = {field.name: getattr(plain, field.name) for field in fields(plain)}
         data = SequenceData(**parts, times=self.memory.timeline.times)
-        if self.holdout and "upsweep_validation" not in store.require_ours():
+        if self.holdout and "upsweep_validation" not in store.notes():
             self._validate(executor, data, self.holdout, output, scratch / "validation")
         sweeps = self._fitted(executor, data, store.filter_home, States(store.state / "states"), scratch)
         record_model(sweeps.model, source.name, store)

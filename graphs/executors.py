@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import sys
+import threading
 import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from importlib.metadata import version
@@ -83,6 +85,7 @@ class Executor(ABC):
         columns = TextColumn("{task.description:32}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
         self._bars = Progress(*columns, console=console, disable=not self._animated)
         self._tell: Listener = self._hear
+        self._stopped = threading.Event()
 
     def __enter__(self) -> Self:
         self._stack.enter_context(on_compiling(self._hear))
@@ -114,6 +117,8 @@ class Executor(ABC):
 
         `turn` tells that it is the i-th of n like graphs, which then share one bar.
         """
+        if self._stopped.is_set():
+            raise CancelledError
         if self._bars.task_ids:
             # Just short of full, or the bar's clock would stop at the first graph.
             self._bars.update(
@@ -131,6 +136,32 @@ class Executor(ABC):
         """One task for each place; the results come in the order of the calls."""
         graph = self.graph()
         return self.run(graph, [graph.add(stage, place, 1, function, *call) for place, call in calls.items()], turn)
+
+    def side_by_side(self, jobs: Sequence[Callable[[Executor], None]], at_once: int) -> None:
+        """Each job gets an executor of its own on these workers, and fills its share of one bar."""
+        at_once, stopped = min(at_once, len(jobs), self._most_jobs()), threading.Event()
+
+        def run(job: Callable[[Executor], None]) -> None:
+            with self._share(at_once) as executor:
+                executor._stopped = stopped
+                job(executor)
+
+        pool = ThreadPoolExecutor(at_once, "upsweep-job")
+        try:
+            for done, future in enumerate(as_completed([pool.submit(run, job) for job in jobs]), 1):
+                future.result()
+                self._bars.update(self._bars.task_ids[-1], total=len(jobs) * 1.001, completed=done)
+        finally:
+            # The other jobs end at their next graph. Ctrl-C does not wait for that.
+            stopped.set()
+            pool.shutdown(wait=not isinstance(sys.exception(), KeyboardInterrupt), cancel_futures=True)
+
+    @abstractmethod
+    def _most_jobs(self) -> int: ...
+
+    @abstractmethod
+    def _share(self, jobs: int) -> Executor:
+        """A quiet one, for one of so many jobs."""
 
     @abstractmethod
     def _compute(self, graph: Graph, keys: list[Any], wanted: int) -> list[Any]: ...
@@ -151,6 +182,13 @@ class InProcess(Executor):
     def __init__(self, threads: int = 1, quiet: bool = True, spare_bytes: float = 0) -> None:
         super().__init__(quiet, spare_bytes)
         self._pool = self._stack.enter_context(ThreadPoolExecutor(threads)) if threads > 1 else None
+        self._threads = threads
+
+    def _most_jobs(self) -> int:
+        return self._threads
+
+    def _share(self, jobs: int) -> Executor:
+        return InProcess(self._threads // jobs, True, self.spare_bytes / jobs)
 
     def _compute(self, graph: Graph, keys: list[Any], wanted: int) -> list[Any]:
         get: Any = partial(dask.threaded.get, pool=self._pool) if self._pool and len(graph.tasks) > 1 else dask.get
@@ -218,6 +256,13 @@ class OnCluster(Executor):
                 "workers keep dying on one task, perhaps for lack of memory; "
                 "give them more (--dry-run tells how much), and run again to resume"
             ) from error
+
+    def _most_jobs(self) -> int:
+        # While one job waits for its next graph, another keeps the worker busy.
+        return 2 * max(1, sum(self._client.nthreads().values()))
+
+    def _share(self, jobs: int) -> Executor:
+        return OnCluster(self._client, True, self.spare_bytes / jobs, self._spans)
 
     def _span(self, title: str) -> AbstractContextManager[Any]:
         return span(*self._spans, title)

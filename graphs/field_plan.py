@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from upsweep.core.errors import RefusedError
+from upsweep.core.errors import RefusedError, TooLittleDataError
 from upsweep.core.holdout import Holdout
 from upsweep.core.messages import say, warn
 from upsweep.core.options.field import FieldOptions
@@ -38,7 +38,7 @@ def plan_fit(source: FieldSource, options: Chosen) -> tuple[Chosen, Scaling, Win
     free = [name for name in FITTED[options.prior] if name not in options.param]
     if survey.is_constant:
         if unknown := [name for name in free if name != "angle" or options.param.get("anisotropy") != 1]:
-            raise RefusedError(
+            raise TooLittleDataError(
                 f"{subject} is {survey.mean[0]:g} wherever it is measured, so no error bars can be learnt; "
                 f"to map it all the same, fix {', '.join(unknown)} with --param or --params-from"
             )
@@ -59,7 +59,7 @@ def plan_fit(source: FieldSource, options: Chosen) -> tuple[Chosen, Scaling, Win
         advice = f"give a finer --resolution{' or a longer --step' * bool(options.step)}, or " * coarse
         if coarse and np.diag(survey.covariance)[1:3].max() < 1e-20:
             advice = "all its values are at one place, so "
-        raise RefusedError(
+        raise TooLittleDataError(
             f"{subject} has {usable} {'measured pixels' if coarse else 'valid values'}, too few to fit "
             f"{', '.join(free)}; {advice}fix those with --param NAME=VALUE or --params-from"
         )

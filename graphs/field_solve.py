@@ -140,7 +140,7 @@ class InWindows:
         return Needs({"windows": count}, count, IDLE_WORKER_BYTES + pixel * len(lines.rows) * len(lines.columns), 0)
 
     def solve(self, run: FieldProblem, sink: Sink, step_tiles: list[StepTile]) -> list[Any]:
-        with run.executor.stage("FieldProblem the windows"):
+        with run.executor.stage("Solving the windows"):
             settings = {step: self._setting(run, step) for step in _by_step(step_tiles)}
             calls = {
                 step_tile.label: (settings[step_tile.step], run.model, sink, run.seed_at(step_tile.step), step_tile)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from upsweep.core.errors import RefusedError
+from upsweep.core.errors import TooLittleDataError
 from upsweep.core.options.field import AnyPriorOptions
 from upsweep.core.priors import FRACTAL
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums, chunks, evenly_picked
@@ -62,9 +62,9 @@ class Fractal:
         if free := ", ".join(name for name in FRACTAL if name not in options.param):
             advice = f"fix {free} with --param NAME=VALUE or --params-from"
             if survey.is_constant:
-                raise RefusedError(f"{source.subject} is {survey.mean[0]:g} wherever it is measured; {advice}")
+                raise TooLittleDataError(f"{source.subject} is {survey.mean[0]:g} wherever it is measured; {advice}")
             if min(usable, survey.seen.sum()) < _FEWEST_TO_FIT + len(windows):
-                raise RefusedError(f"{source.subject} has too few measured pixels to fit; {advice}")
+                raise TooLittleDataError(f"{source.subject} has too few measured pixels to fit; {advice}")
         spread = options.param["sd"] if survey.is_constant else math.sqrt(survey.covariance[0, 0])
         return cls(options, source, coarse, windows, spread)
 

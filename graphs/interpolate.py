@@ -154,7 +154,7 @@ class Interpolation:
 
     def _validate(self, executor: Executor, data: FieldData, draft: Draft, scratch: Location) -> None:
         """The whole retrieval, fit and all, without the held-out data."""
-        if "upsweep_validation" in draft.require_ours():
+        if "upsweep_validation" in draft.notes():
             return
         say(f"Validating on {self.options.holdout}", self.options.quiet)
         model = kept_model(draft.state / "validation.npz", lambda: self.fitted(executor, data))

@@ -35,7 +35,9 @@ from upsweep.storage.formats.sources import open_one
 from upsweep.storage.held import HeldFolder
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.held import HeldPlanes, HeldRows
+from upsweep.storage.inputs.levels import require_one_field
 from upsweep.storage.inputs.maps import Maps
+from upsweep.storage.inputs.point_tables import first_opened
 from upsweep.storage.location import Location
 from upsweep.storage.results.field_variables import field_template, with_error
 from upsweep.storage.results.template import Template
@@ -63,6 +65,8 @@ def fit(data: Any, **options: Any) -> Model:
         where = "the model's predict" if name in _OF_PREDICT else "interpolate, with params_from=model"
         raise RefusedError(f"fit takes no {name}; give it to {where}")
     with ExitStack() as files:
+        data = first_opened(data, files)
+        require_one_field(data, chosen, chosen.other_variables, "and a Model is of one field")
         source = FieldSource.open(data, with_inherited_prior(chosen), files, for_points=True)
         tell_of(source, chosen.quiet)
         job = Interpolation.plan(source, with_inherited(chosen, options, source))

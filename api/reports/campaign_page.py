@@ -28,7 +28,7 @@ class _Row:
     parameters: dict[str, str] = field(default_factory=dict)
 
 
-def index_of(ledger: Ledger, marks: Mapping[str, str], pages: int, publish: Callable[[int, Result], str]) -> str:
+def index_of(ledger: Ledger, marks: Mapping[str, str], pages: int, publish: Callable[[int, list[Result]], str]) -> str:
     """`publish` writes the page of a result with this number, and gives the link to it."""
     standing = ledger.standing(marks)
     rows = [_Row(group) for group in evenly_picked(sorted(standing.complete), max(_MOST_ROWS, pages))]
@@ -36,11 +36,11 @@ def index_of(ledger: Ledger, marks: Mapping[str, str], pages: int, publish: Call
     for number, row in enumerate(rows):
         try:
             with ExitStack() as files:
-                result = Result.of(open_one(ledger.output(row.name), files))
+                result = (levels := Result.each_of(open_one(ledger.output(row.name), files)))[0]
                 row.parameters = {k: text_of(v) for k, v in result.notes("parameters").items() if not k.endswith("_se")}
                 if number in with_pages:
                     row.thumbnail = drawing.thumbnail(result.picture(result.name, result.step_count // 2))
-                    row.link = publish(number + 1, result)
+                    row.link = publish(number + 1, levels)
         except RefusedError as error:
             row.fault = str(error)
     pending = sorted(marks.keys() - standing.complete - standing.failed)

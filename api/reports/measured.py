@@ -22,6 +22,7 @@ from upsweep.storage.cf.fields import Field
 from upsweep.storage.formats.array_tables import ArrayPiece
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.inputs.estimates import intervals_of, steps_of
+from upsweep.storage.inputs.levels import Levels
 from upsweep.storage.inputs.masks import Mask
 from upsweep.storage.inputs.measurements import Measurements
 from upsweep.storage.inputs.point_sources import is_table, open_points
@@ -109,6 +110,8 @@ def radar_image(result: Result, data: Any, steps: list[int], files: ExitStack) -
 
 def _field(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pictures:
     options, like, given = _options(result, ReadOptions), result.picture(result.name, 0), result.notes("options")
+    if result.level and not (data := Levels.along(each_input(data), options, [*result.level.at]).data_at(result.level)):
+        raise RefusedError(f"the data have nothing at {result.level}; give the result's own input")
     is_timed = result.retrieval == "assimilate" or given.get("step")
     on_own_grid = not (given.get("resolution") or given.get("bounds") or given.get("like") or is_timed)
     if like.grid and on_own_grid and not is_table(data, options.var):

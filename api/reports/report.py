@@ -15,7 +15,7 @@ from upsweep.core.options.commands import ReportOptions
 from upsweep.reports.campaign_page import index_of
 from upsweep.reports.drawing import MARK
 from upsweep.reports.result import Result
-from upsweep.reports.result_page import page_of, picture_of
+from upsweep.reports.result_page import MOST_LEVELS, page_of, picture_of
 from upsweep.signature import takes
 from upsweep.storage.formats.datasets import head_of
 from upsweep.storage.formats.sources import open_one
@@ -45,28 +45,37 @@ def report(result: Any, out: Any = None, **options: Any) -> str | None:
     if campaign := campaign_at(result):
         if not target or is_picture:
             raise RefusedError(f"{Location.of(result)}: a campaign's report is a page; give an output in .html")
-        if chosen.data or chosen.frame:
-            raise RefusedError("--data and --frame are for one result; drop them for a campaign")
+        if chosen.data or chosen.frame or chosen.level:
+            raise RefusedError("--data, --frame and --level are for one result; drop them for a campaign")
         folder = target.parent / f"{Path(target.name).stem}_pages"
 
-        def publish(number: int, one: Result) -> str:
-            _write(folder / f"{number}.html", page_of(one, None, one.steps(chosen.frames)))
+        def publish(number: int, levels: list[Result]) -> str:
+            _write(folder / f"{number}.html", page_of(levels, None, _steps(levels, chosen)))
             return f"{quote(folder.name)}/{number}.html"
 
         content: str | bytes = index_of(*campaign, chosen.pages, publish)
     else:
         with ExitStack() as files:
-            one = Result.of(open_one(result, files))
+            levels = Result.each_of(open_one(result, files))
+            if (chosen.level or 0) > len(levels):
+                raise RefusedError(f"{levels[0].source}: its last level is number {len(levels)}; give a lower --level")
+            levels = [levels[chosen.level - 1]] if chosen.level else levels
+            one = levels[0]
             if (chosen.frame or 0) > one.step_count:
                 raise RefusedError(f"{one.source}: its last step is number {one.step_count}; give a lower --frame")
-            steps = [chosen.frame - 1] if chosen.frame else one.steps(chosen.frames)
             data, last = chosen.data or None, (chosen.frame or one.step_count) - 1
-            content = picture_of(one, data, last) if is_picture else page_of(one, data, steps)
+            content = picture_of(one, data, last) if is_picture else page_of(levels, data, _steps(levels, chosen))
     if not target:
         return _Page(content)
     _write(target, content)
     say(f"Wrote {target}", chosen.quiet)
     return None
+
+
+def _steps(levels: list[Result], chosen: ReportOptions) -> list[int]:
+    """The levels share the slider."""
+    most = max(1, chosen.frames // min(len(levels), MOST_LEVELS))
+    return [chosen.frame - 1] if chosen.frame else levels[0].steps(most)
 
 
 def _suffix(target: Location) -> str:

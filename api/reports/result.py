@@ -16,10 +16,12 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
+from upsweep.core.levels import Level
 from upsweep.core.region import Region, chunks, evenly_picked
 from upsweep.core.retrievals import retrievals
 from upsweep.storage.cf.fields import Field, gridded_names
 from upsweep.storage.formats.array_tables import scattered
+from upsweep.storage.results.levels import levels_of
 from upsweep.storage.source import DAMAGED, Source
 from upsweep.storage.stores.store import require_known_format
 
@@ -63,6 +65,12 @@ class Result:
     name: str
     bands: int = 0
     var: str | None = None
+    level: Level | None = None
+
+    @classmethod
+    def each_of(cls, source: Source) -> list[Result]:
+        """One for each level."""
+        return [replace(cls.of(one), level=level) for level, one in levels_of(source)] or [cls.of(source)]
 
     @classmethod
     def of(cls, source: Source) -> Result:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.region import evenly_picked
 from upsweep.reports import drawing, tables
 from upsweep.reports.colours import Colours
 from upsweep.reports.drawing import Panel
@@ -16,7 +17,7 @@ from upsweep.reports.measured import measured, recorded_inputs
 from upsweep.reports.pages import rendered
 from upsweep.reports.result import Picture, Result, stride_of
 
-_MOST_OTHER_MAPS = 12
+_MOST_OTHER_MAPS, MOST_LEVELS = 12, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,9 @@ class Shown:
         options = self.result.notes("options")
         return not self.result.image and not (options.get("anomaly_from") or options.get("geoid"))
 
+    def label(self, step: int) -> str:
+        return ", ".join(filter(None, (tables.text_of(str(self.result.level or "")), self.result.step_label(step))))
+
     def frames(self, titled: bool = False) -> dict[int, bytes]:
         """All on the same colours."""
         # A few chosen points need not span the data's range, as a map does.
@@ -72,7 +76,7 @@ class Shown:
                 title = "Data" if not self.result.image else f"Data: {picture.attrs['long_name']}"
                 data = Panel(title, picture, main if self._comparable else None)
             panels = [data, Panel("Estimate", estimate, main), Panel("Standard error", self.errors[step], spread)]
-            title = ", ".join(filter(None, (self.title, self.result.step_label(step))))
+            title = ", ".join(filter(None, (self.title, self.label(step))))
             frames[step] = drawing.maps(panels, self.stretch, title * titled)
         return frames
 
@@ -107,8 +111,9 @@ def picture_of(result: Result, data: Any, step: int) -> bytes:
     return Shown.read(result, data, [step]).frames(titled=True)[step]
 
 
-def page_of(result: Result, data: Any, steps: list[int]) -> str:
-    shown, figures = Shown.read(result, data, steps), []
+def _figures(shown: Shown, steps: list[int]) -> list[tuple[str, str, bytes]]:
+    """Each has a heading and a caption."""
+    result, figures = shown.result, []
     residuals, units = shown.residuals(), str(result.dataset[result.name].attrs.get("units", ""))
     fullest = max(residuals, key=lambda step: np.isfinite(residuals[step].values).sum(), default=steps[len(steps) // 2])
     when = f", {result.step_label(fullest)}" * (result.step_count > 1)
@@ -130,19 +135,35 @@ def page_of(result: Result, data: Any, steps: list[int]) -> str:
         figures.append(
             ("Area means", "With 95% intervals.", drawing.area_means(result.column("label"), means, sds, units))
         )
-    grid, remarks = shown.estimates[steps[0]].grid, []
+    return [(heading and _at_level(heading, result), caption, image) for heading, caption, image in figures]
+
+
+def _at_level(title: str, result: Result) -> str:
+    return f"{title}, {tables.text_of(str(result.level))}" if result.level else title
+
+
+def page_of(levels: list[Result], data: Any, steps: list[int]) -> str:
+    each = [Shown.read(levels[i], data, steps) for i in evenly_picked(list(range(len(levels))), MOST_LEVELS)]
+    result, grid, remarks = levels[0], each[0].estimates[steps[0]].grid, []
     if grid:
         thinning = f", of which one in {stride_of(grid)} is shown along each axis" * (stride_of(grid) > 1)
         remarks.append("{:,} x {:,} pixels{}.".format(*grid.shape, thinning))
     if len(steps) < result.step_count:
         remarks.append(f"{len(steps)} of its {result.step_count:,} steps are shown.")
+    if len(each) < len(levels):
+        remarks.append(f"{len(each)} of its {len(levels):,} levels are shown; --level picks another.")
     return rendered(
         "result.html",
-        title=shown.title,
+        title=each[0].title,
         retrieval=result.retrieval,
         remarks=[*remarks, "Grey is where there is no value."],
-        frames=[(result.step_label(step), frame) for step, frame in shown.frames().items()],
-        figures=figures,
-        diagnostics=tables.diagnostics(result),
+        slider="Map" if levels[1:] else "Time",
+        figures=[figure for shown in each for figure in _figures(shown, steps)],
+        frames=[(shown.label(step), frame) for shown in each for step, frame in shown.frames().items()],
+        diagnostics=[
+            table._replace(title=_at_level(table.title, shown.result))
+            for shown in each
+            for table in tables.diagnostics(shown.result)
+        ],
         provenance=tables.provenance(result),
     )

@@ -14,6 +14,7 @@ from upsweep.graphs.interpolate import Interpolation
 from upsweep.kernels.altimetry.steps import sea_level
 from upsweep.lifecycle import Plan, Request
 from upsweep.retrievals.fields import field_plan, tell_of, with_inherited, with_inherited_prior
+from upsweep.retrievals.levels import plan_levels
 from upsweep.storage.inputs.field_source import FieldSource, open_at
 from upsweep.storage.inputs.point_sources import open_points
 from upsweep.storage.inputs.sea_surfaces import Geoid, Steepness, Surface, metres_in
@@ -33,6 +34,14 @@ def plan(request: Request) -> Plan:
     has the height (`sla` from those products) and its `_sd`, as one map of the whole period or one for each `step`,
     and each measurement's residual. Input that cannot be used raises RefusedError.
     """
+    if request.options.level_names and request.options.like is None and not request.options.resolution:
+        gridded = {"resolution": _RESOLUTION}
+        request = replace(request, options=request.options.model_copy(update=gridded), given=request.given | gridded)
+    # A depth beside sea level is that of the sea floor.
+    return plan_levels(request, _plan_field, seeks=False)
+
+
+def _plan_field(request: Request) -> Plan:
     chosen: AltimetryOptions = request.options
     data, location, options, files = request.data, request.out, request.given, request.files
     points = replace(open_points(data, chosen, files, chosen.column_mask), on_tracks=True)

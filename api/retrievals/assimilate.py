@@ -19,8 +19,11 @@ from upsweep.graphs.assimilate import Assimilation, require_size
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
 from upsweep.lifecycle import Plan, Request
 from upsweep.retrievals.fields import provenance, tell_of, with_inherited
+from upsweep.retrievals.levels import plan_levels
 from upsweep.storage.inputs.field_source import column_mask
 from upsweep.storage.inputs.filter_memory import Memory
+from upsweep.storage.inputs.levels import require_one_field
+from upsweep.storage.inputs.point_tables import first_opened
 from upsweep.storage.inputs.sequence_source import Sequence
 from upsweep.storage.location import Location
 from upsweep.storage.results.field_variables import sequence_template
@@ -29,7 +32,7 @@ from upsweep.storage.results.output import output_kind
 from upsweep.storage.stores.store import MEMORY, Store
 from upsweep.storage.stores.workspace import Workspace
 
-_UNREMEMBERED = {*RunOptions.model_fields, *RunOptions.FILES, "append", "param"}
+_UNREMEMBERED = {*RunOptions.model_fields, *RunOptions.FILES, "append", "param", "by"}
 _OF_A_FILE = "var", "date_order", "decimal"
 # A whole model suits only a run that agrees in these.
 _OF_THE_MODEL = "prior", "trend", "pattern", "local_amplitude", "calibrate", "smooth", "update", "members"
@@ -56,7 +59,12 @@ def plan(request: Request) -> Plan | None:
         if MEMORY in attrs:
             repair(location, chosen.quiet, chosen.dry_run)
             return _appended(data, location, Store(location).attrs() or {}, chosen, options, files)
-    sequence = Sequence.open(data, chosen, files, require_size)
+    return plan_levels(replace(request, options=chosen, given=options), _plan_field)
+
+
+def _plan_field(request: Request) -> Plan:
+    chosen, location, options, files = request.options, request.out, request.given, request.files
+    sequence = Sequence.open(request.data, chosen, files, require_size)
     source = sequence.source
     tell_of(source, chosen.quiet)
     job = _with_whole_model(sequence, chosen, files)
@@ -136,12 +144,17 @@ def _appended(
     ]
     for flag in changed + [f"param {other}"] * bool(other):
         raise RefusedError(f"{location}: it was begun with another --{flag}; leave that out, or start another result")
-    if json.loads(attrs["upsweep_options"]).get("like"):
+    begun = json.loads(attrs["upsweep_options"])
+    if begun.get("like"):
         # The store has that grid itself.
         given = given | {"like": location if chosen.like is None else chosen.like}
     elif chosen.like is not None:
         raise RefusedError(f"{location}: it was begun without --like; leave that out, or start another result")
-    chosen = AssimilateOptions.parse(past.options | {k: v for k, v in given.items() if v is not None})
+    chosen = AssimilateOptions.parse(
+        past.options | {"by": begun.get("by")} | {k: v for k, v in given.items() if v is not None}
+    )
+    data = first_opened(data, files)
+    require_one_field(data, chosen, chosen.other_variables, f"and the filter in {location} has one")
     whole = attrs["upsweep_status"] == "complete"
     sequence = Sequence.after(past, location, whole, data, chosen, files)
     source, count = sequence.source, len(sequence.timeline.times)

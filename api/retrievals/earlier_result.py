@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from upsweep.core.errors import RefusedError, UpsweepError
 from upsweep.storage.formats.sources import open_one
+from upsweep.storage.results.levels import levels_of
 from upsweep.storage.source import Source
 
 
@@ -25,6 +26,10 @@ def earlier_result(given: Any, *retrievals: str) -> Iterator[Earlier]:
     with ExitStack() as files:
         # A Model shows itself as the store that it would save.
         source = open_one(given.to_dataset() if hasattr(type(given), "predict") else given, files)
+        if levels := levels_of(source):
+            if levels[1:]:
+                raise RefusedError(f"{source}: it has parameters for {len(levels)} levels; give --params-from one")
+            source = levels[0][1]
         attrs, refusal = source.dataset.attrs, f"{source}: give --params-from a result of {' or '.join(retrievals)}"
         if str(attrs.get("upsweep_retrieval")) not in retrievals:
             raise RefusedError(refusal)

@@ -28,7 +28,7 @@ from upsweep.storage.results.template import MapVariable
 Chosen = TypeVar("Chosen", bound=FieldOptions)
 
 # These decide which values are read, and so are already part of the data's digest.
-_READING = {"var", "sd_var", "valid_range", "where", "min_quality", "date_order", "decimal", *RunOptions.FILES}
+_READING = {"var", "sd_var", "valid_range", "where", "min_quality", "date_order", "decimal", "by", *RunOptions.FILES}
 
 
 def tell_of(source: FieldSource, quiet: bool) -> None:

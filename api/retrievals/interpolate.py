@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.kernels.field.fitting import Step
 from upsweep.kernels.field.steps import FIELD
 from upsweep.lifecycle import Plan, Request
 from upsweep.retrievals.fields import field_plan, tell_of, with_inherited, with_inherited_prior
+from upsweep.retrievals.levels import plan_levels
 from upsweep.storage.inputs.field_source import FieldSource
 
 
@@ -18,12 +20,17 @@ def plan(request: Request) -> Plan:
     `data` is a path, URL, glob, xarray object, DataFrame or list of them, with NaN or a declared fill value in gaps.
     `out` ends in .zarr, .nc or .tif; without it the result is only returned. The result has NAME, NAME_sd
     (of the noise-free field) and, if asked for, NAME_samples, in the input's units. A grid keeps its pixels, and
-    so does a swath unless `resolution` is given. Input that cannot be used raises RefusedError.
+    so does a swath unless `resolution` is given. Each depth, level, band or member gets a map of its own.
+    Input that cannot be used raises RefusedError.
     """
     return plan_with_steps(request, ())
 
 
 def plan_with_steps(request: Request, steps: tuple[Step, ...]) -> Plan:
+    return plan_levels(request, partial(_plan_field, steps=steps))
+
+
+def _plan_field(request: Request, steps: tuple[Step, ...]) -> Plan:
     source = FieldSource.open(request.data, with_inherited_prior(request.options), request.files)
     chosen = with_inherited(request.options, request.given, source)
     tell_of(source, chosen.quiet)

@@ -7,10 +7,19 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field
 
 from upsweep.core.options.cloud_height import ViewOptions
-from upsweep.core.options.common import Flag, Layer, Options, ReadOptions, RunOptions, WriteOptions, as_list
+from upsweep.core.options.common import (
+    Flag,
+    Layer,
+    LevelOptions,
+    Options,
+    ReadOptions,
+    RunOptions,
+    WriteOptions,
+    as_list,
+)
 
 
-class IngestOptions(WriteOptions, ViewOptions, ReadOptions):
+class IngestOptions(WriteOptions, ViewOptions, LevelOptions):
     pass
 
 
@@ -26,6 +35,9 @@ class ReportOptions(Options):
     frames: Annotated[int, Flag("N")] = Field(24, ge=1, le=400, description="the most steps on a page's slider")
     frame: Annotated[int | None, Flag("N")] = Field(
         None, ge=1, description="show only this step, counted from 1 (default for a PNG: the last)"
+    )
+    level: Annotated[int | None, Flag("N")] = Field(
+        None, ge=1, description="show only this depth, band or member, counted from 1 (default for a PNG: the first)"
     )
     pages: Annotated[int, Flag("N")] = Field(12, ge=0, description="of a campaign: the most results that get a page")
     quiet: bool = Field(False, description="show warnings and errors only")

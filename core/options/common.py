@@ -155,3 +155,19 @@ class ReadOptions(TableOptions, ValueOptions):
     sd_var: Annotated[str | None, Flag("NAME")] = Field(
         None, description="each measurement's standard error (default: NAME_sd, if present)"
     )
+
+
+def _joined(value: Any) -> Any:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+
+
+class LevelOptions(ReadOptions):
+    by: Annotated[str | None, BeforeValidator(_joined), Flag("NAME,...|none")] = Field(
+        None, description="the dimensions or columns that tell fields apart (default: depth, level, band, member)"
+    )
+
+    @property
+    def level_names(self) -> list[str] | None:
+        """None leaves it to upsweep to find them."""
+        names = [name.strip() for name in (self.by or "").split(",") if name.strip()]
+        return [] if [name.lower() for name in names] == ["none"] else names or None

@@ -12,7 +12,7 @@ from upsweep.core.options.common import (
     Assignments,
     Flag,
     Layer,
-    ReadOptions,
+    LevelOptions,
     RunOptions,
     as_list,
     check_limits,
@@ -33,7 +33,7 @@ def _bounds(value: Any) -> Any:
     return west, south, east, north
 
 
-class FieldOptions(ReadOptions):
+class FieldOptions(LevelOptions):
     """What every retrieval of a Gaussian field shares."""
 
     # Parameters that are not the prior's, and their limits.
@@ -217,7 +217,7 @@ class AnyPriorOptions(InterpolateOptions):
             if type(value := getattr(self, name)) is not type(field.default) or value != field.default
         ]
         if self.prior == "fractal":
-            honoured = {*self.FRACTAL_ONLY, *self.FRACTAL_TOO, *RunOptions.model_fields, *ReadOptions.model_fields}
+            honoured = {*self.FRACTAL_ONLY, *self.FRACTAL_TOO, *RunOptions.model_fields, *LevelOptions.model_fields}
             for name in (name for name in given if name not in honoured):
                 flag = f"--trend {self.trend}" if name == "trend" else f"--{name.replace('_', '-')}"
                 raise ValueError(f"the fractal prior cannot honour {flag}; drop it, or give another --prior")

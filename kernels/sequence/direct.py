@@ -76,7 +76,7 @@ class DirectFilter:
         return share * np.array([np.interp(known, -self._variances[0], row) for row in left]) + fresh[:, None, None]
 
     def _matched(self, moments: np.ndarray) -> np.ndarray:
-        """The variance, stiffness and data_precision that have these moments."""
+        """The variance, stiffness and data's precision that have these moments."""
         (field, detail), (variances, details) = np.log(np.clip(moments, 1e-12, 1)), self._variances
         place = np.interp(detail - field, np.maximum.accumulate(details - variances), -variances)
         stiffness = np.clip(np.exp(-place - field), 1, _STIFFEST)

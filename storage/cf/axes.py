@@ -7,6 +7,7 @@ import xarray as xr
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
+from upsweep.storage.cf.levels import is_plainly_level
 
 _NAMES = {
     "lat": ("lat", "latitude", "lats"),
@@ -83,6 +84,8 @@ def grid_of(dataset: xr.Dataset, name: str, source: str) -> Grid:
     roles = {str(dim): role_of(coordinate_of(dataset, str(dim))) for dim in variable.dims}
     y, x = ([dim for dim, role in roles.items() if role in pair][-1:] for pair in (("lat", "y"), ("lon", "x")))
     others = [dim for dim, role in roles.items() if role != "time" and dim not in y + x]
+    for dim in [dim for dim in others if is_plainly_level(dim)][: max(0, len(others + y + x) - 2)]:
+        others.remove(dim)
     while len(others + y + x) > 2 and (lone := [dim for dim in others if variable.sizes[dim] == 1]):
         others.remove(lone[0])
     if len(others + y + x) < 2:

@@ -58,9 +58,9 @@ class Reference(NamedTuple):
     def _projected(self, other: Reference) -> Conversion:
         import pyproj
 
-        systems = ("EPSG:4326" if each.spherical else each.crs for each in (self, other))
+        source, target = ("EPSG:4326" if each.spherical else each.crs for each in (self, other))
         try:
-            transformer = pyproj.Transformer.from_crs(*systems, always_xy=True)
+            transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
         except pyproj.exceptions.ProjError:
             raise RefusedError(
                 f"{self.subject}: no transformation leads from its coordinates to those of {other.subject}"
@@ -70,8 +70,8 @@ class Reference(NamedTuple):
         def converted(y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             moved = np.array(transformer.transform(x * ours, y * ours)) / theirs
             # Far from its centre a projection may fold the globe back onto its own plane.
-            back = np.array(transformer.transform(*moved * theirs, direction="INVERSE"))
-            known = np.isfinite(moved).all(axis=0) & ((np.abs(back[1] - y) < 0.01) | (not self.spherical))
+            _, back = transformer.transform(moved[0] * theirs, moved[1] * theirs, direction="INVERSE")
+            known = np.isfinite(moved).all(axis=0) & ((np.abs(back - y) < 0.01) | (not self.spherical))
             return np.where(known, moved[1], np.nan), np.where(known, moved[0], np.nan)
 
         return converted

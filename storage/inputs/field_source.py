@@ -121,7 +121,7 @@ class FieldSource:
             first, last = scatter.times
             if np.isnan(first):
                 raise RefusedError(f"{points.subject} lacks a time on some or all values, which --step needs")
-            steps = slots = step_edges(options.step, first, last)
+            steps = slots = step_edges(options.step, min([first, *points.span]), max([last, *points.span]))
             if slot_days:
                 slots = np.linspace(first - 1e-3, last + 1e-3, max(1, round((last - first) / slot_days)) + 1)
         return cls.of_scatter(scatter, named, like, steps, slots).with_requests(options, at, files, target)

@@ -22,12 +22,17 @@ _WIDEST_BORDER = 128
 _SLACK = 1e-9
 
 
-def grid_for(points: Points, resolution: float | None, bounds: Bounds | None, widened: bool = False) -> Grid:
-    """By default it covers the measurements; if `widened`, with half as much again on each side."""
+def grid_for(
+    points: Points, resolution: float | None, bounds: Bounds | None, widened: bool = False, maps: int = 1
+) -> Grid:
+    """By default it covers the measurements; if `widened`, with half as much again on each side.
+
+    They are shared among so many `maps`.
+    """
     west, south, east, north = (
         checked_bounds(bounds, points.spherical, points.subject) if bounds else _extent(points.rows, points)
     )
-    step = resolution or _resolution(east - west, north - south, points.rows.count)
+    step = resolution or _resolution(east - west, north - south, points.rows.count // maps)
     if widened and not bounds:
         border = min(max(east - west, north - south) / 2, _WIDEST_BORDER * step)
         west, south, east, north = west - border, south - border, east + border, north + border

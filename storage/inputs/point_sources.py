@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from upsweep.core.errors import RefusedError
+from upsweep.core.errors import NoDataError, RefusedError
 from upsweep.core.messages import warn
 from upsweep.core.options.common import ReadOptions, TableOptions
 from upsweep.core.units import units_differ
@@ -115,6 +115,8 @@ class PointReader:
         options, source = self._options, table.source
         stored = json.loads(source.dataset.attrs.get(POINT_STORE, "{}"))
         self._join(table, name, product.mission is not None or bool(stored.get("on_tracks")))
+        if product.level and self._points:
+            self._points = replace(self._points, span=product.level.span)
         self._caveats.setdefault(product.caveat, Source(xr.Dataset(), source.location))
         self._track_kinds |= {product.name} if product.mission else set()
         screen = Screen.of(product, table, name, options)
@@ -136,7 +138,7 @@ class PointReader:
         assert points
         if not (self._spool.count or may_be_empty):
             reasons = f"dropped: {described(self._dropped)}" if self._dropped else "it is empty, or all fill"
-            raise RefusedError(f"{points.subject} has no valid values ({reasons}); check the options, or add data")
+            raise NoDataError(f"{points.subject} has no valid values ({reasons}); check the options, or add data")
         if self._options.valid_range is None:
             refuse_undeclared_fill(points.subject, self._extremes)
         if any(abs(value) > 1e150 for value in self._extremes):
@@ -187,6 +189,8 @@ class PointReader:
             piece, values = piece.only(~missing), values[~missing]
         else:
             counted["without a value"] = int(missing.sum()) - counted.total()
+        if (level := screen.product.level) and level.columns:
+            counted = Counter({"without a value": int((missing & screen.at_level(piece)).sum())})
         dropped.update(+counted)
         if np.isnan(values).all():
             return np.empty(0, ROW)

@@ -56,7 +56,8 @@ def open_table(
     file = open_input(item, files)
     if frames := open_frames(file, options):
         numeric = [name for name in frames.names if frames.is_numeric(name)]
-        return Product(frames.source, var, caveat=frames.caveat), frames, _chosen(frames, numeric, var, besides)
+        product = Product(frames.source, var, caveat=frames.caveat, level=file.level)
+        return product, frames, _chosen(frames, numeric, var, besides)
     product = open_product(file, var, files).with_dates(options.date_order)
     source, dataset = product.source, product.source.dataset
     roles = scattered(dataset, product.variable)

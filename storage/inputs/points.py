@@ -65,6 +65,8 @@ class Points:
     on_tracks: bool = False
     # The CF grid mapping of planar positions.
     mapping: xr.DataArray | None = None
+    # Times that steps must cover besides the rows' own.
+    span: tuple[float, ...] = ()
 
     @property
     def subject(self) -> str:

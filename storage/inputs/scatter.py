@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from upsweep.core.errors import RefusedError
+from upsweep.core.errors import NoDataError, RefusedError
 from upsweep.core.grid import Grid
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums
 from upsweep.core.time_steps import steps_of
@@ -70,7 +70,7 @@ class Scatter:
             advice = (
                 "--bounds, which are W,S,E,N" if dropped["outside the grid"] == points.rows.count else "the options"
             )
-            raise RefusedError(f"{points.subject} has no value left (dropped: {described(+dropped)}); check {advice}")
+            raise NoDataError(f"{points.subject} has no value left (dropped: {described(+dropped)}); check {advice}")
         times = times or [np.nan]
         return cls(replace(points, rows=kept, dropped=+dropped), maps, groups, (np.min(times), np.max(times)))
 

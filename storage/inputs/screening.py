@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.levels import is_at
 from upsweep.core.messages import warn
 from upsweep.core.options.common import ValueOptions
 from upsweep.core.region import Region
@@ -51,8 +52,16 @@ class Screen:
         rules = tuple(rule for rule in rules if not (rule.yields and rule.variable in columns.values()))
         return cls(product, table, name, rules, where, columns)
 
+    def at_level(self, piece: Piece) -> np.ndarray:
+        level = self.product.level
+        assert level
+        each = [is_at(piece.labels(column(self.table, name, "--by")), level.at[name]) for name in level.columns]
+        return np.asarray(np.all(each, axis=0))
+
     def apply(self, values: np.ndarray, piece: Piece, dropped: Counter[str] | None) -> None:
         """In place: take the bias off, and make NaN of what is not kept."""
+        if self.product.level and self.product.level.columns:
+            values[~self.at_level(piece)] = np.nan
         if not (self.rules or self.where or self.product.bias) or np.isnan(values).all():
             return
         numbers = cache(piece.numbers)

@@ -7,7 +7,7 @@ from collections import Counter
 
 import numpy as np
 
-from upsweep.core.errors import RefusedError
+from upsweep.core.errors import NoDataError, RefusedError
 from upsweep.core.region import COUNT_BLOCK, block_sums
 from upsweep.storage.inputs.blocks import Survey, hash_block, read_regions
 from upsweep.storage.inputs.measurements import Measurements
@@ -45,7 +45,7 @@ def survey(measurements: Measurements) -> Survey:
     name = measurements.main.subject
     if not count:
         reasons = f"dropped: {described(dropped)}" if dropped else "all are missing or fill"
-        raise RefusedError(f"{name} has no valid values ({reasons}); check the variable, or use another granule")
+        raise NoDataError(f"{name} has no valid values ({reasons}); check the variable, or use another granule")
     if measurements.valid_range is None and not measurements.is_native:
         refuse_undeclared_fill(name, extremes)
     if not np.isfinite(scatter).all():

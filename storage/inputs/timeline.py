@@ -54,7 +54,7 @@ class TimedGranules:
         first, subject = items[0], name_of(items[0].item)
         # A file that is no table at all is refused for that, and not for having no frames.
         on_points = options.resolution or options.bounds or open_frames(first, options) or is_table(first, options.var)
-        on_points = on_points or (options.like is not None and (options.step or is_swath(first, options.var)))
+        on_points = on_points or bool(options.like is not None and (options.step or is_swath(first, options.var)))
         if not (on_points or (options.step and ((appending and not earlier) or is_swath(first, options.var)))):
             product = open_product(first, options.var, files)
             like = Field.chosen(product.source, product.variable, besides=options.other_variables)
@@ -126,7 +126,9 @@ class TimedGranules:
             if past and not np.array_equal(times[: len(past.times)], past.times):
                 raise _too_late(self.points.subject, np.setdiff1d(times, past.times)[0], past)
             return times, np.r_[times[0] - 0.5, (times[1:] + times[:-1]) / 2, times[-1] + 0.5]
-        days = np.r_[self.layers, [f(rows["time"]) for rows in self.points.rows for f in (np.min, np.max)]]
+        days = np.r_[
+            self.layers, self.points.span, [f(rows["time"]) for rows in self.points.rows for f in (np.min, np.max)]
+        ]
         if np.isnan(days).any():
             raise RefusedError(f"{self.points.subject} lacks a time on some or all values, which --step needs")
         if past and (steps_of(past.edges, days) < 0).any():
@@ -170,7 +172,9 @@ def _layer_times(field: Field, alone: bool, own: bool) -> tuple[np.ndarray, str]
     """
     dataset, dims = field.source.dataset, field.layer_dims
     if len(dims) > 1:
-        raise RefusedError(f"{field.subject} has maps along {' and '.join(dims)}; select all but the time")
+        raise RefusedError(
+            f"{field.subject} has maps along {' and '.join(dims)}; select all but the time, or give --by"
+        )
     others = set(field.array.dims) - set(field.grid.dims)
     names = [str(name) for name, one in dataset.variables.items() if set(dims) <= set(one.dims) <= others]
     timed = [name for name in names if role_of(dataset[name]) == "time" or name.lower() in ("t", "day", "days")]

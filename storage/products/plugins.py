@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
+from copy import copy
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import entry_points
@@ -14,7 +15,7 @@ from upsweep.core.messages import first_line, warn
 from upsweep.storage.faults import is_storage_fault
 from upsweep.storage.formats.datasets import open_source
 from upsweep.storage.location import Location
-from upsweep.storage.products.reader import Input, Reader
+from upsweep.storage.products.reader import AtLevel, Input, Reader
 
 _ADVICE = "mend or uninstall its package"
 _warn_once = cache(warn)
@@ -36,6 +37,10 @@ def installed() -> tuple[Reader, ...]:
 
 def open_input(item: Any, files: ExitStack, var: str | None = None, options: Any = None) -> Input:
     """From one of `each_input`, or from an Input, which is not opened again."""
+    if isinstance(item, AtLevel):
+        file = copy(open_input(item.item, files, var, options))
+        file.level = item.level
+        return file
     file = item if isinstance(item, Input) else Input(item, files)
     for reader in installed() if isinstance(item, Location) else ():
         if _recognises(reader, file) and not file.is_ours:

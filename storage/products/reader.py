@@ -13,7 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.levels import Level
 from upsweep.core.options.common import DateOrder
+from upsweep.storage.cf.levels import at_level
 from upsweep.storage.cf.tie_points import TiePoints
 from upsweep.storage.cf.times import DAYS
 from upsweep.storage.formats.datasets import HDF4, head_of, holds_arrays, open_source
@@ -22,6 +24,14 @@ from upsweep.storage.location import Location
 from upsweep.storage.source import IN_MEMORY, Source
 
 PIXEL_TIME_ATTRS = {"long_name": "time of the pixel", "units": DAYS}
+
+
+@dataclass(frozen=True, eq=False)
+class AtLevel:
+    """One of `each_input`, of which only one level is to be read."""
+
+    item: Any
+    level: Level
 
 
 class InputFile:
@@ -73,6 +83,7 @@ class Input(InputFile):
 
     var: str | None = None
     options: Any = None
+    level: Level | None = None
 
     @property
     def source(self) -> Source:
@@ -131,6 +142,12 @@ class Product:
     caveat: str = ""
     # Of a radar image in its own geometry.
     tie_points: TiePoints | None = None
+    level: Level | None = None
+
+    def at(self, level: Level | None) -> Product:
+        if level is None:
+            return self
+        return replace(self, source=replace(self.source, dataset=at_level(self.source.dataset, level)), level=level)
 
     def with_dates(self, order: DateOrder | None) -> Product:
         return replace(self, source=replace(self.source, date_order=order)) if order else self

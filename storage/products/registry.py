@@ -41,4 +41,4 @@ def open_product(item: Any, var: str | None, files: ExitStack, kind: Kind = "fie
     """From one of `each_input` that holds arrays."""
     file = open_input(item, files, var, options)
     reader = reader_for(file, kind)
-    return reader.read(file) if reader else Product(file.source, var)
+    return (reader.read(file) if reader else Product(file.source, var)).at(file.level)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,12 @@ from upsweep.core.region import Region, StepTile
 from upsweep.storage.location import Location
 from upsweep.storage.results.template import MapLayout, Template
 from upsweep.storage.stores.store import Store
+
+
+class Tile(Protocol):
+    @property
+    def label(self) -> str: ...
+
 
 Part = TypeVar("Part", Region, StepTile)
 
@@ -29,6 +35,10 @@ class Draft(Store):
     @classmethod
     def in_folder(cls, folder: Location) -> Draft:
         return cls(folder / "result", folder / "state")
+
+    def notes(self) -> dict[str, Any]:
+        """Its attributes, with those that `annotate` has added."""
+        return self.require_ours()
 
     def annotate(self, attrs: dict[str, Any], variable: str | None = None) -> None:
         stored = self.require_ours()
@@ -59,7 +69,7 @@ class Draft(Store):
                 "the output must be on a shared disk or in object storage"
             ) from None
 
-    def mark_done(self, region: Region | StepTile) -> None:
+    def mark_done(self, region: Tile) -> None:
         self.require_ours()
         (self.state / "done" / region.label).write(b"")
 

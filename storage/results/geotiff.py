@@ -15,6 +15,7 @@ import xarray as xr
 from rasterio.windows import Window
 
 from upsweep.core.grid import Grid
+from upsweep.core.levels import level_value
 from upsweep.core.messages import warn
 from upsweep.core.region import chunks
 from upsweep.core.units import METRES, plain_unit
@@ -60,9 +61,16 @@ def _georeference(dataset: xr.Dataset, template: Template) -> dict[str, Any]:
     return points or placed
 
 
-def _bands(dataset: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
-    """Each draw, each scale and each step in time is a band of its own."""
-    bands = {name: dataset[name] for name in names}
+def _bands(dataset: xr.Dataset, template: Template) -> dict[str, xr.DataArray]:
+    """Each level, each draw, each scale and each step in time is a band of its own."""
+    bands = {name: dataset[name] for name in template.maps}
+    for dim in template.levels:
+        labels = [level_value(label) for label in dataset[dim].values]
+        bands = {
+            f"{name}_{dim}_{label}": array.isel({dim: index})
+            for name, array in bands.items()
+            for index, label in enumerate(labels)
+        }
     for dim in ("time", "draw", "scale"):
         whole, bands = bands, {}
         for name, array in whole.items():
@@ -75,7 +83,7 @@ def _bands(dataset: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
 
 def write_geotiff(dataset: xr.Dataset, template: Template, tags: Mapping[str, Any], path: Path) -> None:
     """North up if the grid has coordinates, as GIS programs expect; otherwise in the input's order."""
-    bands, grid = _bands(dataset, template.maps), template.layout.grid
+    bands, grid = _bands(dataset, template), template.layout.grid
     height, width = grid.shape
     profile = {
         "driver": "GTiff", "height": height, "width": width, "count": len(bands), "dtype": "float64",

@@ -8,6 +8,7 @@ import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -52,6 +53,7 @@ class Output:
 
     # Of a result that is extended, the steps of time that stay as they are.
     kept_steps: int | None = None
+    _lent_draft: Draft | None = None
 
     def __init__(
         self,
@@ -63,6 +65,7 @@ class Output:
         attrs: Mapping[str, Any],
     ) -> None:
         self.location, self.template, self.regions = location, template, regions
+        self.sources, self.attrs = sources, dict(attrs)
         self.kind, self.retrieval = output_kind(location), str(recipe["retrieval"])
         if package := package_of(self.retrieval):
             recipe, attrs = {**recipe, "package": package}, {**attrs, "upsweep_package": package}
@@ -92,7 +95,13 @@ class Output:
 
     @property
     def draft(self) -> Draft:
-        return Draft.in_folder(self.workspace.folder / self.run.name)
+        return self._lent_draft or Draft.in_folder(self.workspace.folder / self.run.name)
+
+    def into(self, draft: Draft) -> Output:
+        """For a job whose result is a part of another's draft."""
+        part = copy(self)
+        part._lent_draft = draft
+        return part
 
     @property
     def bytes(self) -> int:

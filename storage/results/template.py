@@ -9,7 +9,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -98,6 +98,26 @@ class MapVariable:
     x_dim: str | None = None
 
 
+class ArrayAxis(NamedTuple):
+    dim: str
+    length: int
+    chunk: int
+
+
+class Array(NamedTuple):
+    axes: list[ArrayAxis]
+    variable: MapVariable | Table
+
+    @property
+    def dims(self) -> list[str]:
+        return [axis.dim for axis in self.axes]
+
+    def with_axes(self, place: int, sizes: dict[str, int]) -> Array:
+        """A chunk has one index of each."""
+        more = [ArrayAxis(dim, size, 1) for dim, size in sizes.items()]
+        return Array([*self.axes[:place], *more, *self.axes[place:]], self.variable)
+
+
 @dataclass(frozen=True, eq=False)
 class Template:
     """`coarse` holds any maps on blocks of `coarse_side` pixels, which are written whole, after all tiles.
@@ -112,6 +132,8 @@ class Template:
     coarse_side: int = 1
     tables: dict[str, Table] = field(default_factory=dict)
     lon_lat: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    # The length of each dimension of depths, bands or members.
+    levels: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def on_grid(cls, grid: Grid, variables: dict[str, MapVariable], chunk: int, crs: Any = None) -> Template:
@@ -244,33 +266,35 @@ class Template:
             self.coordinates.to_zarr(MemoryStore(files), consolidated=False, zarr_format=3, write_empty_chunks=True)
         for name in files.keys() - {"zarr.json"}:
             (store / name).write(files[name].to_bytes())
-        for part in filter(None, (self, self.coarse)):
-            part._create_maps(store)
-        for name, table in self.tables.items():
-            _create_array(store, name, list(zip(table.sizes, table.shape, table.chunks, strict=True)), table)
+        for name, array in self.arrays.items():
+            _create_array(store, name, array)
         return dict(json.loads(files["zarr.json"].to_bytes())["attributes"])
 
-    def _create_maps(self, store: Location) -> None:
-        layout = self.layout
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """The maps and the tables."""
+        layout, arrays = self.layout, {}
         sizes = dict(zip(layout.grid.dims, layout.grid.shape, strict=True))
-        axes = [(dim, sizes.get(dim, 1), layout.chunk) for dim in layout.dims]
-        axes[:1] = [("time", layout.steps, 1)] if layout.steps else axes[:1]
+        axes = [ArrayAxis(dim, sizes.get(dim, 1), layout.chunk) for dim in layout.dims]
+        axes[:1] = [ArrayAxis("time", layout.steps, 1)] if layout.steps else axes[:1]
         for name, variable in self.variables.items():
-            own = [(variable.x_dim or dim, *rest) if dim == layout.grid.x.dim else (dim, *rest) for dim, *rest in axes]
-            _create_array(store, name, [(*variable.stack, STACK_CHUNK), *own] if variable.stack else own, variable)
+            own = [a._replace(dim=variable.x_dim or a.dim) if a.dim == layout.grid.x.dim else a for a in axes]
+            arrays[name] = Array([ArrayAxis(*variable.stack, STACK_CHUNK), *own] if variable.stack else own, variable)
+        for name, table in self.tables.items():
+            arrays[name] = Array(list(map(ArrayAxis, table.sizes, table.shape, table.chunks)), table)
+        return arrays | (self.coarse.arrays if self.coarse else {})
 
 
-def _create_array(store: Location, name: str, axes: list[Any], variable: MapVariable | Table) -> None:
-    """Each axis has a name, a length and a chunk's length."""
+def _create_array(store: Location, name: str, array: Array) -> None:
     if not (store / name / "zarr.json").exists():
         zarr.create_array(
             store.zarr_store(),
             name=name,
-            shape=tuple(size for _, size, _ in axes),
-            chunks=tuple(min(size, chunk) for _, size, chunk in axes),
-            dimension_names=[dim for dim, _, _ in axes],
-            dtype=variable.dtype,
+            shape=tuple(axis.length for axis in array.axes),
+            chunks=tuple(min(axis.length, axis.chunk) for axis in array.axes),
+            dimension_names=array.dims,
+            dtype=array.variable.dtype,
             # Zero is a good flag, which a lost chunk must not pass for.
-            fill_value=np.nan if variable.dtype.startswith("float") else -1,
-            attributes=variable.attrs,
+            fill_value=np.nan if array.variable.dtype.startswith("float") else -1,
+            attributes=array.variable.attrs,
         )

@@ -32,7 +32,7 @@ def test_a_disk_that_fills_at_any_write_loses_nothing(tmp_path, disk, suffix, ca
     """Each run has one more page for its result than the last, and so gets a little further."""
     granules(tmp_path, 1)
     output = f"{disk}/{{group}}.{suffix}"
-    campaign = campaign_file(tmp_path, "g*.nc", output, tile=24 if suffix == "zarr" else 64, retries=0)
+    campaign = campaign_file(tmp_path, "g*.nc", output, tile=16 if suffix == "zarr" else 64, retries=0)
     (disk / "other").write_text("This fills the first page.")
     for pages in range(100):
         # The campaign's records pile up.

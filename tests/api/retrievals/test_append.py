@@ -221,7 +221,7 @@ def test_a_damaged_store_is_not_carried_on(tmp_path, lost):
     [
         ([sequence(2).t[0], sequence(2, 13).t[1]], {}, "not on the grid"),
         (sequence(2).t * np.nan, {}, "no valid values"),
-        (sequence(2).t.expand_dims(depth=2), {}, "select all but the time"),
+        (sequence(2).t.expand_dims(camera=2), {}, "select all but the time"),
         (sequence(2).t.assign_coords(time=[0, np.nan]), {}, "missing value"),
         (table(9, 0, 9, 0, 9).assign(time=1.0), {}, "give --step"),
         (table(9, 0, 9, 0, 9), {"step": "1D"}, "lacks a time"),

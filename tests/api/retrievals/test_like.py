@@ -71,7 +71,8 @@ def test_points_in_degrees_give_the_map_of_points_projected_by_hand(crs):
     for name in ("t", "t_sd"):
         np.testing.assert_allclose(result[name], by_hand[name][::-1], atol=1e-5)
     assert np.abs(result.t - truth(lon, lat)).mean() < 0.1
-    assert result.y.equals(grid.y) and "other" not in result
+    assert result.y.equals(grid.y)
+    assert "other" not in result
     assert pyproj.CRS.from_cf(result[result.t.attrs["grid_mapping"]].attrs) == pyproj.CRS(crs)
 
 
@@ -90,7 +91,8 @@ def test_a_geotiff_is_a_target_and_a_result_and_is_scored_and_reported_in_degree
         assert first.crs.to_epsg() == 3413
         np.testing.assert_allclose(first.read(1), second.t, atol=1e-5)
     scores = upsweep.score(second, table)
-    assert scores["n"] == len(degrees) and scores["rmse"] < 0.1
+    assert scores["n"] == len(degrees)
+    assert scores["rmse"] < 0.1
     page = upsweep.report(tmp_path / "second.zarr")
     assert "Residuals" in page
     assert str(tmp_path / "first.tif") in json.loads(second.attrs["upsweep_inputs"])
@@ -99,7 +101,8 @@ def test_a_geotiff_is_a_target_and_a_result_and_is_scored_and_reported_in_degree
 def test_a_grid_is_reprojected_with_its_own_mask_or_with_the_targets():
     grid, (lon, lat) = grid_in("EPSG:32633")
     result = plainly(images(), like=grid, mask="sea")
-    assert result.t.notnull().values[lon < 15.8].all() and result.t.isnull().values[lon > 16.2].all()
+    assert result.t.notnull().values[lon < 15.8].all()
+    assert result.t.isnull().values[lon > 16.2].all()
     assert np.abs(result.t - truth(lon, lat)).mean() < 0.1
     grid["north"] = grid.other + (lat > 46)
     np.testing.assert_array_equal(plainly(images(), var="t", like=grid, mask="north").t.notnull(), lat > 46)
@@ -120,7 +123,8 @@ def test_a_curvilinear_grid_gets_the_estimates_at_its_pixels():
     swath = xr.Dataset({"other": (("j", "i"), lon)}, {"lat": (("j", "i"), lat), "lon": (("j", "i"), lon)})
     result = plainly(degrees, 1, like=swath, samples=2)
     at = plainly(degrees, 1, at=pd.DataFrame({"lon": lon.ravel()[1:], "lat": lat.ravel()[1:]}))
-    assert result.t_samples.dims == ("draw", "j", "i") and np.isnan(result.t[0, 0])
+    assert result.t_samples.dims == ("draw", "j", "i")
+    assert np.isnan(result.t[0, 0])
     for name in ("t", "t_sd", "lon"):
         np.testing.assert_allclose(result[name].values.ravel()[1:], at[name], atol=1e-9)
 

@@ -1,0 +1,95 @@
+"""One job for each level of a field, side by side."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from upsweep.core.errors import UpsweepError
+from upsweep.core.levels import Level
+from upsweep.graphs.executors import Executor
+from upsweep.graphs.job import Job, Needs
+from upsweep.storage.location import Location
+from upsweep.storage.results.levels import LEVELS, Index, LevelDraft, LevelTile, folder_name
+from upsweep.storage.results.output import Output
+
+# A level with so much scratch has tasks enough to fill a cluster by itself.
+_SCRATCH_AT_ONCE, _MOST_AT_ONCE = 4e9, 64
+_MOST_BRIEF = 4
+
+
+class LevelJob(NamedTuple):
+    """`output` is the one that the level would have by itself."""
+
+    level: Level
+    job: Job
+    output: Output
+
+
+@dataclass(frozen=True, eq=False)
+class ForEachLevel:
+    jobs: dict[Index, LevelJob]
+
+    @property
+    def tiles(self) -> list[LevelTile]:
+        return [LevelTile(index, part) for index, each in self.jobs.items() for part in each.output.regions]
+
+    def needs(self) -> Needs:
+        each = [one.job.needs() for one in self.jobs.values()]
+        at_once = self._at_once(each)
+        return Needs(
+            dict(sum((Counter(one.tasks) for one in each), Counter[str]())),
+            at_once * max(one.useful_workers for one in each),
+            max(one.worker_bytes for one in each),
+            at_once * max(one.scratch_bytes for one in each),
+            at_once * max(one.kept_bytes for one in each),
+            brief=len(each) <= _MOST_BRIEF and all(one.brief for one in each),
+            filled=min(one.filled for one in each),
+        )
+
+    def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[LevelTile]) -> None:
+        drafts = {index: LevelDraft.of(output.draft, output.template, index) for index in self.jobs}
+        left: dict[Index, list[Any]] = {index: [] for index in self.jobs}
+        for tile in unfinished:
+            left[tile.level].append(tile.part)
+
+        def run_one(index: Index, executor: Executor) -> None:
+            level, job, own = self.jobs[index]
+            # A job gathers its tables after its last tile.
+            if left[index] or not (drafts[index].state / "finished").exists():
+                with naming(level):
+                    job.run(executor, own.into(drafts[index]), scratch / folder_name(index), left[index])
+                (drafts[index].state / "finished").write(b"")
+                (scratch / folder_name(index)).discard()
+
+        at_once = self._at_once([one.job.needs() for one in self.jobs.values()])
+        with executor.stage(f"Mapping {len(self.jobs):,} levels"):
+            executor.side_by_side([partial(run_one, index) for index in self.jobs], at_once)
+        output.draft.annotate({LEVELS: json.dumps([_entry(self.jobs[index], drafts[index]) for index in self.jobs])})
+
+    @staticmethod
+    def _at_once(each: list[Needs]) -> int:
+        room = _SCRATCH_AT_ONCE // max(1, *(one.scratch_bytes + one.kept_bytes for one in each))
+        return max(1, int(min(len(each), _MOST_AT_ONCE, room)))
+
+
+@contextmanager
+def naming(level: Level) -> Iterator[None]:
+    try:
+        yield
+    except UpsweepError as error:
+        error.args = (f"{error} (at {level})",)
+        raise
+
+
+def _entry(one: LevelJob, draft: LevelDraft) -> dict[str, Any]:
+    notes = {"upsweep_dropped": one.output.attrs["upsweep_dropped"]} | draft.notes()
+    return {"at": one.level.at} | {
+        key.removeprefix("upsweep_"): json.loads(value) if isinstance(value, str) else value
+        for key, value in notes.items()
+    }

@@ -28,7 +28,7 @@ from upsweep.kernels.field.footprints import Footprints
 from upsweep.models import saving
 from upsweep.models.fitted import Fitted
 from upsweep.models.targets import Targets
-from upsweep.retrievals.fields import tell_of, with_inherited, with_inherited_prior
+from upsweep.retrievals.fields import tell_of, with_inherited_prior, with_parameters_settled
 from upsweep.signature import takes
 from upsweep.storage.cf.conventions import of_values
 from upsweep.storage.formats.sources import open_one
@@ -69,7 +69,7 @@ def fit(data: Any, **options: Any) -> Model:
         require_one_field(data, chosen, chosen.other_variables, "and a Model is of one field")
         source = FieldSource.open(data, with_inherited_prior(chosen), files, for_points=True)
         tell_of(source, chosen.quiet)
-        job = Interpolation.plan(source, with_inherited(chosen, options, source))
+        job = Interpolation.plan(source, with_parameters_settled(chosen, options, source))
         pixels = sum(tile.region.size for tile in job.step_tiles)
         held = pixels * (_POSTERIOR_BYTES + _LAYER_BYTES * source.gridded.layers) + job.needs().scratch_bytes
         require_memory(source.subject, 1, job.needs().worker_bytes + held)

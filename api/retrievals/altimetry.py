@@ -13,7 +13,7 @@ from upsweep.core.options.altimetry import AltimetryOptions
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.kernels.altimetry.steps import sea_level
 from upsweep.lifecycle import Plan, Request
-from upsweep.retrievals.fields import field_plan, tell_of, with_inherited, with_inherited_prior
+from upsweep.retrievals.fields import field_plan, tell_of, with_inherited_prior, with_parameters_settled
 from upsweep.retrievals.levels import plan_levels
 from upsweep.storage.inputs.field_source import FieldSource, open_at
 from upsweep.storage.inputs.point_sources import open_points
@@ -71,7 +71,7 @@ def _plan_field(request: Request) -> Plan:
         source = _with_map(source, Extra.GEOID_SD, geoid.sd, geoid.sd)
     elif geoid and geoid.height:
         source = _with_map(source, Extra.GEOID_SD, Steepness(geoid.height), geoid.height)
-    chosen = with_inherited(chosen, options, source)
+    chosen = with_parameters_settled(chosen, options, source)
     tell_of(source, chosen.quiet)
     job = replace(
         Interpolation.plan(source, chosen),

@@ -18,7 +18,7 @@ from upsweep.core.units import units_differ
 from upsweep.graphs.assimilate import Assimilation, require_size
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
 from upsweep.lifecycle import Plan, Request
-from upsweep.retrievals.fields import provenance, tell_of, with_inherited
+from upsweep.retrievals.fields import provenance, tell_of, with_parameters_settled
 from upsweep.retrievals.levels import plan_levels
 from upsweep.storage.inputs.field_source import column_mask
 from upsweep.storage.inputs.filter_memory import Memory
@@ -69,7 +69,7 @@ def _plan_field(request: Request) -> Plan:
     tell_of(source, chosen.quiet)
     job = _with_whole_model(sequence, chosen, files)
     if not job:
-        chosen, scaling, windows = plan_fit(source, with_inherited(chosen, options, source))
+        chosen, scaling, windows = plan_fit(source, with_parameters_settled(chosen, options, source))
         job = Assimilation(chosen, source, _memory(sequence, chosen, scaling), windows=windows)
     job = replace(job, holdout=plan_holdout(source, job.options))
     recipe, attrs = provenance("assimilate", source, job.options)

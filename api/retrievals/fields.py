@@ -20,6 +20,7 @@ from upsweep.lifecycle import Plan
 from upsweep.retrievals.earlier_result import earlier_result
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.measurements import Measurements
+from upsweep.storage.inputs.twins import twins_against
 from upsweep.storage.location import Location
 from upsweep.storage.results.field_variables import field_template
 from upsweep.storage.results.output import Output, output_kind
@@ -101,7 +102,22 @@ def with_inherited_prior(chosen: Chosen) -> Chosen:
         return chosen.model_copy(update={"prior": earlier.options["prior"]})
 
 
-def with_inherited(chosen: Chosen, given: dict[str, Any], ours: FieldSource) -> Chosen:
+def with_parameters_settled(chosen: Chosen, given: dict[str, Any], source: FieldSource) -> Chosen:
+    """With those that are fixed for these data."""
+    chosen = _with_inherited(chosen, given, source)
+    noise_sd = chosen.param.get("noise_sd")
+    # The fit would explain such a pair by a field that is millions of times too large.
+    is_fitted = chosen.prior != "fractal" and "sd" not in chosen.param
+    if noise_sd is None or not is_fitted or not (twins := twins_against(source, noise_sd)):
+        return chosen
+    warn(
+        f"{source.subject} is both {twins.values[0]:g} and {twins.values[1]:g} at almost one place ({twins.x:g}, "
+        f"{twins.y:g}), which a noise_sd of {noise_sd:g} cannot explain, so the noise is fitted instead"
+    )
+    return chosen.model_copy(update={"param": {k: v for k, v in chosen.param.items() if k != "noise_sd"}})
+
+
+def _with_inherited(chosen: Chosen, given: dict[str, Any], ours: FieldSource) -> Chosen:
     """With the prior and parameters of --params-from; any --param wins over them."""
     if chosen.params_from is None:
         return chosen

@@ -9,7 +9,7 @@ from upsweep.graphs.interpolate import Interpolation
 from upsweep.kernels.field.fitting import Step
 from upsweep.kernels.field.steps import FIELD
 from upsweep.lifecycle import Plan, Request
-from upsweep.retrievals.fields import field_plan, tell_of, with_inherited, with_inherited_prior
+from upsweep.retrievals.fields import field_plan, tell_of, with_inherited_prior, with_parameters_settled
 from upsweep.retrievals.levels import plan_levels
 from upsweep.storage.inputs.field_source import FieldSource
 
@@ -32,7 +32,7 @@ def plan_with_steps(request: Request, steps: tuple[Step, ...]) -> Plan:
 
 def _plan_field(request: Request, steps: tuple[Step, ...]) -> Plan:
     source = FieldSource.open(request.data, with_inherited_prior(request.options), request.files)
-    chosen = with_inherited(request.options, request.given, source)
+    chosen = with_parameters_settled(request.options, request.given, source)
     tell_of(source, chosen.quiet)
     if chosen.prior == "fractal":
         # Importing it loads its compiled kernels, which the other priors need not wait for.

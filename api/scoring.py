@@ -5,13 +5,14 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis
-from upsweep.core.levels import Level
+from upsweep.core.levels import Level, level_value
 from upsweep.core.messages import warn
 from upsweep.core.options.commands import ScoreOptions
 from upsweep.core.region import chunks
@@ -24,7 +25,7 @@ from upsweep.storage.cf.sampling import bilinear
 from upsweep.storage.formats.array_tables import scattered
 from upsweep.storage.formats.sources import open_one
 from upsweep.storage.inputs.estimates import Estimates, intervals_of
-from upsweep.storage.inputs.levels import Levels
+from upsweep.storage.inputs.levels import Levels, require_one_field
 from upsweep.storage.inputs.measurements import Measurements
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points
 from upsweep.storage.inputs.point_tables import first_opened, variable_names
@@ -61,8 +62,9 @@ def score(result: Any, truth: Any, **options: Any) -> dict[str, float]:
         truth_names, levels = variable_names(truth[0], chosen.var), levels_of(source)
         name = _estimated(levels[0][1] if levels else source, chosen.var, truth_names)
         reading = chosen.model_copy(update={"var": chosen.var or (name if name in truth_names else None)})
+        pairs_of = partial(_paired, levels, truth_names) if levels else partial(_alone, source)
         sums, count, total, is_mask, pairs = np.zeros(len(SCORES)), 0, 0, name == "clear_probability", []
-        for field, its_truth in _paired(levels, truth, reading, truth_names) if levels else [(source, truth)]:
+        for field, its_truth in pairs_of(truth, reading):
             known = _compared(field, name, its_truth, reading, files)
             inverted = _is_inverted(field, name, known.name, chosen.invert)
             noise_sd = float(field.dataset[f"{name}_sd"].attrs.get("noise_sd", 0))
@@ -93,7 +95,7 @@ def score(result: Any, truth: Any, **options: Any) -> dict[str, float]:
 
 
 def _paired(
-    levels: list[tuple[Level, Source]], truth: list[Any], reading: ScoreOptions, truth_names: set[str]
+    levels: list[tuple[Level, Source]], truth_names: set[str], truth: list[Any], reading: ScoreOptions
 ) -> list[tuple[Source, list[Any]]]:
     """Each level of a result, and the truth at that level."""
     names, result = list(levels[0][0].at), levels[0][1]
@@ -101,9 +103,9 @@ def _paired(
     if lacking := [name for name in names if name.lower() not in known]:
         if levels[1:]:
             raise RefusedError(
-                f"{result}: it has a map for each {lacking[0]}, and the truth has no {lacking[0]}; add it"
+                f"{result}: it has a map for each {lacking[0]}, and the truth has no {lacking[0]}; name one so"
             )
-        return [(result, truth)]
+        return _alone(result, truth, reading)
     theirs = Levels.along(truth, reading, names)
     pairs = [(source, data) for level, source in levels if (data := theirs.data_at(level))]
     if not pairs:
@@ -111,6 +113,17 @@ def _paired(
     if len(pairs) < len(theirs.inputs):
         warn(f"the result lacks {len(theirs.inputs) - len(pairs)} of the truth's levels, which are not scored")
     return pairs
+
+
+def _alone(result: Source, truth: list[Any], reading: ScoreOptions) -> list[tuple[Source, list[Any]]]:
+    """A result of one field, and the truth at any level that it states."""
+    if theirs := Levels.find(truth, reading, reading.level_names):
+        stated = {name: result.dataset[name].values for name in theirs.dims if name in result.dataset.variables}
+        at = {name: level_value(values.item()) for name, values in stated.items() if values.size == 1}
+        if len(at) == len(theirs.dims) and (data := theirs.data_at(Level(at))):
+            return [(result, data)]
+        require_one_field(truth, reading, (), f"and {result} is at none of them that it states")
+    return [(result, truth)]
 
 
 def _compared(source: Source, name: str, truth: list[Any], reading: ScoreOptions, files: ExitStack) -> _Comparison:

@@ -21,7 +21,7 @@ HEADER = "| Benchmark | Figure | Result | Target |\n|---|---|---|---|\n"
 
 # A script's name, and any part of it.
 SPEED = (
-    "peer_vecchia", "peer_cholmod", "granule", "peer_kriging", "start_up",
+    "peer_vecchia", "peer_cholmod", "granule", "peer_kriging", "start_up", "levels",
     *(f"scaling {name}" for name in (*retrievals(), "windows")), "large_grid growth",
     "filter_speed", "cloud_speed", "fraction_speed", "terrain_speed chains", "terrain_speed memory", "campaign",
     "fractal_tree speed", "fractal_tree sweeps", "fractal_tree command", "tree_sizes",

@@ -148,3 +148,9 @@ class Grid:
             edges[0] = np.sin(np.radians(np.clip(edges[0], -90, 90)))
         heights, widths = (np.diff(lines)[part] for lines, part in zip(edges, region.slices, strict=True))
         return np.outer(heights, widths)
+
+
+def on_unit_sphere(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """(positions, 3), from degrees."""
+    lat, lon = np.radians(lat), np.radians(lon)
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

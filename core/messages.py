@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Mapping
+from contextvars import ContextVar
 
 # A password may hold slashes, as half of AWS's keys do. Digits after the colon are a port.
 _LOGIN = re.compile(r"(?<=://)(?:[^\s/:@]+:(?!\d+/)[^\s@?]*@(?:[^\s/]*@)?|[^\s/]*@)")
@@ -10,6 +11,8 @@ _QUERY = re.compile(r"(?P<start>(?<!\w)(?P<scheme>\w+)://[^\s?]*)(?P<query>\?\S*
 _WEB = {"http", "https", "ftp", "ws", "wss"}
 # In a bucket, a question mark may be a wildcard, as in s3://b/day?.nc or s3://b/day?/*.
 _REST_OF_A_PATTERN = re.compile(r"(?:[^=&]*(?:\.[A-Za-z]\w{0,6}|\*)|[^=&]*\?)(?::\w+)?[:,;)'\"]*")
+# Ends each warning, to tell which part of a run it is about.
+ASIDE = ContextVar("aside", default="")
 
 
 def printable(text: str) -> str:
@@ -44,7 +47,7 @@ def say(text: str, quiet: bool = False) -> None:
 
 
 def warn(text: str) -> None:
-    say(f"warning: {text}")
+    say(f"warning: {text}{ASIDE.get()}")
 
 
 def size_in_words(size: float) -> str:

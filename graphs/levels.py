@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from upsweep.core.errors import UpsweepError
 from upsweep.core.levels import Level
+from upsweep.core.messages import ASIDE
 from upsweep.graphs.executors import Executor
 from upsweep.graphs.job import Job, Needs
 from upsweep.storage.location import Location
@@ -80,11 +81,14 @@ class ForEachLevel:
 
 @contextmanager
 def naming(level: Level) -> Iterator[None]:
+    token = ASIDE.set(f" (at {level})")
     try:
         yield
     except UpsweepError as error:
-        error.args = (f"{error} (at {level})",)
+        error.args = (f"{error}{ASIDE.get()}",)
         raise
+    finally:
+        ASIDE.reset(token)
 
 
 def _entry(one: LevelJob, draft: LevelDraft) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.levels import Level
 from upsweep.core.options.common import DateOrder
 from upsweep.storage.location import Location
 
@@ -22,6 +23,8 @@ class Source:
     location: Location = IN_MEMORY
     # Of any dates that it holds as text.
     date_order: DateOrder | None = None
+    # The one that is read, of several.
+    level: Level | None = None
 
     def __str__(self) -> str:
         return "the given data" if self.location is IN_MEMORY else str(self.location)

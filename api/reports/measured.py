@@ -19,6 +19,7 @@ from upsweep.core.region import Region
 from upsweep.core.retrievals import resolved
 from upsweep.reports.result import MOST_POINTS, Picture, Result, stride_of
 from upsweep.storage.cf.fields import Field
+from upsweep.storage.cf.reprojection import DEGREES
 from upsweep.storage.formats.array_tables import ArrayPiece
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.inputs.estimates import intervals_of, steps_of
@@ -29,7 +30,7 @@ from upsweep.storage.inputs.point_sources import is_table, open_points
 from upsweep.storage.inputs.point_tables import variable_names
 from upsweep.storage.inputs.points import Points
 from upsweep.storage.inputs.radar import RadarImage
-from upsweep.storage.inputs.target import Target
+from upsweep.storage.inputs.target import Target, moved
 from upsweep.storage.inputs.views import Views
 from upsweep.storage.location import Location
 
@@ -126,7 +127,11 @@ def _field(result: Result, data: Any, steps: list[int], files: ExitStack) -> Pic
         raise RefusedError(f"{result.source} does not keep the times of its steps; a .nc or a .zarr does")
     points = open_points(data, options, files)
     if given.get("like"):
-        points = Target(Field.named(replace(result.source, dataset=result.dataset), result.name)).placed(points, files)
+        target = Target(Field.named(replace(result.source, dataset=result.dataset), result.name))
+        if target.grid.labelled:
+            points = target.placed(points, files)
+        else:
+            points, like = moved(points, DEGREES, None, files), replace(like, grid=None, spherical=True)
     intervals = _intervals(result, points) if is_timed else None
     every, kept = points.rows.count // MOST_POINTS + 1, {step: list[np.ndarray]() for step in steps}
     sums = np.zeros((len(steps), 2, like.values.size))

@@ -39,7 +39,8 @@ def tell_of(source: FieldSource, quiet: bool) -> None:
         (ny, nx), step = source.grid.shape, source.grid.x.step or source.grid.y.step
         size = f" of {step:g}{'°' * source.grid.spherical}" if step else ""
         maps = "" if source.steps is None else f", in {len(source.steps) - 1} steps"
-        say(f"{source.subject} has {source.survey.count:,} values, for {ny} x {nx} pixels{size}{maps}", quiet)
+        grid = f"{'for' if source.at is None else 'on a working grid of'} {ny} x {nx} pixels{size}"
+        say(f"{source.subject} has {source.survey.count:,} values, {grid}{maps}", quiet)
         tell_of_dropped(source.subject, source.survey.dropped, quiet)
     if source.at is not None and (lost := int((~source.at_on_mesh()["wanted"] & np.isfinite(source.at["y"])).sum())):
         advice = "" if source.like or source.target else "; --bounds sets the grid"

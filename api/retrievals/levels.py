@@ -62,7 +62,8 @@ def plan_levels(request: Request, plan_field: Callable[[Request], Any], seeks: b
         except TooLittleDataError as error:
             empty[key] = error
     if not plans:
-        raise next(iter(empty.values()))
+        cause = next(iter(empty.values()))
+        raise type(cause)(f"{cause}. None of its {len(empty):,} levels can be mapped; --by none pools them")
     # What --where has screened out was not wanted.
     empty = {key: error for key, error in empty.items() if not (options.where and isinstance(error, NoDataError))}
     if len(plans) == 1 and not empty:
@@ -118,7 +119,8 @@ def _joined(request: Request, levels: Levels, plans: dict[Key, Plan], empty: dic
     job = ForEachLevel(dict(sorted(jobs.items())))
     outputs = {index: each.output for index, each in job.jobs.items()}
     template = LevelsTemplate.of({i: o.template for i, o in outputs.items()}, coordinates, list(axes), first.subject)
-    say(f"{first.subject} has {len(jobs):,} levels of {' and '.join(levels.dims)}; each gets a map", options.quiet)
+    along = " and ".join(levels.dims)
+    say(f"{first.subject} has {len(jobs):,} levels of {along}; each gets a map, unless --by none", options.quiet)
     if empty:
         names = listed([str(levels.level(key)) for key in empty])
         warn(f"the maps at {names} are NaN: {next(iter(empty.values()))}")

@@ -12,7 +12,6 @@ from upsweep.core.options.common import (
     Layer,
     LevelOptions,
     Options,
-    ReadOptions,
     RunOptions,
     WriteOptions,
     as_list,
@@ -23,7 +22,7 @@ class IngestOptions(WriteOptions, ViewOptions, LevelOptions):
     pass
 
 
-class ScoreOptions(ReadOptions):
+class ScoreOptions(LevelOptions):
     invert: bool = Field(False, description="the true mask is 1 where cloudy, and 0 where clear")
     exact_truth: bool = Field(False, description="the truth has no noise: do not add noise_sd to the spread")
 

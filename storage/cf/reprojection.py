@@ -86,3 +86,6 @@ class Reference(NamedTuple):
         if unit.startswith("rad") and (height := self.crs.to_cf().get("perspective_point_height")):
             return float(height)
         raise RefusedError(f"{self.subject}: its x is in {unit!r}, which {self.crs.name} cannot take; give it in m")
+
+
+DEGREES = Reference("lon and lat", spherical=True)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.levels import Level
 from upsweep.core.options.common import file_and_variable
 from upsweep.storage.cf.fields import Field
+from upsweep.storage.cf.levels import at_level
 from upsweep.storage.formats.sources import only_input
 from upsweep.storage.products.plugins import open_input
 from upsweep.storage.source import Source
@@ -17,7 +20,7 @@ def companion(given: Any, main: Field, flag: str, files: ExitStack) -> Field:
     """On the main variable's pixels: a variable beside it, FILE:VAR, a file, or a DataArray."""
     if is_bare_name(given) or (isinstance(given, str) and given in main.source.dataset.variables):
         return Field.named(main.source, given, flag).one_map(flag).on(main)
-    return in_file(given, flag, files).on(main)
+    return in_file(given, flag, files, level=main.source.level).on(main)
 
 
 def named_map(given: Any, flag: str, spherical: bool, files: ExitStack, usual: tuple[str, ...] = ()) -> Field:
@@ -34,9 +37,10 @@ def open_maps(given: Any, files: ExitStack) -> Source:
     return open_input(only_input(given), files).source
 
 
-def in_file(given: Any, flag: str, files: ExitStack, usual: tuple[str, ...] = ()) -> Field:
+def in_file(given: Any, flag: str, files: ExitStack, usual: tuple[str, ...] = (), level: Level | None = None) -> Field:
     given, name = file_and_variable(given) if isinstance(given, str) else (given, None)
     source = open_maps(given, files)
+    source = replace(source, dataset=at_level(source.dataset, level)) if level else source
     name = name or next((each for each in usual if each in source.dataset.variables), None)
     return Field.chosen(source, name, f"{flag} FILE:VAR").one_map(flag)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.grid import Axis
+from upsweep.core.grid import Axis, on_unit_sphere
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.sampling import bilinear
 from upsweep.storage.cf.times import days_of_dates, days_of_numbers
@@ -87,10 +87,7 @@ class Estimates:
         return found
 
     def _places(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        if not self.spherical:
-            return np.column_stack([y, x])
-        lat, lon = np.radians(y), np.radians(x)
-        return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        return on_unit_sphere(y, x) if self.spherical else np.column_stack([y, x])
 
     def _with_times(self, places: np.ndarray, times: np.ndarray) -> np.ndarray:
         """A second counts as much as the slack in position."""

@@ -18,7 +18,7 @@ from upsweep.core.options.field import FieldOptions
 from upsweep.core.region import Region
 from upsweep.core.time_steps import step_edges
 from upsweep.storage.cf.fields import Field, description_of
-from upsweep.storage.cf.reprojection import Reference
+from upsweep.storage.cf.reprojection import DEGREES
 from upsweep.storage.cf.sampling import Map, Regridded, at_pixels
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.inputs.blocks import Survey
@@ -114,6 +114,7 @@ class FieldSource:
     ) -> FieldSource:  # fmt: skip
         """The `surfaces` are subtracted. With `slot_days`, the fit's intervals are about so long, and not the steps."""
         points, at, home = placed(points, at, like, target, files)
+        points = target.unmasked(points, files) if target and at else points
         grid = home.grid if home else working_grid(points, options, for_points)
         maps, named = maps_for(options, home, grid, files)
         scatter, steps, slots = Scatter.of(points, maps, files, list(surfaces), bool(like)), None, None
@@ -264,6 +265,8 @@ def open_at(options: FieldOptions, files: ExitStack) -> Points | None:
 
 def open_target(data: list[Any], options: FieldOptions, files: ExitStack) -> Target:
     target = Target.open(options.like, files)
+    if options.column_mask and not column_mask(options, target) and target.is_curvilinear_for(DEGREES):
+        target = target.masked_by(options.column_mask)
     if is_table(data, options.var) or is_swath(data, options.var):
         return target
     product = open_product(data[0], options.var, files)
@@ -281,7 +284,7 @@ def placed(
 ) -> tuple[Points, Points | None, Home]:
     """The measurements and any positions of the estimates, in the same coordinates; and whose grid the result has."""
     if target and target.is_curvilinear_for(reference_of(points)):
-        degrees = Reference(str(target.field.source), spherical=True)
+        degrees = DEGREES._replace(subject=str(target.field.source))
         return moved(points, degrees, None, files), target.pixels(files), None
     if target:
         return target.placed(points, files), None, target

@@ -16,6 +16,7 @@ from upsweep.core.errors import NoDataError, RefusedError
 from upsweep.core.levels import Level, Value, level_value
 from upsweep.core.messages import warn
 from upsweep.core.options.common import LevelOptions, ReadOptions
+from upsweep.core.units import units_differ
 from upsweep.storage.cf.axes import role_of
 from upsweep.storage.cf.levels import may_be_level
 from upsweep.storage.formats.array_tables import ArrayTable
@@ -79,7 +80,7 @@ class Levels:
                 inputs.setdefault(key, []).append(item)
             if len(inputs) > MAX_LEVELS:
                 raise _too_many(first.subject, [*names, *columns])
-        if lost := sum(census.missing.get(name, 0) for name in columns):
+        if lost := sum(census.missing[name.lower()] for name in columns):
             warn(f"{first.subject}: {lost:,} values have no {' or '.join(columns)}, and are left out")
         dims = {name: first.dims.get(name, name) for name in (*names, *columns)}
         return cls(first.subject, dims, frozenset(columns), inputs, first.coordinates)
@@ -119,7 +120,7 @@ def require_one_field(items: list[Any], options: LevelOptions, besides: tuple[An
     if levels and sum(not options.where or _has_values(levels.data(key), options) for key in levels.inputs) > 1:
         raise RefusedError(
             f"{levels.subject} has levels of {' and '.join(levels.dims)}, {advice}; "
-            "map it into a new result as it is, keep one level with --where, or pool them with --by none"
+            "map it as it is, keep one level with --where, or pool them with --by none"
         )
 
 
@@ -195,6 +196,10 @@ class _Holding:
             # A sensor's height, or a granule's, is no level if the maps differ in time.
             is_timed = any(role_of(dataset[each]) == "time" for each in along)
             wanted = [each for each in dict.fromkeys([dim, *along]) if is_wanted(each)]
+            # Profiles may each have depths of their own, which then tell their levels.
+            owns = [each for each in table.names if dim in dataset[each].dims and is_wanted(each)]
+            if not grid and owns and not set(owns) & set(along):
+                continue
             if wanted and not (is_timed and not is_wanted(dim)):
                 named[next((each for each in wanted if each in along), dim)] = dim, along
         for name, (dim, along) in named.items():
@@ -214,6 +219,12 @@ class _Holding:
             c for c in columns if c.lower() not in spelt
         ]:
             raise RefusedError(f"{self.subject} has no {name}, and {first.subject} has; add it, or give --by none")
+        for name in (name for name in (*names, *columns) if name in self.coordinates):
+            ours, theirs = (each.coordinates[name].attrs.get("units") for each in (self, first))
+            if units_differ(ours, theirs):
+                raise RefusedError(
+                    f"{self.subject} has {name} in {ours!r}, and {first.subject} in {theirs!r}; convert one"
+                )
         if math.prod(len(self.values[name]) for name in names) > MAX_LEVELS:
             raise _too_many(self.subject, names)
         rows: Any = [()]

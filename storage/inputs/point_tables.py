@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -56,7 +57,7 @@ def open_table(
     file = open_input(item, files)
     if frames := open_frames(file, options):
         numeric = [name for name in frames.names if frames.is_numeric(name)]
-        product = Product(frames.source, var, caveat=frames.caveat, level=file.level)
+        product = Product(replace(frames.source, level=file.level), var, caveat=frames.caveat)
         return product, frames, _chosen(frames, numeric, var, besides)
     product = open_product(file, var, files).with_dates(options.date_order)
     source, dataset = product.source, product.source.dataset

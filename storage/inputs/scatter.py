@@ -68,7 +68,9 @@ class Scatter:
             kept.append(rows)
         if not (kept.count or may_be_empty):
             advice = (
-                "--bounds, which are W,S,E,N" if dropped["outside the grid"] == points.rows.count else "the options"
+                "any --like, or --bounds, which are W,S,E,N"
+                if dropped["outside the grid"] == points.rows.count
+                else "the options"
             )
             raise NoDataError(f"{points.subject} has no value left (dropped: {described(+dropped)}); check {advice}")
         times = times or [np.nan]

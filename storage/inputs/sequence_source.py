@@ -63,6 +63,7 @@ class Sequence:
         like = None if target else granules.like
         points, at, home = placed(granules.points, at, like, target, files)
         timeline, points = replace(granules, points=points).in_frames(options.step, None, np.zeros(0, ROW), files)
+        points = target.unmasked(points, files) if target and at else points
         grid = home.grid if home else working_grid(points, options)
         check(grid.shape, points.subject)
         maps, named = maps_for(options, home, grid, files)
@@ -87,6 +88,8 @@ class Sequence:
         timeline, points = replace(granules, points=points).in_frames(
             options.step, past.timeline, past.last_rows, files
         )
+        if target and pixels and past.at is not None:
+            points = replace(target, wanted=np.isfinite(past.at["y"])).unmasked(points, files, may_be_empty=True)
         ours, theirs = points.attrs.get("units"), past.attrs.get("units")
         if points.name != past.name or units_differ(ours, theirs) or points.spherical != grid.spherical:
             raise RefusedError(

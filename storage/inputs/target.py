@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
-from upsweep.core.errors import RefusedError
-from upsweep.core.grid import Grid
+from upsweep.core.errors import NoDataError, RefusedError
+from upsweep.core.grid import Grid, on_unit_sphere
 from upsweep.core.options.common import file_and_variable
+from upsweep.core.region import Region
 from upsweep.storage.cf.fields import Field, gridded_names
 from upsweep.storage.cf.projection import crs_in, mapping_of
 from upsweep.storage.cf.reprojection import Reference
@@ -33,10 +36,14 @@ _FAR = 1e15
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """Of the `field`, only the grid matters. `beside` is the input's own variable, if that is on a grid too."""
+    """Of the `field`, only the grid matters. `beside` is the input's own variable, if that is on a grid too.
+
+    Of a curvilinear grid's pixels, in stored order, only some may be `wanted`.
+    """
 
     field: Field
     beside: Field | None = None
+    wanted: np.ndarray | None = None
 
     @classmethod
     def open(cls, given: Any, files: ExitStack) -> Target:
@@ -45,7 +52,10 @@ class Target:
         file = open_input(only_input(given), files)
         if file.holds_rows:
             raise RefusedError(f"{file.location}: --like takes a grid; for a table's positions, give --at")
-        product = open_product(file, name, files) if file.hdf4 else None
+        try:
+            product = open_product(file, name, files) if file.hdf4 else None
+        except RefusedError as error:
+            raise RefusedError(str(error).replace("--var", "--like FILE:VAR")) from None
         source, name = (product.source, product.variable) if product else (file.source, name)
         if not (name or gridded_names(source.dataset)):
             source = _with_blank_map(source)
@@ -93,9 +103,28 @@ class Target:
             )
         lat, lon = (each.values.ravel() for each in self.lon_lat())
         rows, spool = np.zeros(len(lat), ROW), Spool(files)
-        rows["y"], rows["x"] = lat, lon
+        rows["y"], rows["x"] = lat if self.wanted is None else np.where(self.wanted, lat, np.nan), lon
         spool.append(rows)
         return Points("position", {}, spool, True, [self.field.source])
+
+    def masked_by(self, name: str) -> Target:
+        """By one of its own variables."""
+        mask = Field.named(self.field.source, name, "--mask").one_map("--mask").on(self.field)
+        values = xr.Variable(self.grid.dims, self.grid.flipped(mask.read(Region.of(self.grid.shape))[0]))
+        return replace(self, wanted=np.nan_to_num(values.transpose(*self.lon_lat()[0].dims).values).ravel() != 0)
+
+    def unmasked(self, points: Points, files: ExitStack, may_be_empty: bool = False) -> Points:
+        """Those whose nearest pixel of a curvilinear grid is wanted."""
+        if self.wanted is None or self.wanted.all():
+            return points
+        lat, lon = (each.values.ravel() for each in self.lon_lat())
+        known, spool = np.isfinite(lat), Spool(files)
+        tree, wanted = KDTree(on_unit_sphere(lat[known], lon[known])), self.wanted[known]
+        for rows in points.rows:
+            spool.append(rows[wanted[tree.query(on_unit_sphere(rows["y"], rows["x"]))[1]]])
+        if not (spool.count or may_be_empty):
+            raise NoDataError(f"{points.subject} has no value where the mask is not 0; check --mask and --like")
+        return replace(points, rows=spool, dropped=points.dropped + Counter(masked=points.rows.count - spool.count))
 
     def placed(self, points: Points, files: ExitStack) -> Points:
         """In this grid's coordinates."""

@@ -142,12 +142,15 @@ class Product:
     caveat: str = ""
     # Of a radar image in its own geometry.
     tie_points: TiePoints | None = None
-    level: Level | None = None
+
+    @property
+    def level(self) -> Level | None:
+        return self.source.level
 
     def at(self, level: Level | None) -> Product:
         if level is None:
             return self
-        return replace(self, source=replace(self.source, dataset=at_level(self.source.dataset, level)), level=level)
+        return replace(self, source=replace(self.source, dataset=at_level(self.source.dataset, level), level=level))
 
     def with_dates(self, order: DateOrder | None) -> Product:
         return replace(self, source=replace(self.source, date_order=order)) if order else self

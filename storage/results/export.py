@@ -32,7 +32,9 @@ def require_geotiff_holds(template: Template, location: Location) -> None:
     grid = template.layout.grid
     if template.tables:
         first = next(iter(template.tables))
-        raise RefusedError(f"{location}: GeoTIFF holds only maps, and {first!r} is not one; write .nc or .zarr")
+        raise RefusedError(
+            f"{location}: GeoTIFF holds only maps, and {first!r} is not one on even axes; write .nc or .zarr"
+        )
     if not (grid.y.is_regular and grid.x.is_regular):
         raise RefusedError(f"{location}: GeoTIFF needs evenly spaced coordinates; write .nc or .zarr")
     if template.bytes // (8 * grid.shape[0] * grid.shape[1]) > MAX_BANDS:

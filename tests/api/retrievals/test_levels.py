@@ -1,6 +1,7 @@
 """Depths, levels, bands and members: each gets the map that it would get by itself."""
 
 import json
+from contextlib import ExitStack
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,10 @@ import xarray as xr
 
 import upsweep
 from upsweep import RefusedError
+from upsweep.core.options.field import InterpolateOptions
 from upsweep.graphs.interpolate import Interpolation
+from upsweep.storage.inputs.levels import Levels
+from upsweep.storage.inputs.point_tables import first_opened
 
 FIXED = {"sd": 2.0, "range": 12.0, "anisotropy": 1.0, "noise_sd": 0.1}
 PLAIN = {"prior": "matern", "param": FIXED, "quiet": True}
@@ -38,6 +42,11 @@ def casts(column="depth", count=40):
     table = places.merge(pd.DataFrame({column: DEPTHS}), how="cross")
     table["t"] = field(table.y, table.x, table[column]) + rng.normal(0, 0.1, len(table))
     return table[(table[column] < 500) | (table.x > 8)].reset_index(drop=True)
+
+
+def levels_in(data):
+    with ExitStack() as files:
+        return Levels.find(first_opened(data, files), InterpolateOptions.parse({"var": "t"}), None)
 
 
 def assert_same(ours, alone, names=("t", "t_sd")):
@@ -154,12 +163,62 @@ def test_a_column_that_only_describes_each_place_is_no_level():
     assert "height" not in upsweep.interpolate(stations, var="t", **PLAIN).dims
 
 
-def test_continuous_profiles_are_refused_unless_a_layer_is_chosen():
-    table = casts(count=60)
+@pytest.mark.parametrize("count", [30, 60])
+def test_continuous_profiles_are_refused_unless_a_layer_is_chosen(count):
+    table = casts(count=count)
     table["depth"] += np.random.default_rng(0).random(len(table))
     with pytest.raises(RefusedError, match="round those to standard levels"):
         upsweep.interpolate(table, var="t")
+    with pytest.raises(RefusedError, match="round those to standard levels"):
+        upsweep.interpolate(table.rename(columns={"depth": "PRES"}), var="t")
     assert upsweep.interpolate(table, var="t", where="depth < 5", **PLAIN).t.mean() == pytest.approx(20, abs=1)
+
+
+@pytest.mark.parametrize("column", ["depth", "pressure"])
+def test_casts_that_drift_or_take_a_while_are_profiles(column):
+    table = casts(column, 20).drop(columns=column).drop_duplicates(["x", "y"])
+    table = table.merge(pd.DataFrame({column: 10.0 * np.arange(15)}), how="cross")
+    drifting = table.assign(x=table.x + 1e-5 * table[column])
+    slow = table.assign(time=pd.Timestamp("2024-01-01") + pd.to_timedelta(table[column], "s"))
+    for data in (drifting, slow):
+        assert len(levels_in(data).inputs) == 15
+
+
+def test_a_barometer_or_a_tide_gauge_gives_no_levels():
+    rng, table = np.random.default_rng(0), casts().drop_duplicates(["x", "y"]).drop(columns="depth")
+    table = table.merge(pd.DataFrame({"time": pd.date_range("2024-01-01", periods=72, freq="10min")}), how="cross")
+    assert levels_in(table.assign(pressure=rng.normal(1010, 0.3, len(table)).round(1))) is None
+    assert levels_in(table.assign(level=np.sin(np.arange(len(table)) / 12))) is None
+
+
+def test_profiles_with_depths_of_their_own_and_a_missing_depth(capsys):
+    places = {name: ("N_PROF", np.arange(20.0) * step) for name, step in (("x", 1), ("y", 2))}
+    depths = np.tile([5.0, 10, 20], (20, 1))
+    depths[0] = 10, 20, -999
+    argo = xr.Dataset({"t": (("N_PROF", "N_LEVELS"), depths), "PRES": (("N_PROF", "N_LEVELS"), depths)}, places)
+    levels = levels_in(argo)
+    assert (levels.dims, sorted(levels.inputs)) == ({"PRES": "PRES"}, [(5,), (10,), (20,)])
+    assert "1 values have no PRES" in capsys.readouterr().err
+
+
+def test_levels_in_other_units_are_refused():
+    both = [cube().assign_coords(depth=("depth", DEPTHS, {"units": unit})) for unit in ("m", "cm")]
+    with pytest.raises(RefusedError, match="has depth in 'cm'"):
+        upsweep.interpolate(both)
+
+
+def test_a_mask_in_another_file_may_have_the_levels_too():
+    data = cube()
+    sea = (data.x > data.depth / 50) & (data.y >= 0)
+    result = upsweep.interpolate(data, mask=sea.rename("sea").astype(int), **PLAIN)
+    np.testing.assert_array_equal(result.t.notnull(), sea.transpose(*result.t.dims))
+
+
+def test_a_map_of_one_level_is_not_scored_against_the_others():
+    result = upsweep.interpolate(cube(), where="depth == 100", **PLAIN)
+    assert upsweep.score(result, cube())["n"] == cube().t.sel(depth=100).count()
+    with pytest.raises(RefusedError, match="has levels of depth"):
+        upsweep.score(result.drop_vars("depth"), cube())
 
 
 def test_a_level_without_enough_data_is_nan_and_named(capsys):

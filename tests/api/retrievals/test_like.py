@@ -129,6 +129,18 @@ def test_a_curvilinear_grid_gets_the_estimates_at_its_pixels():
         np.testing.assert_allclose(result[name].values.ravel()[1:], at[name], atol=1e-9)
 
 
+def test_a_curvilinear_grids_own_mask_drops_data_and_blanks_pixels(tmp_path):
+    (_, (lon, lat)), degrees = grid_in("EPSG:32633"), stations("EPSG:32633")[0]
+    model = xr.Dataset({"sea": (("j", "i"), 1 * (lon < 15))}, {"lat": (("j", "i"), lat), "lon": (("j", "i"), lon)})
+    hot_land = degrees.assign(t=degrees.t + 30 * (degrees.lon > 15.1))
+    result = plainly(hot_land, 1, like=model, mask="sea", out=tmp_path / "out.nc")
+    np.testing.assert_array_equal(result.t.notnull(), lon < 15)
+    assert np.abs(result.t - truth(lon, lat)).max() < 1
+    with pytest.raises(RefusedError, match="no value where the mask is not 0"):
+        plainly(degrees[degrees.lon > 15.2], 1, like=model, mask="sea")
+    assert "not shown" not in upsweep.report(result, data=[degrees])
+
+
 def test_a_model_predicts_in_another_projection():
     (grid, (lon, lat)), degrees = grid_in("EPSG:32633"), stations("EPSG:32633")[0]
     model = plainly(degrees, 1, upsweep.fit)

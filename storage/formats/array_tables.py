@@ -33,7 +33,9 @@ def roles_among(dataset: xr.Dataset, names: list[str]) -> Roles | None:
     named = Roles.of(names)
     if named and named.spherical:
         return named
-    marked = {role_of(dataset[name]): name for name in reversed(names)}
+    # A variable that was computed from a longitude may have kept its unit, so coordinates come first.
+    ranked = sorted(names, key=lambda name: name not in dataset.coords)
+    marked = {role_of(dataset[name]): name for name in reversed(ranked)}
     for y, x in (("lat", "lon"), ("y", "x")):
         if y in marked and x in marked and (y == "lat" or not named):
             others = Roles.of([*names, "y", "x"])

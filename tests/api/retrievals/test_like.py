@@ -131,7 +131,12 @@ def test_a_curvilinear_grid_gets_the_estimates_at_its_pixels():
 
 def test_a_curvilinear_grids_own_mask_drops_data_and_blanks_pixels(tmp_path):
     (_, (lon, lat)), degrees = grid_in("EPSG:32633"), stations("EPSG:32633")[0]
-    model = xr.Dataset({"sea": (("j", "i"), 1 * (lon < 15))}, {"lat": (("j", "i"), lat), "lon": (("j", "i"), lon)})
+    north, east = {"units": "degree_north"}, {"units": "degree_east"}
+    # The mask has kept the unit of what it was made from.
+    model = xr.Dataset(
+        {"sea": (("j", "i"), 1 * (lon < 15), east)},
+        {"XLAT": (("j", "i"), lat, north), "XLONG": (("j", "i"), lon, east)},
+    )
     hot_land = degrees.assign(t=degrees.t + 30 * (degrees.lon > 15.1))
     result = plainly(hot_land, 1, like=model, mask="sea", out=tmp_path / "out.nc")
     np.testing.assert_array_equal(result.t.notnull(), lon < 15)

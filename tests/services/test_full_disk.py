@@ -32,14 +32,12 @@ def test_a_disk_that_fills_at_any_write_loses_nothing(tmp_path, disk, suffix, ca
     """Each run has one more page for its result than the last, and so gets a little further."""
     granules(tmp_path, 1)
     output = f"{disk}/{{group}}.{suffix}"
-    campaign = campaign_file(tmp_path, "g*.nc", output, tile=16 if suffix == "zarr" else 64, retries=0)
+    campaign = campaign_file(tmp_path, "g*.nc", output, tile=24 if suffix == "zarr" else 64, retries=0)
     (disk / "other").write_text("This fills the first page.")
     for pages in range(100):
-        # The campaign's records pile up.
-        results = sum(
-            512 * path.stat().st_blocks for path in disk.rglob("*") if "/g00." in str(path) and path.is_file()
-        )
-        resize(disk, shutil.disk_usage(disk).used - results + pages * mmap.PAGESIZE)
+        # The campaign's records pile up, so only the result and its hidden draft count.
+        results = sum(512 * path.stat().st_blocks for path in disk.rglob("*") if "g00." in str(path) and path.is_file())
+        resize(disk, shutil.disk_usage(disk).used + max(0, pages * mmap.PAGESIZE - results))
         code, told = main(["run", campaign, "--quiet"]), capsys.readouterr().err
         if code == 0:
             break

@@ -2,6 +2,7 @@ import os
 import uuid
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 
@@ -25,7 +26,10 @@ def pytest_configure():
         AWS_ENDPOINT_URL=f"http://{LOOPBACK}:1",
         NO_PROXY=LOOPBACK,
         UPSWEEP_DEBUG="1",
+        # Dask's profiler calls sys._current_frames, which can deadlock a process on Python 3.11.7.
+        DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED="False",
     )
+    dask.config.set({"distributed.worker.profile.enabled": False})
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -89,7 +89,7 @@ def test_tiles_leave_no_seams_with_a_local_amplitude():
     xr.testing.assert_allclose(small, large, rtol=1e-8, atol=1e-9)
 
 
-def test_the_dashboard_names_each_stage(client):
+def test_the_dashboard_names_each_stage(client, on_the_cluster):
     upsweep.interpolate(granule(), tile=8)
     names = set(client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes)))
     assert {"fit-likelihood", "upward-subtree", "upward-merge", "downward-split", "downward-subtree"} <= names

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator
 from contextlib import ExitStack
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +24,7 @@ from upsweep.storage.cf.sampling import bilinear
 from upsweep.storage.formats.array_tables import scattered
 from upsweep.storage.formats.sources import open_one
 from upsweep.storage.inputs.estimates import Estimates, intervals_of
-from upsweep.storage.inputs.levels import Levels, require_one_field
+from upsweep.storage.inputs.levels import Levels
 from upsweep.storage.inputs.measurements import Measurements
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points
 from upsweep.storage.inputs.point_tables import first_opened, variable_names
@@ -62,9 +61,9 @@ def score(result: Any, truth: Any, **options: Any) -> dict[str, float]:
         truth_names, levels = variable_names(truth[0], chosen.var), levels_of(source)
         name = _estimated(levels[0][1] if levels else source, chosen.var, truth_names)
         reading = chosen.model_copy(update={"var": chosen.var or (name if name in truth_names else None)})
-        pairs_of = partial(_paired, levels, truth_names) if levels else partial(_alone, source)
+        fields = _paired(levels, truth_names, truth, reading) if levels else _alone(source, truth, reading)
         sums, count, total, is_mask, pairs = np.zeros(len(SCORES)), 0, 0, name == "clear_probability", []
-        for field, its_truth in pairs_of(truth, reading):
+        for field, its_truth in fields:
             known = _compared(field, name, its_truth, reading, files)
             inverted = _is_inverted(field, name, known.name, chosen.invert)
             noise_sd = float(field.dataset[f"{name}_sd"].attrs.get("noise_sd", 0))
@@ -122,7 +121,7 @@ def _alone(result: Source, truth: list[Any], reading: ScoreOptions) -> list[tupl
         at = {name: level_value(values.item()) for name, values in stated.items() if values.size == 1}
         if len(at) == len(theirs.dims) and (data := theirs.data_at(Level(at))):
             return [(result, data)]
-        require_one_field(truth, reading, (), f"and {result} is at none of them that it states")
+        theirs.require_one(reading, f"and {result} is at none of them that it states")
     return [(result, truth)]
 
 

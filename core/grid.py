@@ -80,6 +80,12 @@ class Grid:
     def length_unit(self) -> str:
         return "km" if self.spherical else self.planar_unit or ("coordinate units" if self.labelled else "pixels")
 
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """The outer edges, as W, S, E, N. They stop at the poles."""
+        (south, north), (west, east) = (axis.edges[[0, -1]].tolist() for axis in (self.y, self.x))
+        return (west, max(south, -90), east, min(north, 90)) if self.spherical else (west, south, east, north)
+
     def in_file(self, region: Region) -> dict[str, slice]:
         return {self.y.dim: self.y.in_file(*region[:2]), self.x.dim: self.x.in_file(*region[2:])}
 

@@ -44,11 +44,7 @@ class Targets:
         if not (options.resolution or options.bounds):
             return cls._of_grid(fitted.map_grid, fitted.own.attrs["dims"], fitted.own.drop_attrs(deep=False))
         own, subject = fitted.map_grid, repr(fitted.name)
-        (south, north), (west, east) = (axis.edges[[0, -1]].tolist() for axis in (own.y, own.x))
-        south, north = (max(south, -90), min(north, 90)) if own.spherical else (south, north)
-        bounds = (
-            checked_bounds(options.bounds, own.spherical, subject) if options.bounds else (west, south, east, north)
-        )
+        bounds = checked_bounds(options.bounds, own.spherical, subject) if options.bounds else own.bounds
         step = options.resolution or own.y.step or own.x.step or 1.0
         grid = grid_within(bounds, step, own.spherical, own.planar_unit, subject)
         return cls._of_grid(grid, grid.dims, Template.on_grid(grid, {}, 1, _crs(fitted)).coordinates)

@@ -87,9 +87,8 @@ def _shared_frame(items: list[Any], options: Any, count: int) -> tuple[dict[str,
         grid = grid_for(points, options.resolution, options.bounds, maps=count)
     step = grid.y.lone_step
     assert step
-    (south, north), (west, east) = (axis.edges[[0, -1]].tolist() for axis in (grid.y, grid.x))
-    if grid.spherical:
-        south, north, east = max(south, -90), min(north, 90), min(east, west + 360)
+    west, south, east, north = grid.bounds
+    east = min(east, west + 360) if grid.spherical else east
     return {"resolution": step, "bounds": options.bounds or (west, south, east, north)}, span
 
 

@@ -85,6 +85,14 @@ class Levels:
         dims = {name: first.dims.get(name, name) for name in (*names, *columns)}
         return cls(first.subject, dims, frozenset(columns), inputs, first.coordinates)
 
+    def require_one(self, options: ReadOptions, advice: str) -> None:
+        """Refuses unless --where leaves values at only one."""
+        if sum(not options.where or _has_values(self.data(key), options) for key in self.inputs) > 1:
+            raise RefusedError(
+                f"{self.subject} has levels of {' and '.join(self.dims)}, {advice}; "
+                "map it as it is, keep one level with --where, or pool them with --by none"
+            )
+
     def data_at(self, level: Level) -> list[AtLevel]:
         """That of a result's level; empty if these inputs have none."""
         values = {name.lower(): value for name, value in level.at.items()}
@@ -116,12 +124,8 @@ class Levels:
 
 def require_one_field(items: list[Any], options: LevelOptions, besides: tuple[Any, ...], advice: str) -> None:
     """For what would pool the levels."""
-    levels = Levels.find(items, options, options.level_names, besides)
-    if levels and sum(not options.where or _has_values(levels.data(key), options) for key in levels.inputs) > 1:
-        raise RefusedError(
-            f"{levels.subject} has levels of {' and '.join(levels.dims)}, {advice}; "
-            "map it as it is, keep one level with --where, or pool them with --by none"
-        )
+    if levels := Levels.find(items, options, options.level_names, besides):
+        levels.require_one(options, advice)
 
 
 def _has_values(data: list[AtLevel], options: ReadOptions) -> bool:
@@ -214,10 +218,9 @@ class _Holding:
         return [] if grid else [each for each in table.names if placing & set(dataset[each].dims)]
 
     def keys(self, names: list[str], columns: list[str], first: _Holding) -> list[Key]:
-        spelt = {name.lower(): name for name in self.columns}
-        for name in [each for each in names if each not in self.values] + [
-            c for c in columns if c.lower() not in spelt
-        ]:
+        own_columns = {name.lower() for name in self.columns}
+        lacking = [name for name in names if name not in self.values]
+        for name in lacking + [name for name in columns if name.lower() not in own_columns]:
             raise RefusedError(f"{self.subject} has no {name}, and {first.subject} has; add it, or give --by none")
         for name in (name for name in (*names, *columns) if name in self.coordinates):
             ours, theirs = (each.coordinates[name].attrs.get("units") for each in (self, first))

@@ -49,6 +49,9 @@ class Regressor(RegressorMixin, BaseEstimator):
         covariates = covariates - self.covariate_means_
         self.coef_ = np.linalg.lstsq(covariates, y - y.mean())[0]
         options = {name: value for name, value in self.get_params().items() if name != "spherical"}
+        if covariates.shape[1]:
+            # The regression needs a model that is linear in the values.
+            options |= {"transform": "none", "limits": "none", "robust": False}
         self.model_ = fit(places.assign(value=y - covariates @ self.coef_), var="value", quiet=True, **options)
         self._kriged: list[Model] = []
         if covariates.shape[1]:

@@ -147,6 +147,10 @@ class Grid:
             positions.append(at / unit)
         return positions[0], positions[1], inside
 
+    def off_mesh(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        unit = math.sqrt(math.prod(self._pixel))
+        return self.y.positions[0] + unit * y, self.x.positions[0] + unit * x
+
     def areas(self, region: Region) -> np.ndarray:
         """Of the pixels, in any one unit."""
         edges = [axis.edges for axis in (self.y, self.x)]

@@ -10,12 +10,16 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
+from upsweep.core.link import TRANSFORMED, Link
 from upsweep.core.priors import AMOUNTS, LENGTHS, TrendName
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """`columns` picks the regressors from (1, y, x, covariates...); each is shifted and divided."""
+    """`columns` picks the regressors from (1, y, x, covariates...); each is shifted and divided.
+
+    `offset` and `scale` are those of the values after their `link`.
+    """
 
     grid: Grid
     offset: float
@@ -24,6 +28,7 @@ class Scaling:
     columns: np.ndarray
     centres: np.ndarray
     spreads: np.ndarray
+    link: Link = Link()  # noqa: RUF009  (it is frozen)
 
     @classmethod
     def of(
@@ -66,6 +71,7 @@ class Scaling:
             "axes": [[axis.dim, axis.descending, axis.labelled, axis.lone_step] for axis in (grid.y, grid.x)],
             "surface": [grid.spherical, grid.planar_unit],
             "scaling": [self.offset, self.scale, self.names],
+            "link": self.link.notes(),
         }
         arrays = {key: getattr(self, key) for key in ("columns", "centres", "spreads")}
         return text, {"y": grid.y.positions, "x": grid.x.positions, **arrays}
@@ -74,8 +80,9 @@ class Scaling:
     def of_saved(cls, text: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Scaling:
         y, x = (Axis(dim, arrays[key], *rest) for key, (dim, *rest) in zip("yx", text["axes"], strict=True))
         offset, scale, names = text["scaling"]
-        regressors = (arrays[key] for key in ("columns", "centres", "spreads"))
-        return cls(Grid(y, x, *text["surface"]), offset, scale, tuple(names), *regressors)
+        columns, centres, spreads = (arrays[key] for key in ("columns", "centres", "spreads"))
+        link = Link.of_notes(text.get("link", {}))
+        return cls(Grid(y, x, *text["surface"]), offset, scale, tuple(names), columns, centres, spreads, link)
 
     def regressors(self, rows: np.ndarray, columns: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         y, x = self.grid.y.positions[rows], self.grid.x.positions[columns]
@@ -92,6 +99,16 @@ class Scaling:
 
     def to_physical(self, parameters: Mapping[str, float]) -> dict[str, float]:
         return {name: value * self._unit(name) for name, value in parameters.items()}
+
+    def noise_attrs(self, parameters: Mapping[str, float]) -> dict[str, dict[str, float]]:
+        """By the suffix of the variable that they go with. In the data's units, they are those of a typical value."""
+        own = {name: parameters[name] for name in ("noise_sd", "within_cell_sd") if name in parameters}
+        if self.link.is_plain:
+            return {"_sd": own}
+        typical = {
+            name: float(np.ptp(self.link.back(self.offset + sd * np.array([-1, 1]))) / 2) for name, sd in own.items()
+        }
+        return {"_sd": own if self.link.kind == "none" else typical, f"{TRANSFORMED}_sd": own}
 
     def trend_parameters(self, mean: np.ndarray, sd: np.ndarray) -> dict[str, float]:
         """The constant is the trend's value at the measurements' mean position and mean covariates.

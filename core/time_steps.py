@@ -32,3 +32,8 @@ def step_edges(step: str, first: float, last: float) -> np.ndarray:
 
 def steps_of(edges: np.ndarray, days: np.ndarray) -> np.ndarray:
     return np.searchsorted(milliseconds(edges), milliseconds(days), "right") - 1
+
+
+def within(days: np.ndarray, span: tuple[float, float]) -> np.ndarray:
+    times, (first, last) = milliseconds(days), milliseconds(np.array(span))
+    return np.asarray((times >= first) & (times < last))

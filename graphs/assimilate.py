@@ -6,6 +6,8 @@ import math
 import uuid
 from dataclasses import dataclass, fields, replace
 
+import numpy as np
+
 from upsweep.core.errors import RefusedError
 from upsweep.core.holdout import Holdout
 from upsweep.core.messages import say
@@ -13,19 +15,28 @@ from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.region import Region, StepTile
 from upsweep.core.seeds import stream
 from upsweep.graphs.executors import Executor
-from upsweep.graphs.field_plan import kept_model, record_model, record_validation, refusing_singular, staged
+from upsweep.graphs.field_plan import (
+    kept_model,
+    record_model,
+    record_outliers,
+    record_validation,
+    refusing_singular,
+    staged,
+)
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
 from upsweep.graphs.sequence_sweeps import Sweeps, frames_in_a_task
 from upsweep.kernels.field.fit_windows import Windows
 from upsweep.kernels.field.fitting import fit
 from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.terms import Outliers
 from upsweep.kernels.sequence.data import SequenceData
-from upsweep.kernels.sequence.steps import SequenceSteps, cloud_donors, method_of
+from upsweep.kernels.sequence.steps import SequenceSteps, cloud_donors, method_of, weigh
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.filter_memory import Memory
 from upsweep.storage.inputs.point_staging import COLUMNS
 from upsweep.storage.location import Location
 from upsweep.storage.results.output import Output
+from upsweep.storage.results.template import OUTLIER
 from upsweep.storage.stores.store import MODEL_FILES
 from upsweep.tasks.sequence.frames import States
 from upsweep.tasks.sequence.output import FrameValidation, FrameWriter
@@ -81,13 +92,14 @@ class Assimilation:
 
     def _run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[StepTile]) -> None:
         options, store, source = self.options, output.draft, self.source
-        plain = staged(executor, source, self.memory.scaling, scratch)
+        plain = staged(executor, source, self.memory.scaling, options.support, scratch)
         parts = {field.name: getattr(plain, field.name) for field in fields(plain)}
         data = SequenceData(**parts, times=self.memory.timeline.times)
         if self.holdout and "upsweep_validation" not in store.notes():
             self._validate(executor, data, self.holdout, output, scratch / "validation")
-        sweeps = self._fitted(executor, data, store.filter_home, States(store.state / "states"), scratch)
-        record_model(sweeps.model, source.name, store)
+        sweeps, outliers = self._fitted(executor, data, store.filter_home, States(store.state / "states"), scratch)
+        record_outliers(outliers, source, options.quiet, store)
+        record_model(sweeps.model, data.scaling, source.name, store)
 
         points = None
         if source.at is not None:
@@ -95,7 +107,16 @@ class Assimilation:
         if self.first:
             sweeps.states.address(self.first - 1).save_arrays(**self.memory.states[str(self.first - 1)])
         layout = output.template.layout
-        to = FrameWriter(store, layout, source.name, options.samples, options.seed, points, source.labels)
+        to = FrameWriter(
+            store,
+            layout,
+            source.name,
+            options.samples,
+            options.seed,
+            points,
+            source.labels,
+            OUTLIER in output.template.variables,
+        )
         sweeps.run(to, [step_tile.step for step_tile in unfinished])
         last = range(len(data.times))[-2:] if not options.smooth else ()
         states = {str(frame): sweeps.states.address(frame).load_arrays() for frame in last}
@@ -103,20 +124,25 @@ class Assimilation:
 
     def _fitted(
         self, executor: Executor, data: SequenceData, home: Location, states: States, scratch: Location
-    ) -> Sweeps:
+    ) -> tuple[Sweeps, Outliers]:
         """The model is saved last, and then shows that the background is whole too."""
         saved, background = (home / name for name in MODEL_FILES)
-        data = replace(data, background=background)
+        data = replace(data, background=background, weights=scratch / "weights")
+        steps = SequenceSteps(self.options, self.source.seen, scratch.__truediv__)
 
         def fitted() -> FieldModel:
             if self.windows:
-                steps = SequenceSteps(self.options, self.source.seen, scratch.__truediv__).all
-                return fit(steps, data, self.windows, self.options, executor)
+                return fit(steps.all, data, self.windows, self.options, executor)
             assert self.inherited
             background.save_arrays(**(self.inherited / background.name).load_arrays())
             return FieldModel.of_arrays((self.inherited / saved.name).load_arrays())
 
-        return Sweeps(executor, replace(data), kept_model(saved, fitted), method_of(self.options), states, scratch)
+        model, data, frames = kept_model(saved, fitted), replace(data), range(self.first, len(data.times))
+        censors = bool(data.scaling.link.sides(np.array(list(self.source.survey.extremes))).any())
+        outliers = (
+            steps.found[-1] if steps.found else weigh(executor, data, model, frames, self.options.is_robust, censors)
+        )
+        return Sweeps(executor, data, model, method_of(self.options), states, scratch), outliers
 
     def _validate(
         self, executor: Executor, data: SequenceData, holdout: Holdout, output: Output, scratch: Location
@@ -128,7 +154,7 @@ class Assimilation:
             donors = cloud_donors(self.source.seen, holdout.share, stream(options.seed, "holdout"))
         # Scores are not saved frame by frame, so a validation that resumes starts at the first.
         states = States(scratch / f"states-{uuid.uuid4().hex}")
-        sweeps = self._fitted(executor, replace(data, holdout=holdout, donors=donors), scratch, states, scratch)
+        sweeps, _ = self._fitted(executor, replace(data, holdout=holdout, donors=donors), scratch, states, scratch)
         sums = sweeps.run(FrameValidation(), list(range(len(data.times))))
         record_validation(sums, options.holdout, options.quiet, output.draft)
         scratch.discard()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -14,12 +15,15 @@ from upsweep.core.holdout import Holdout
 from upsweep.core.messages import say, warn
 from upsweep.core.options.field import FieldOptions
 from upsweep.core.priors import FITTED
+from upsweep.core.quantities import Quantity
 from upsweep.core.region import Region
 from upsweep.core.scaling import Scaling
 from upsweep.graphs.executors import Executor
+from upsweep.graphs.field_link import link_for, moments_under
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.fit_windows import Windows
 from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.terms import Outliers
 from upsweep.kernels.scores import SCORES
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.point_staging import StagedPoints
@@ -30,11 +34,13 @@ from upsweep.storage.results.draft import Draft
 Chosen = TypeVar("Chosen", bound=FieldOptions)
 
 _FEWEST_TO_FIT = 8
+_LISTED = 200
 
 
 def plan_fit(source: FieldSource, options: Chosen) -> tuple[Chosen, Scaling, Windows]:
     """Refuses data that cannot tell the free parameters."""
     grid, subject, survey = source.grid, source.subject, source.survey
+    options = options.model_copy(update={"support": _support(source, options)})
     free = [name for name in FITTED[options.prior] if name not in options.param]
     if survey.is_constant:
         if unknown := [name for name in free if name != "angle" or options.param.get("anisotropy") != 1]:
@@ -45,14 +51,15 @@ def plan_fit(source: FieldSource, options: Chosen) -> tuple[Chosen, Scaling, Win
         options = options.model_copy(update={"local_amplitude": False, "calibrate": False})
     scaling = Scaling.of(
         grid,
-        survey.mean,
-        survey.covariance,
+        *moments_under(link := link_for(source, options), source),
         options.effective_trend,
         source.covariate_names,
         options.param["sd"] if survey.is_constant else None,
         subject,
     )
     windows = Windows.choose(grid.shape, source.seen, survey.gaps, source.scatter is not None, not source.has_slopes)
+    scaling = replace(scaling, link=link)
+    windows = replace(windows, censored=bool(link.sides(np.array(list(survey.extremes))).any()))
     usable = survey.count if source.scatter is None else windows.count
     if set(free) - {"angle"} and usable < _FEWEST_TO_FIT + len(scaling.names) * len({w.step for w in windows.fit}):
         coarse = usable < survey.count
@@ -64,6 +71,13 @@ def plan_fit(source: FieldSource, options: Chosen) -> tuple[Chosen, Scaling, Win
             f"{', '.join(free)}; {advice}fix those with --param NAME=VALUE or --params-from"
         )
     return options, scaling, windows
+
+
+def _support(source: FieldSource, options: FieldOptions) -> str:
+    """An input's own pixels are what they are. A pass shares its errors, so its points do not average them out."""
+    if not source.scatter or source.like or source.at is not None:
+        return "point"
+    return options.support or ("cell" if source.survey.is_finer and not source.scatter.points.on_tracks else "point")
 
 
 def plan_holdout(source: FieldSource, options: FieldOptions) -> Holdout | None:
@@ -79,10 +93,23 @@ def plan_holdout(source: FieldSource, options: FieldOptions) -> Holdout | None:
     return holdout
 
 
-def staged(executor: Executor, source: FieldSource, scaling: Scaling, scratch: Location) -> FieldData:
+def staged(
+    executor: Executor, source: FieldSource, scaling: Scaling, support: str | None, scratch: Location
+) -> FieldData:
     planes, points, extras = staged_parts(executor, source, scratch)
     on_tracks = bool(source.scatter and source.scatter.points.on_tracks)
-    return FieldData(planes, scaling, points, extras, tuple(source.extras), on_tracks, source.crowding)
+    quantity, averages = Quantity.of(source.name, source.attrs), support == "cell"
+    return FieldData(
+        planes,
+        scaling,
+        points,
+        extras,
+        tuple(source.extras),
+        on_tracks,
+        1.0 if averages else source.crowding,
+        quantity,
+        averages,
+    )
 
 
 def staged_parts(
@@ -108,9 +135,26 @@ def kept_model(saved: Location, fit: Callable[[], FieldModel]) -> FieldModel:
     return model
 
 
-def record_model(model: FieldModel, name: str, draft: Draft) -> None:
+def record_model(model: FieldModel, scaling: Scaling, name: str, draft: Draft) -> None:
     draft.annotate({"upsweep_parameters": json.dumps(model.parameters), "upsweep_fit": json.dumps(model.notes)})
-    draft.annotate({"noise_sd": model.parameters["noise_sd"]}, f"{name}_sd")
+    for suffix, attrs in scaling.noise_attrs(model.parameters).items():
+        draft.annotate(attrs, name + suffix)
+
+
+def record_outliers(outliers: Outliers, source: FieldSource, quiet: bool, draft: Draft) -> None:
+    """After any that the result lists already."""
+    if not len(outliers.ids):
+        return
+    grid, (y, x, days, values) = source.grid, outliers.places[:, :_LISTED]
+    y, x = grid.off_mesh(y, x)
+    listed = json.loads(draft.notes().get("upsweep_outliers", "[]"))
+    for *place, day, value in zip(*(each.tolist() for each in (x, y, days, values)), strict=True):
+        entry = dict(zip(("lon", "lat") if grid.spherical else "xy", (float(f"{at:.9g}") for at in place), strict=True))
+        entry |= {"value": float(f"{value:.9g}")} | ({"day": day} if source.scatter and np.isfinite(day) else {})
+        listed += [entry] * (entry not in listed)
+    draft.annotate({"upsweep_outliers": json.dumps(listed[:_LISTED])})
+    example = f"{values[0]:.6g} at ({x[0]:.6g}, {y[0]:.6g})"
+    say(f"Outliers: {len(outliers.ids):,} of {source.survey.count:,}, such as {example}; --no-robust keeps them", quiet)
 
 
 @contextmanager

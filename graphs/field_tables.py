@@ -13,7 +13,7 @@ from upsweep.kernels.field.terms import Outliers
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.field_variables import measurement_columns
-from upsweep.tasks.field.output import FieldWriter
+from upsweep.tasks.field.output import FieldWriter, reported
 
 
 def write_estimates(
@@ -29,9 +29,7 @@ def write_estimates(
             values[:, step_tile.step, notes["index"]] = notes["values"]
             places[step_tile.step][:, notes["index"]] = notes["detail"]
         areas[:, step_tile.step] += notes.get("areas", 0)
-    tables = {name: values[0], f"{name}_sd": values[1]} if points else {}
-    if points and to.samples:
-        tables[f"{name}_samples"] = values[2:]
+    tables = {name + key: each for key, each in reported(run.data.scaling.link, values).items()} if points else {}
     if count := labels + to.paired:
         with run.executor.stage("Finding the covariances"):
             covariances = np.array([solver.covariances(run, to, step, count) for step in range(steps)])
@@ -48,13 +46,12 @@ def write_estimates(
 
 def write_residuals(run: FieldProblem, store: Draft, source: FieldSource, windows: Windows) -> None:
     assert source.scatter
-    calls = {w.label: (run.data.in_slot(w.step), run.model, w.region, windows.stride, False) for w in windows.all}
+    calls = {w.label: (run.data.in_slot(w.step), run.model, w.region, windows.stride) for w in windows.all}
     table = np.full((2, source.survey.count), np.nan)
     with run.executor.stage("Finding the residuals"):
-        for part in run.executor.map("residuals", window_fit.inspect, calls):
-            table[:, part.ids] = part.residuals[:2]
-    outliers, first = run.model.get(Outliers), 0
-    assert outliers
+        for ids, part in run.executor.map("residuals", window_fit.residuals_in, calls):
+            table[:, ids] = part
+    outliers, first = Outliers.joined([run.model.get(Outliers)]), 0
     store.write_table("residual", table[0] * run.data.scaling.scale)
     store.write_table("normalised_residual", table[1])
     store.write_table("outlier", np.isin(np.arange(table.shape[1]), outliers.ids).astype(np.int8))

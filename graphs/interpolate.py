@@ -23,6 +23,7 @@ from upsweep.graphs.field_plan import (
     plan_fit,
     plan_holdout,
     record_model,
+    record_outliers,
     record_validation,
     refusing_singular,
     staged,
@@ -35,12 +36,13 @@ from upsweep.kernels.field.fit_windows import Windows
 from upsweep.kernels.field.fitting import Step, fit
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.steps import FIELD, share_covariates
-from upsweep.kernels.field.terms import Covariates
+from upsweep.kernels.field.terms import Covariates, Outliers
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.point_staging import COLUMNS
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.output import Output
+from upsweep.storage.results.template import OUTLIER
 from upsweep.tasks.field.output import FieldWriter, Solved, Validation
 
 _LARGEST_TREE, _WINDOW_SIDE, _JOINT_SIDE = 2048**2, 512, 256
@@ -106,11 +108,12 @@ class Interpolation:
 
     def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[StepTile]) -> None:
         with refusing_singular(self.source.subject):
-            data, draft = staged(executor, self.source, self.scaling, scratch), output.draft
+            data, draft = staged(executor, self.source, self.scaling, self.options.support, scratch), output.draft
             if self.holdout:
                 self._validate(executor, replace(data, holdout=self.holdout), draft, scratch / "validation")
             model = kept_model(draft.state / "model.npz", lambda: self.fitted(executor, data))
-            record_model(model, self.source.name, draft)
+            record_model(model, self.scaling, self.source.name, draft)
+            record_outliers(Outliers.joined([model.get(Outliers)]), self.source, self.options.quiet, draft)
             self._write(self._solve(executor, data, model, scratch), output, unfinished)
 
     def fitted(self, executor: Executor, data: FieldData) -> FieldModel:
@@ -138,14 +141,14 @@ class Interpolation:
         to = FieldWriter(
             store, layout, name, options.samples, options.seed, points, self._paired, source.labels, self.derived
         )
-        to = replace(to, breaks=options.breaks)
+        to = replace(to, breaks=options.breaks, outliers=OUTLIER in output.template.variables)
         self.solver.solve(run, to, unfinished)
         if (trend := self.solver.trend if source.steps is None else None) or (trend := model.get(Covariates)):
             found = self.scaling.trend_parameters(trend.mean, np.linalg.norm(trend.root, axis=1))
             store.annotate({"upsweep_parameters": json.dumps(model.parameters | found)})
         if source.at is not None or len(source.labels):
             write_estimates(run, self.solver, to, step_tiles, 0 if source.at is None else len(source.at))
-        if "outlier" in output.template.tables:
+        if OUTLIER in output.template.tables:
             write_residuals(run, store, source, self.windows)
 
     @property

@@ -79,7 +79,7 @@ class Fitted:
         return fitted
 
     def at(self, y: np.ndarray, x: np.ndarray, samples: int = 0, seed: int = 0) -> np.ndarray:
-        """(estimate, sd and samples; step; position), at coordinates. NaN where it is masked or out of reach."""
+        """(estimate, sd and samples; step; position), transformed, at coordinates. NaN if masked or out of reach."""
         places = on_mesh(self.data.staged, y, x, self.extrapolates)
         values, cells = np.full((2 + samples, self.step_count, len(y)), np.nan), self.data.mesh.cells_of(*places[:2])
 

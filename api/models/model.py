@@ -13,6 +13,7 @@ from dask.system import CPU_COUNT
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.extras import Extra
+from upsweep.core.link import Link
 from upsweep.core.messages import warn
 from upsweep.core.options.common import RunOptions
 from upsweep.core.options.field import InterpolateOptions
@@ -39,13 +40,14 @@ from upsweep.storage.inputs.levels import require_one_field
 from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.point_tables import first_opened
 from upsweep.storage.location import Location
-from upsweep.storage.results.field_variables import field_template, with_error
+from upsweep.storage.results.field_variables import field_template, with_spread
 from upsweep.storage.results.template import Template
 from upsweep.storage.source import DAMAGED
 from upsweep.storage.stores.store import require_known_format
+from upsweep.tasks.field.output import reported
 
 # These ask for a result and not for a model.
-_OF_A_RESULT = "mean_over", "covariance", "breaks", "holdout", "cluster", "scratch", "dry_run", "overwrite"
+_OF_A_RESULT = "mean_over", "covariance", "breaks", "holdout", "cluster", "scratch", "dry_run", "overwrite", "support"
 _OF_PREDICT = "at", "like", "samples"
 # For each pixel and step: the posterior that a model keeps, and for each layer its copies of the data.
 _POSTERIOR_BYTES, _LAYER_BYTES = 150, 48
@@ -69,12 +71,15 @@ def fit(data: Any, **options: Any) -> Model:
         require_one_field(data, chosen, chosen.other_variables, "and a Model is of one field")
         source = FieldSource.open(data, with_inherited_prior(chosen), files, for_points=True)
         tell_of(source, chosen.quiet)
-        job = Interpolation.plan(source, with_parameters_settled(chosen, options, source))
+        settled = with_parameters_settled(chosen, options, source).model_copy(update={"support": "point"})
+        job = Interpolation.plan(source, settled)
+        if job.scaling.link.kind == "circular":
+            raise RefusedError(f"{source.subject} is a direction, and a Model is of one field; use interpolate")
         pixels = sum(tile.region.size for tile in job.step_tiles)
         held = pixels * (_POSTERIOR_BYTES + _LAYER_BYTES * source.gridded.layers) + job.needs().scratch_bytes
         require_memory(source.subject, 1, job.needs().worker_bytes + held)
         with refusing_singular(source.subject), InProcess(chosen.workers or CPU_COUNT, chosen.quiet) as executor:
-            measurements = staged(executor, source, job.scaling, HeldFolder())
+            measurements = staged(executor, source, job.scaling, "point", HeldFolder())
             model = job.fitted(executor, measurements)
         kept = job.options.model_copy(update=_without_files(job.options))
         fitted = Fitted(
@@ -206,7 +211,9 @@ class Model:
 
     def _on(self, data: Any, options: dict[str, Any]) -> Model:
         ours, grid = self._fitted.options, self._fitted.grid
-        shared = ours.model_dump(exclude_defaults=True, exclude={"param", "var", "bounds", "resolution", "prior"})
+        shared = ours.model_dump(
+            exclude_defaults=True, exclude={"param", "var", "bounds", "resolution", "prior", "support"}
+        )
         if self._fitted.own.attrs["is_chosen"]:
             # The noise stands for all that is finer than a pixel, so the parameters hold for pixels of this size.
             shared["resolution"] = grid.y.step
@@ -233,16 +240,16 @@ class Model:
             times = Template.of_tables({}).over_time(fitted.steps).coordinates
             coordinates = coordinates.drop_vars("time", errors="ignore").assign(times.variables)
             dims, shape = ("time", *dims), (fitted.step_count, *shape)
-        values, described = values.reshape(-1, *shape), with_error(self.name, fitted.attrs)
-        variables = {
-            name: (dims, own, each.attrs) for (name, each), own in zip(described.items(), values, strict=False)
-        }
-        if len(values) > 2:
-            variables[f"{self.name}_samples"] = ("draw", *dims), values[2:], of_values(fitted.attrs)
+        link = fitted.data.scaling.link
+        found, described = reported(link, values.reshape(-1, *shape)), with_spread(self.name, fitted.attrs, link)
+        variables = {name: (dims, found[name.removeprefix(self.name)], each.attrs) for name, each in described.items()}
+        if "_samples" in found:
+            variables[f"{self.name}_samples"] = ("draw", *dims), found["_samples"], of_values(fitted.attrs)
         result = xr.decode_cf(
             xr.Dataset(variables, coordinates.variables, saving.provenance(fitted)), decode_timedelta=False
         )
-        result[f"{self.name}_sd"].attrs["noise_sd"] = self.parameters["noise_sd"]
+        for suffix, attrs in fitted.data.scaling.noise_attrs(self.parameters).items():
+            result[self.name + suffix].attrs |= attrs
         for mapping in (name for name, each in coordinates.variables.items() if "grid_mapping_name" in each.attrs):
             for name in variables:
                 result[name].attrs["grid_mapping"] = mapping
@@ -274,7 +281,7 @@ def _held(data: FieldData) -> FieldData:
 
 def _own_grid(source: FieldSource, options: InterpolateOptions) -> xr.Dataset:
     on_map = source if source.like else replace(source, gridded=Maps(source.map_grid(options), []))
-    template = field_template(on_map, options, {}, residuals=False)
+    template = field_template(on_map, options, Link(), {}, outliers=False)
     timed = source.steps is not None
     attrs = {
         "dims": template.layout.dims[timed:],

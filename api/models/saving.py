@@ -14,6 +14,7 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.common import RunOptions
 from upsweep.core.options.field import InterpolateOptions
+from upsweep.core.quantities import Quantity
 from upsweep.core.region import Region
 from upsweep.core.scaling import Scaling
 from upsweep.kernels.field.data import FieldData
@@ -101,6 +102,7 @@ def of_dataset(dataset: xr.Dataset, subject: str) -> Fitted:
     data = FieldData(
         HeldPlanes(scaling.grid, planes), scaling, HeldRows(group("rows"), steps) if group("rows") else None,
         HeldPlanes(scaling.grid, extras), tuple(text["extra_names"]), text["on_tracks"], text["crowding"],
+        Quantity.of(name, dataset[name].attrs), averages=False,
     )  # fmt: skip
     model = FieldModel.of_arrays(group("model") | {"text": np.array(json.dumps([parameters, notes]))})
     own = xr.Dataset({key: value for key, value in dataset.variables.items() if str(key).startswith(_OWN)})

@@ -18,7 +18,7 @@ from upsweep.core.units import units_differ
 from upsweep.graphs.assimilate import Assimilation, require_size
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
 from upsweep.lifecycle import Plan, Request
-from upsweep.retrievals.fields import provenance, tell_of, with_parameters_settled
+from upsweep.retrievals.fields import provenance, tell_of, tell_of_link, with_parameters_settled
 from upsweep.retrievals.levels import plan_levels
 from upsweep.storage.inputs.field_source import column_mask
 from upsweep.storage.inputs.filter_memory import Memory
@@ -29,13 +29,26 @@ from upsweep.storage.location import Location
 from upsweep.storage.results.field_variables import sequence_template
 from upsweep.storage.results.filter_output import FilterOutput, GrowingOutput, repair, warn_of_stopped_append
 from upsweep.storage.results.output import output_kind
-from upsweep.storage.stores.store import MEMORY, Store
+from upsweep.storage.results.template import OUTLIER
+from upsweep.storage.stores.store import MEMORY, Store, listed_variables
 from upsweep.storage.stores.workspace import Workspace
 
 _UNREMEMBERED = {*RunOptions.model_fields, *RunOptions.FILES, "append", "param", "by"}
 _OF_A_FILE = "var", "date_order", "decimal"
 # A whole model suits only a run that agrees in these.
-_OF_THE_MODEL = "prior", "trend", "pattern", "local_amplitude", "calibrate", "smooth", "update", "members"
+_OF_THE_MODEL = (
+    "prior",
+    "trend",
+    "pattern",
+    "local_amplitude",
+    "calibrate",
+    "smooth",
+    "update",
+    "members",
+    "transform",
+    "limits",
+    "support",
+)
 
 
 def plan(request: Request) -> Plan | None:
@@ -72,10 +85,12 @@ def _plan_field(request: Request) -> Plan:
         chosen, scaling, windows = plan_fit(source, with_parameters_settled(chosen, options, source))
         job = Assimilation(chosen, source, _memory(sequence, chosen, scaling), windows=windows)
     job = replace(job, holdout=plan_holdout(source, job.options))
-    recipe, attrs = provenance("assimilate", source, job.options)
+    link = job.memory.scaling.link
+    tell_of_link(source, link, chosen.quiet)
+    recipe, attrs = provenance("assimilate", source, job.options.linked(link))
     if job.inherited:
         recipe["model"] = (Store(job.inherited.parent).attrs() or {}).get(MEMORY)
-    template = sequence_template(source, sequence.timeline, job.options)
+    template = sequence_template(source, sequence.timeline, job.options, link, output_kind(location) != "geotiff")
     output = FilterOutput(location, template, job.step_tiles, source.sources, recipe, attrs)
     return Plan(job, output, source.subject)
 
@@ -172,6 +187,8 @@ def _appended(
         provenance("assimilate", source, chosen),
     )
     recipe = {"retrieval": "assimilate", "data": recipe["data"], "after": attrs[MEMORY]}
-    template = sequence_template(source, sequence.timeline, chosen)
+    template = sequence_template(
+        source, sequence.timeline, chosen, past.scaling.link, OUTLIER in listed_variables(attrs)
+    )
     output = GrowingOutput(location, template, job.step_tiles, source.sources, recipe, stamp)
     return Plan(job, output.extending(attrs[MEMORY]), source.subject)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import json
+import math
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.link import Link
 from upsweep.core.messages import redacted, say, warn
 from upsweep.core.options.common import RunOptions
 from upsweep.core.options.field import FieldOptions, InterpolateOptions
@@ -48,6 +51,13 @@ def tell_of(source: FieldSource, quiet: bool) -> None:
         warn(f"{lost:,} of the {len(source.at):,} {points} are off the grid or masked, and will be NaN{advice}")
 
 
+def tell_of_link(source: FieldSource, link: Link, quiet: bool) -> None:
+    if not link.is_plain:
+        ends = [f"{word} {end:g}" for word, end in (("from", link.low), ("up to", link.high)) if math.isfinite(end)]
+        scale = f", and is mapped on the {link.kind} scale" * (link.kind != "none")
+        say(f"{source.subject} is taken to run {' '.join(ends)}{scale}; --limits and --transform change that", quiet)
+
+
 def field_plan(
     retrieval: str, job: Interpolation, chosen: InterpolateOptions, location: Location, more: dict[str, MapVariable]
 ) -> Plan:
@@ -57,7 +67,9 @@ def field_plan(
             raise RefusedError("--breaks gives a map, which --at replaces; run them apart")
         described = {"long_name": "evidence of a discontinuity, in sds of the residuals", "units": "1"}
         more = more | {f"{source.name}_break": MapVariable(described)}
-    template = field_template(source, chosen, more, chosen.robust and output_kind(location) != "geotiff")
+    template = field_template(source, chosen, job.scaling.link, more, output_kind(location) != "geotiff")
+    chosen = chosen.model_copy(update={"support": job.options.support}).linked(job.scaling.link)
+    tell_of_link(source, job.scaling.link, chosen.quiet)
     output = Output(location, template, job.step_tiles, source.sources, *provenance(retrieval, source, chosen))
     return Plan(job, output, source.subject)
 
@@ -71,7 +83,15 @@ def provenance(retrieval: str, source: FieldSource, chosen: FieldOptions) -> tup
         "calibrate": chosen.wants_calibration,
     }
     reading = {name: _described(getattr(chosen, name)) for name in sorted(own & _READING - {"params_from"})}
-    return {"retrieval": retrieval, "data": source.digest, **settings}, {
+    # These decide a result only where they take effect.
+    recipe = {
+        name: value for name, value in settings.items() if name not in ("transform", "limits", "support", "robust")
+    }
+    recipe |= {"support": "cell"} if chosen.support == "cell" else {}
+    recipe |= {"link": replace(chosen.link, reason="").notes()} if chosen.link and not chosen.link.is_plain else {}
+    recipe |= {"robust": chosen.wants_outliers} if "covariance" in own else {}
+    recipe |= {} if chosen.is_robust or retrieval == "altimetry" else {"believes_all": True}
+    return {"retrieval": retrieval, "data": source.digest, **recipe}, {
         "title": f"{source.name}, interpolated",
         "upsweep_variable": source.name,
         "upsweep_seed": chosen.seed,
@@ -126,6 +146,7 @@ def _with_inherited(chosen: Chosen, given: dict[str, Any], ours: FieldSource) ->
         prior, unit = earlier["prior"], fit["length_unit"]
         inherited = {name: float(parameters[name]) for name in settable(prior)}
         inherited |= {name: float(parameters[name]) for name in chosen.own_parameters_in_use & parameters.keys()}
+        link = Link.of_notes(fit)
         theirs = source.dataset[source.dataset.attrs["upsweep_variable"]].attrs.get("units", "")
     if "prior" in chosen.model_fields_set and chosen.prior != prior:
         raise RefusedError(f"{source}: its parameters are for the {prior} prior; drop --prior {chosen.prior}")
@@ -140,4 +161,12 @@ def _with_inherited(chosen: Chosen, given: dict[str, Any], ours: FieldSource) ->
         raise RefusedError(
             f"{source}: it is in {theirs!r}, and these data in {units!r}; give sd and noise_sd with --param"
         )
-    return type(chosen).parse(given | {"prior": prior, "param": inherited | chosen.param})
+    if chosen.transform not in ("auto", link.kind):
+        raise RefusedError(
+            f"{source}: its parameters are for --transform {link.kind}; drop --transform {chosen.transform}"
+        )
+    # The scale is theirs, but which values lie on its limits is for these data to tell.
+    scale: dict[str, Any] = {"transform": link.kind}
+    if link.kind != "none" and chosen.limits is None:
+        scale["limits"] = link.low, link.high
+    return type(chosen).parse(given | scale | {"prior": prior, "param": inherited | chosen.param})

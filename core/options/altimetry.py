@@ -19,7 +19,7 @@ class AltimetryOptions(InterpolateOptions):
         "geoid_length": (1e-3, 1e3),
     }
 
-    robust: bool = Field(True, description="down-weight outliers, and give each measurement's residual")
+    robust: bool | None = Field(True, description="down-weight outliers, and give each measurement's residual")
     currents: bool = Field(False, description="give geostrophic currents, u and v, with their errors")
     mdt: Annotated[Layer, Flag("FILE")] = Field(
         None, description="a mean dynamic topography; it gives adt, and makes the currents absolute"
@@ -33,6 +33,15 @@ class AltimetryOptions(InterpolateOptions):
     def own_parameters_in_use(self) -> set[str]:
         of_geoid = {"geoid_range", "geoid_length"} if self.geoid is not None else set()
         return {"track_sd", "rossby"} | of_geoid | ({"timescale_days"} if self.step else set())
+
+    @property
+    def needs_own_scale(self) -> bool:
+        return (
+            self.currents
+            or self.mdt is not None
+            or self.geoid is not None
+            or (self.transform, self.limits) == ("auto", None)
+        )
 
     @model_validator(mode="after")
     def _check_products(self) -> Self:

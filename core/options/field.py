@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from upsweep.core.notation import parsed_holdout, parsed_step
 from upsweep.core.options.common import (
@@ -33,6 +33,21 @@ def _bounds(value: Any) -> Any:
     return west, south, east, north
 
 
+def _limits(value: Any) -> Any:
+    """As text, in which an open end is empty."""
+    try:
+        ends = ("," if value.strip().lower() == "none" else value).split(",") if isinstance(value, str) else value
+        low, high = (
+            open_end if end is None or not str(end).strip() else float(end)
+            for end, open_end in zip(ends, (-math.inf, math.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise ValueError("give LO,HI, such as 0,100; either may be empty") from None
+    if not low < high:
+        raise ValueError("LO must be below HI")
+    return ",".join(repr(end) * math.isfinite(end) for end in (low, high))
+
+
 class FieldOptions(LevelOptions):
     """What every retrieval of a Gaussian field shares."""
 
@@ -56,6 +71,18 @@ class FieldOptions(LevelOptions):
     )
     holdout: Annotated[str | None, passing(parsed_holdout), Flag("block:0.1|pass:0.2")] = Field(
         None, description="also fit without this share of the data, and score the predictions of it"
+    )
+    transform: Literal["auto", "none", "log", "sqrt", "logit", "circular"] = Field(
+        "auto", description="the scale on which the field is Gaussian"
+    )
+    limits: Annotated[str | None, BeforeValidator(_limits), Flag("LO,HI|none")] = Field(
+        None, description="what the field can be; values on a limit are censored (default: from metadata and data)"
+    )
+    robust: bool | None = Field(
+        None, description="set outliers aside (default: on); if given, interpolate also lists each residual"
+    )
+    support: Literal["cell", "point"] | None = Field(
+        None, description="a pixel is its cell's mean, or its centre's value (default: cell, if the data are finer)"
     )
     prior: PriorName = Field("two-scale", description="the field's prior")
     trend: TrendName = Field("constant", description="a level or a plane, whose uncertainty is part of _sd")
@@ -85,6 +112,32 @@ class FieldOptions(LevelOptions):
     tile: Annotated[int, Flag("PIXELS")] = Field(
         256, ge=8, le=1024, description="the side of one task's subtree, and of the output's chunks"
     )
+
+    # The link of an earlier result, or a direction's component. It is no flag.
+    _link: Any = PrivateAttr(None)
+
+    @property
+    def link(self) -> Any:
+        return self._link
+
+    def linked(self, link: Any) -> Self:
+        copy = self.model_copy()
+        copy._link = link
+        return copy
+
+    @property
+    def limit_values(self) -> tuple[float, float] | None:
+        low, _, high = (self.limits or "").partition(",")
+        return (float(low or "-inf"), float(high or "inf")) if self.limits else None
+
+    @property
+    def needs_own_scale(self) -> bool:
+        """Whether the result has maps that a transform would make meaningless."""
+        return False
+
+    @property
+    def is_robust(self) -> bool:
+        return self.robust is not False
 
     @property
     def own_parameters_in_use(self) -> set[str]:
@@ -136,6 +189,8 @@ class FieldOptions(LevelOptions):
             raise ValueError("the fractal prior is for interpolate only; give another --prior or --params-from")
         if self.like is not None and (self.resolution or self.bounds or self.at is not None):
             raise ValueError("--like sets where the estimates lie; drop it, or drop --resolution, --bounds and --at")
+        if self.support == "cell" and self.at is not None:
+            raise ValueError("--at gives values at points; drop --support cell")
         check_limits({k: v for k, v in self.param.items() if k in self.OWN_PARAMETERS}, self.OWN_PARAMETERS, "")
         for name, value in self.prior_param.items():
             if name not in settable(self.prior):
@@ -160,7 +215,6 @@ class FieldOptions(LevelOptions):
 
 class InterpolateOptions(RunOptions, FieldOptions):
     covariance: bool = Field(False, description="with --at, also give the errors' covariance between the points")
-    robust: bool = Field(False, description="for points: down-weight outliers, and give each measurement's residual")
     slope_sd: Annotated[float | None, Flag("SD")] = Field(
         None, gt=0, allow_inf_nan=False, description="the error of slopes NAME_dx and NAME_dy (default: their own _sd)"
     )
@@ -175,7 +229,7 @@ class InterpolateOptions(RunOptions, FieldOptions):
 
     @property
     def wants_outliers(self) -> bool:
-        return self.robust
+        return bool(self.robust)
 
     @model_validator(mode="after")
     def _check_requests(self) -> Self:

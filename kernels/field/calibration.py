@@ -13,15 +13,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, optimize, spatial, special
 
+from upsweep.kernels.field.censoring import drawn_errors, is_foregone, settled
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.parts import Part
 from upsweep.kernels.field.patch import Patch
-from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients
 
 # The hidden data took part in the fit, which flatters their coverage by about half a point.
 _LEVEL, _Z = 0.955, 1.959964
-_KNOTS = 6
+_KNOTS, _ROUNDS = 6, 3
 _MOST_HIDDEN = 0.4
 _LONE_TRIALS = 1000
 _TRIALS_KEPT = 12_000
@@ -57,7 +57,7 @@ def _opened(gaps: np.ndarray, radius: float) -> np.ndarray:
 
 def trials(visible: Patch, hidden: np.ndarray, model: Coefficients, rng: np.random.Generator) -> np.ndarray:
     """Predict the hidden observations from the visible ones, and tabulate the errors."""
-    posterior = Posterior(visible.standalone(), model)
+    visible, posterior = settled(visible, model, _ROUNDS)
     return tabulated(visible, hidden, posterior.mean, posterior.covariance, model.noise_variance, rng)
 
 
@@ -72,15 +72,21 @@ def tabulated(
     )
     # Errors deep in a gap move together, as do those of one pixel, so each counts for less.
     depth = ndimage.distance_transform_edt(~visible.seen)
+    predicted, variance, noise = (
+        footprints.sample(mean),
+        footprints.variances(covariance),
+        hidden["variance"] + noise_variance,
+    )
     table = np.array(
         [
-            hidden["value"] - footprints.sample(mean),
-            np.sqrt(footprints.variances(covariance)),
-            hidden["variance"] + noise_variance,
+            drawn_errors(hidden, predicted, variance + noise, rng),
+            np.sqrt(variance),
+            noise,
             visible.log_amplitude[unseen.nearest],
             1 / ((1 + depth**2) * unseen.pixel_sums())[unseen.nearest],
         ]
     )
+    table = table[:, ~is_foregone(hidden, predicted, variance + noise)]
     if table.shape[1] > _TRIALS_KEPT:
         table[4] *= table.shape[1] / _TRIALS_KEPT
         table = table[:, rng.choice(table.shape[1], _TRIALS_KEPT, replace=False)]

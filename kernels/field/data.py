@@ -12,14 +12,18 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.extras import SLOPES, Extra
 from upsweep.core.holdout import Holdout
 from upsweep.core.mesh import Mesh
+from upsweep.core.quantities import Quantity
 from upsweep.core.region import Region
 from upsweep.core.scaling import Scaling
-from upsweep.core.time_steps import milliseconds
+from upsweep.core.time_steps import within
+from upsweep.kernels.field import cells
 from upsweep.kernels.field.barrier import Barrier
+from upsweep.kernels.field.cells import Cells
+from upsweep.kernels.field.censoring import NONE_YET, Censored
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import BLANK, FieldModel
 from upsweep.kernels.field.patch import Patch, observations
-from upsweep.kernels.field.terms import Covariates, Drift, GeoidError, Shelter, SlopeNoise
+from upsweep.kernels.field.terms import Covariates, Drift, GeoidError, Outliers, Shelter, SlopeNoise
 
 _LEAST_SLOPE_VARIANCE, _NO_LABEL = 1e-10, -1e30
 
@@ -46,6 +50,8 @@ class Rows(Protocol):
 class FieldData:
     """`extras` holds the maps that `extra_names` lists. `crowding` is the number of measurements in a measured pixel.
 
+    If it `averages`, a pixel is the mean over its cell, and a cell's measurements become one observation.
+
     The fields after those choose a part of the data: what a `holdout` leaves, within a `span` of days. If
     `weighted`, measurements from beyond the span count too, though for less.
     """
@@ -57,6 +63,8 @@ class FieldData:
     extra_names: tuple[str, ...]
     on_tracks: bool
     crowding: float
+    quantity: Quantity
+    averages: bool
     holdout: Holdout | None = None
     span: tuple[float, float] | None = None
     weighted: bool = False
@@ -83,6 +91,10 @@ class FieldData:
         """A map on these lines; NaN outside the region that is read."""
         index = self.extra_names.index(name)
         return self._on_lines(lambda part: self.extras.read(part).covariates[[index]], rows, columns, known)[0]
+
+    @property
+    def weighs_by_residuals(self) -> bool:
+        return not self.averages
 
     @property
     def has_slopes(self) -> bool:
@@ -128,16 +140,29 @@ class FieldData:
                 )
         return np.concatenate(found)
 
+    def weighed(self, model: FieldModel) -> FieldModel:
+        """With the outliers and stand-ins of these data, which here it has already."""
+        return model
+
     def observations(self, region: Region, model: FieldModel, hidden: bool = False) -> np.ndarray:
         """Those that the region's pixels own, each once; or those among them that are held out."""
-        drift = model.get(Drift)
+        model, drift = self.weighed(model), model.get(Drift)
         reach = drift.reach if drift and self.weighted and not hidden else 0.0
         span = self.span and (self.span[0] - reach, self.span[1] + reach)
-        data = np.concatenate([self._read(part, span) for part in self._parts(region)])
+        around = region.grown(cells.REACH * self.averages)
+        data = np.concatenate([self._read(part, span) for part in self._parts(around)])
         if self.holdout:
-            data = data[self._hides(self.holdout, data, region) == hidden]
+            data = data[self._hides(self.holdout, data, around) == hidden]
+        if (outliers := model.get(Outliers)) and len(outliers.ids) and not hidden:
+            data = data[np.isfinite(outliers.extra_variance(data, span, 1))]
+        data = self._of_cells(data, region, model) if self.averages and len(data) else self._scaled(data)
+        data["known"] += self._known(data)
+        data["value"] -= data["known"]
         if self.points:
             data["y"], data["x"] = self.snapped(data["y"], data["x"])
+        if not hidden and data["side"].any():
+            model = model.having(censored := model.get(Censored) or NONE_YET)
+            censored.stand_in(data)
         if model.terms and not hidden:
             amplitude = np.exp(model.log_amplitude(*self.mesh.nearest(data["y"], data["x"])))
             for term in model.terms:
@@ -145,6 +170,10 @@ class FieldData:
                     raise RefusedError(f"the term {type(term).__name__} gives a negative or missing variance; mend it")
                 data["extra_variance"] += variance
         return data
+
+    def outliers_among(self, rows: np.ndarray, variances: np.ndarray) -> Outliers:
+        values = self.scaling.link.back(self.scaling.offset + self.scaling.scale * (rows["value"] + rows["known"]))
+        return Outliers(rows["id"], variances, np.array([rows["y"], rows["x"], rows["time"], values]))
 
     def with_geoid_as_noise(self, data: np.ndarray, region: Region, model: FieldModel) -> np.ndarray:
         """Where the geoid's error is not solved for, it counts as noise. Neighbours share it, so it is enlarged."""
@@ -210,6 +239,32 @@ class FieldData:
             turns[-1]["x"] += turn * period
         return np.concatenate(turns)
 
+    def _known(self, data: np.ndarray) -> np.ndarray | float:
+        return 0.0
+
+    def _scaled(self, data: np.ndarray) -> np.ndarray:
+        """In the kernels' units."""
+        scaling, link, data = self.scaling, self.scaling.link, data.copy()
+        data["variance"] = (link.spread(data["value"], np.sqrt(data["variance"])) / scaling.scale) ** 2
+        data["side"], data["value"] = (
+            link.sides(data["value"]),
+            (link.forward(data["value"]) - scaling.offset) / scaling.scale,
+        )
+        return data
+
+    def _of_cells(self, data: np.ndarray, region: Region, model: FieldModel) -> np.ndarray:
+        """The mean is of the data's own values, as the result's is. A direction's component is its own value."""
+        scaled = self._scaled(data)
+        found, cell, weights = (model.get(Cells) or Cells()).means(self.mesh, scaled, self.on_tracks)
+        found["known"] = np.bincount(cell, weights * data["known"])
+        if self.scaling.link.is_plain:
+            found["value"] = np.bincount(cell, weights * scaled["value"])
+        else:
+            means = self._scaled(observations(value=np.bincount(cell, weights * data["value"])))
+            found["value"], found["side"] = means["value"], means["side"]
+        owners = self.mesh.cells_of(found["y"], found["x"])
+        return found[np.any([part.holds(*owners) for part in self._parts(region)], axis=0)]
+
     def _hides(self, holdout: Holdout, data: np.ndarray, region: Region) -> np.ndarray:
         return holdout.hides(*self.mesh.nearest(data["y"], data["x"]), data["group"])
 
@@ -251,12 +306,12 @@ class FieldData:
         return [part for turn in (0, -nx) if (part := first.shifted(0, turn).clipped(self.whole)).size]
 
     def _read(self, region: Region, span: tuple[float, float] | None) -> np.ndarray:
+        """In the data's own units."""
         if self.points:
             found = self.points.read(region, span)
             kept = region.holds(*self.mesh.cells_of(found["y"], found["x"]))
             if span:
-                times, (first, last) = milliseconds(found["time"]), milliseconds(np.array(span))
-                kept &= (times >= first) & (times < last)
+                kept &= within(found["time"], span)
             found = {name: column[kept] for name, column in found.items()}
         else:
             block = self.staged.read(region)
@@ -264,5 +319,4 @@ class FieldData:
             rows, columns = rows + region.y0, columns + region.x0
             found = {"y": self.mesh.y[rows], "x": self.mesh.x[columns], "value": block.values[at], "sd": block.sds[at]}
             found |= {"group": layers, "id": (layers * self.whole.y1 + rows) * self.whole.x1 + columns}
-        found["value"] = (found["value"] - self.scaling.offset) / self.scaling.scale
-        return observations(variance=(found.pop("sd") / self.scaling.scale) ** 2, **found)
+        return observations(variance=found.pop("sd") ** 2, **found)

@@ -25,7 +25,7 @@ class Windows:
 
     A window's step is an interval of the data. `some` are those of `all` in the few intervals that the fit sees.
     Very sparse data are fitted on pixels `stride` times as wide, so that a window holds enough of them.
-    `count` is the number of measured pixels in the fit's windows.
+    `count` is the number of measured pixels in the fit's windows. If `censored`, some values lie on a limit.
     """
 
     fit: list[StepTile]
@@ -35,6 +35,7 @@ class Windows:
     stride: int
     count: int
     scattered: bool
+    censored: bool = False
 
     @classmethod
     def choose(

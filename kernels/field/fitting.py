@@ -55,6 +55,15 @@ class Fitting(Generic[Data]):
         self.searched = FieldModel(self.parameters.coefficients(self.parameters.start))
         self.trends, self.evaluations = dict[int, np.ndarray](), 0
 
+    @property
+    def censors(self) -> bool:
+        return self.windows.censored
+
+    @property
+    def weighs(self) -> bool:
+        """Whether outliers are sought by their residuals too."""
+        return self.options.is_robust and self.data.points is not None and self.data.weighs_by_residuals
+
     def each(
         self, stage: str, task: Callable[..., Any], model: FieldModel, windows: list[StepTile], *arguments: Any
     ) -> list[Any]:
@@ -95,6 +104,8 @@ class Fitting(Generic[Data]):
         return maximise(self.parameters, evaluate, start, tolerance)
 
     def _with_fixed(self, physical: dict[str, float]) -> Parameters:
+        # A cell's mean brings its own error.
+        physical = physical | ({"noise_sd": 0.0} if self.data.averages else {})
         fixed, extent = self.data.scaling.to_kernel(physical), max(max(w.region.shape) for w in self.windows.fit)
         return Parameters(self.options.prior, fixed, self.data.mesh.pixel, extent, self.windows.stride)
 
@@ -121,4 +132,5 @@ def fit(
         "local_amplitude": amplitude and amplitude.summary(),
         "calibration": calibration and calibration.summary(),
     }
+    notes |= data.scaling.link.notes() | {"support": "cell" if data.averages else "point"}
     return replace(model, notes=notes | ({"outliers": len(outliers.ids)} if outliers else {}))

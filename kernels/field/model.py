@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from upsweep.kernels.field.amplitude import Amplitude
 from upsweep.kernels.field.calibration import Calibration  # noqa: F401  (a saved model may hold one)
+from upsweep.kernels.field.cells import Cells  # noqa: F401
 from upsweep.kernels.field.parts import KINDS, Part, Term
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.field.terms import Tracks
@@ -58,18 +59,28 @@ class FieldModel:
 
     def arrays(self) -> dict[str, Any]:
         """All of it, for an archive."""
-        parts = {f"{part.name}.{key}": value for part in self.parts for key, value in vars(part).items()}
-        return {"coefficients": self.coefficients, "text": json.dumps([self.parameters, self.notes]), **parts}
+        return {
+            "coefficients": self.coefficients,
+            "text": json.dumps([self.parameters, self.notes]),
+            **arrays_of(self.parts),
+        }
 
     @classmethod
     def of_arrays(cls, arrays: Mapping[str, np.ndarray]) -> FieldModel:
-        parts = dict[str, dict[str, Any]]()
-        for label, value in arrays.items():
-            name, _, key = label.partition(".")
-            if key:
-                parts.setdefault(name, {})[key] = Coefficients(*value.tolist()) if key == "smoothing" else value[()]
-        built = tuple(KINDS[name](**values) for name, values in parts.items())
-        return cls(Coefficients(*arrays["coefficients"].tolist()), built, *json.loads(str(arrays["text"])))
+        return cls(Coefficients(*arrays["coefficients"].tolist()), parts_of(arrays), *json.loads(str(arrays["text"])))
+
+
+def arrays_of(parts: Iterable[Part]) -> dict[str, Any]:
+    return {f"{part.name}.{key}": value for part in parts for key, value in vars(part).items()}
+
+
+def parts_of(arrays: Mapping[str, np.ndarray]) -> tuple[Part, ...]:
+    parts = dict[str, dict[str, Any]]()
+    for label, value in arrays.items():
+        name, _, key = label.partition(".")
+        if key:
+            parts.setdefault(name, {})[key] = Coefficients(*value.tolist()) if key == "smoothing" else value[()]
+    return tuple(KINDS[name](**values) for name, values in parts.items())
 
 
 # For reading data before anything is fitted.

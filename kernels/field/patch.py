@@ -20,10 +20,15 @@ INSIDE_MARGIN = (slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN))
 
 
 # Positions are the mesh's. `variance` is a measurement's own, besides the noise;
-# `extra_variance` is what the model's terms add.
+# `extra_variance` is what the model's terms add. `known` has been taken out of the value beforehand.
+# A value on a limit has a `side`. Its stand-in lies a `shift` from the limit, with the variance `stand_in`.
 OBSERVATION = np.dtype(
     [
-        *((name, "f8") for name in ("y", "x", "value", "variance", "extra_variance", "time")),
+        *(
+            (name, "f8")
+            for name in ("y", "x", "value", "variance", "extra_variance", "time", "known", "shift", "stand_in")
+        ),
+        ("side", "i8"),
         ("group", "i8"),
         ("id", "i8"),
     ]

@@ -14,6 +14,8 @@ from upsweep.core.region import COUNT_BLOCK, StepTile, even_parts, evenly_picked
 from upsweep.kernels.field import window_fit
 from upsweep.kernels.field.amplitude import Amplitude
 from upsweep.kernels.field.calibration import Calibration
+from upsweep.kernels.field.cells import Cells
+from upsweep.kernels.field.censoring import Censored
 from upsweep.kernels.field.fitting import Fitting, Step
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.noise import overlooked_variance
@@ -21,7 +23,8 @@ from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.field.search import Estimate
 from upsweep.kernels.field.terms import Covariates, Outliers, Shelter, SlopeNoise
 
-_MOST_ROUNDS, _MOST_PASSES = 4, 5
+_MOST_ROUNDS, _MOST_PASSES, _STAND_IN_ROUNDS = 4, 5, 4
+_CELL_SAMPLE = 60_000
 _CHEAP_PIXELS = 120_000
 _COVARIATE_WINDOWS, _SHELTER_TILE = 64, 192
 # In sds of the data for each pixel.
@@ -39,6 +42,26 @@ def check_slopes(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
                     "be far off; check their sign, unit and fill value, and give any cliff to --barrier"
                 )
     return model
+
+
+def set_faults_aside(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
+    """Slopes tell of steps themselves, and a pass's errors are judged by their residuals."""
+    data = fitting.data
+    if not fitting.options.is_robust or data.on_tracks or data.has_slopes:
+        return model
+    with fitting.mapper.stage("Screening the measurements"):
+        return model.having(Outliers.joined(fitting.each("screen", window_fit.screen, model, fitting.windows.all)))
+
+
+def fit_cells(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
+    if not fitting.data.averages:
+        return model
+    windows, scale = fitting.windows.fit, fitting.data.scaling.scale
+    samples = fitting.each("cell-sample", window_fit.cell_sample, model, windows, _CELL_SAMPLE // len(windows))
+    cells = Cells.fit(fitting.data.mesh, samples)
+    if "noise_sd" in fitting.options.param:
+        cells = replace(cells, noise_variance=(fitting.options.param["noise_sd"] / scale) ** 2)
+    return model.having(cells)
 
 
 def fit_slope_noise(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
@@ -83,6 +106,11 @@ def fit_prior(
     coefficients = fitting.coefficients(physical)
     known = scaling.to_physical({name: error for name, error in errors.items() if error is not None})
     physical |= {f"{name}_se": error for name, error in known.items()}
+    if cells := model.get(Cells):
+        physical |= {
+            "noise_sd": scaling.scale * cells.noise_variance**0.5,
+            "within_cell_sd": scaling.scale * cells.within**0.5,
+        }
     if slope_noise := model.get(SlopeNoise):
         physical["slope_sd"] = slope_noise.variance**0.5 * scaling.scale / scaling.grid.pixel_length
     return replace(model, coefficients=coefficients, parameters=model.parameters | physical, notes=notes)
@@ -100,17 +128,17 @@ def map_shelter(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
 
 
 def map_amplitude_and_outliers(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
-    """Of all the data."""
-    windows, varies, robust = fitting.windows, _varies(fitting), fitting.options.wants_outliers
-    if varies or robust:
-        with fitting.mapper.stage("Mapping the local amplitude" if varies else "Seeking outliers"):
+    """Of all the data. Censored values get their stand-ins on the way."""
+    windows, varies, weighs = fitting.windows, _varies(fitting), fitting.weighs or fitting.censors
+    if varies or weighs:
+        with fitting.mapper.stage("Mapping the local amplitude" if varies else "Weighing the measurements"):
             for done in range(_MOST_PASSES):
                 model, change = _inspected(fitting, model, windows.some)
-                # An outlier's neighbours stand out too, until it has lost its weight.
-                if change < _SETTLED and (done or not robust):
+                if _has_settled(model, change, done):
                     break
-            for _ in range(2 * (robust and windows.some != windows.all)):
-                model = model.having(_inspected(fitting, model, windows.all)[0].get(Outliers))
+            for _ in range(2 * (weighs and windows.some != windows.all)):
+                found = _inspected(fitting, model, windows.all)[0]
+                model = model.having(found.get(Outliers)).having(found.get(Censored))
     return model
 
 
@@ -144,7 +172,17 @@ def share_covariates(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
     return model.having(Covariates(root @ root.T @ total[1:, 0], root))
 
 
-FIELD: tuple[Step, ...] = check_slopes, fit_slope_noise, fit_prior, map_shelter, map_amplitude_and_outliers, calibrate
+FIELD: tuple[Step, ...] = (
+    check_slopes, set_faults_aside, fit_cells, fit_slope_noise, fit_prior, map_shelter, map_amplitude_and_outliers,
+    calibrate,
+)  # fmt: skip
+
+
+def _has_settled(model: FieldModel, change: float, passes_before: int) -> bool:
+    """An outlier's neighbours stand out too, until it has lost its weight."""
+    outliers = model.get(Outliers)
+    is_weighed = model.get(Censored) or (outliers and np.isfinite(outliers.variances).any())
+    return change < _SETTLED and bool(passes_before or not is_weighed)
 
 
 def _varies(fitting: Fitting[Any]) -> bool:
@@ -152,7 +190,7 @@ def _varies(fitting: Fitting[Any]) -> bool:
 
 
 def _likeliest(fitting: Fitting[Any], model: FieldModel) -> Estimate:
-    parameters, robust = fitting.parameters, fitting.options.wants_outliers
+    parameters, robust = fitting.parameters, fitting.weighs or fitting.censors
     windows, point, count = fitting.windows.fit, parameters.start, fitting.windows.count
     if _varies(fitting) or robust:
         # Early rounds only have to be good enough for the next amplitude.
@@ -161,7 +199,7 @@ def _likeliest(fitting: Fitting[Any], model: FieldModel) -> Estimate:
             model, change = _inspected(fitting, replace(model, coefficients=parameters.coefficients(point)), windows)
             level = amplitude.level if (amplitude := model.get(Amplitude)) else 0.0
             point = point + level * np.isin(parameters.coordinates, "roughness")
-            if change < _SETTLED and (done or not robust):
+            if _has_settled(model, change, done):
                 break
             point = fitting.climb(model, windows, point, 5e-3 * count).ahead
     # A gain of a half is one standard error. Where steps are cheap, the search goes on well past that.
@@ -170,11 +208,15 @@ def _likeliest(fitting: Fitting[Any], model: FieldModel) -> Estimate:
 
 
 def _inspected(fitting: Fitting[Any], model: FieldModel, windows: list[StepTile]) -> tuple[FieldModel, float]:
-    """The model with the next amplitude and outliers, and the change in the amplitude."""
-    found = fitting.each("local-amplitude", window_fit.inspect, model, windows, fitting.windows.stride, True)
-    if fitting.options.wants_outliers:
-        ids, variances = np.hstack([part.ids for part in found]), np.hstack([part.residuals[2] for part in found])
-        model = model.having(Outliers(np.sort(ids), variances[np.argsort(ids)]))
+    """The model with the next amplitude, outliers and stand-ins, and the change in the amplitude."""
+    found = fitting.each(
+        "local-amplitude", window_fit.inspect, model, windows, fitting.windows.stride, _STAND_IN_ROUNDS
+    )
+    if fitting.weighs:
+        earlier = model.get(Outliers)
+        model = model.having(Outliers.joined([earlier and earlier.set_aside, *(part.outliers for part in found)]))
+    if fitting.censors:
+        model = model.having(Censored.joined([*(part.censored for part in found), model.get(Censored)]))
     if not _varies(fitting):
         return model, 0.0
     sums = np.zeros((2, *fitting.data.whole.coarsened(COUNT_BLOCK).shape))

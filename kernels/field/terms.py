@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +14,27 @@ from upsweep.kernels.field.patch import Trend
 
 @dataclass(frozen=True, eq=False)
 class Outliers(Term, name="outliers"):
-    """Ascending ids of measurements, and the variance that is added to each."""
+    """Ascending ids of measurements, and the variance that is added to each. With an infinite one it is set aside.
+
+    `places` has a column for each: y and x on the mesh, the time, and the value in the data's units.
+    """
 
     ids: np.ndarray
     variances: np.ndarray
+    places: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Iterable[Outliers | None]) -> Outliers:
+        every = [part for part in (cls(np.zeros(0, np.int64), np.zeros(0), np.zeros((4, 0))), *parts) if part]
+        whole = cls(*(np.hstack(columns) for columns in zip(*(vars(part).values() for part in every), strict=True)))
+        return whole.only(np.unique(whole.ids, return_index=True)[1])
+
+    def only(self, which: np.ndarray) -> Outliers:
+        return Outliers(self.ids[which], self.variances[which], self.places[:, which])
+
+    @property
+    def set_aside(self) -> Outliers:
+        return self.only(np.isinf(self.variances))
 
     def extra_variance(self, rows: np.ndarray, span: tuple[float, float] | None, amplitude: Any) -> np.ndarray:
         places = np.searchsorted(self.ids, rows["id"])

@@ -1,34 +1,38 @@
 """What one window contributes to a fit."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums
 from upsweep.core.seeds import stream
-from upsweep.kernels.field import amplitude, calibration, likelihood, noise, slopes
+from upsweep.kernels.field import amplitude, calibration, likelihood, noise, screening, slopes
 from upsweep.kernels.field.amplitude import Amplitude
+from upsweep.kernels.field.cells import Cells
+from upsweep.kernels.field.censoring import Censored, settled
 from upsweep.kernels.field.data import FieldData
-from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.model import BLANK, FieldModel
 from upsweep.kernels.field.patch import Patch
 from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.field.residuals import residuals
 from upsweep.kernels.field.shelter import shelter_for
-from upsweep.kernels.field.terms import Tracks
+from upsweep.kernels.field.terms import Outliers, Tracks
 
-_HALO, _SHELTER_HALO = 12, 48
+_HALO, _SHELTER_HALO, _SCREEN_HALO = 12, 48, 24
+_UNHEEDED = 1e8
 # One pass in so many is hidden. It is odd, since passes go north and south in turn.
 PASS_TURN = 7
 
 
 class Inspection(NamedTuple):
-    """Block sums of the roughness; and some measurements' ids, with their rows of `residuals`."""
+    """Block sums of the roughness, and the window's own outliers and stand-ins."""
 
     sums: np.ndarray
-    ids: np.ndarray
-    residuals: np.ndarray
+    outliers: Outliers
+    censored: Censored
 
 
 def likelihood_terms(
@@ -47,20 +51,87 @@ def likelihood_terms(
         return None
 
 
-def inspect(data: FieldData, model: FieldModel, window: Region, stride: int, outliers_only: bool) -> Inspection:
+def screen(data: FieldData, model: FieldModel, window: Region) -> Outliers:
+    """Those that the measurements alone give away. What has been taken out of the values may excuse one."""
+    data, outer = replace(data, averages=False), window.grown(_SCREEN_HALO).clipped(data.whole)
+    rows, mesh, quantity = data.observations(outer, BLANK), data.mesh, data.quantity
+    rows = rows[rows["side"] == 0]
+    if not len(rows):
+        return Outliers.joined([])
+    nearest, barrier = mesh.nearest(rows["y"], rows["x"]), data.barrier(*outer.grown(1).lines, BLANK)
+    pixels = np.column_stack(nearest) if _is_image(data, rows) else None
+    places = np.column_stack([rows["y"], (rows["x"] - rows["x"].mean()) * mesh.zonal[nearest[0]]])
+    find = partial(
+        screening.screened, places, rows["group"] * (pixels is not None), variances=rows["variance"], pixels=pixels,
+        patches=quantity.is_temperature or not quantity.units,
+        labels=barrier and barrier.labels[nearest[0] - outer.y0 + 1, (nearest[1] - outer.x0 + 1) % (outer.shape[1] + 2)],
+    )  # fmt: skip
+    found = find(rows["value"] + rows["known"]) & window.holds(*mesh.cells_of(rows["y"], rows["x"]))
+    if found.any() and rows["known"].any():
+        found &= find(rows["value"])
+    return data.outliers_among(rows[found], np.full(found.sum(), np.inf))
+
+
+def inspect(data: FieldData, model: FieldModel, window: Region, stride: int, rounds: int) -> Inspection:
+    """The stand-ins take up to so many `rounds`."""
     outer = window.grown(_HALO * stride).clipped(data.whole)
-    # Neighbours share a pass's errors, so those are not in a residual.
-    model = model.having(Tracks(0.0, model.rossby))
-    patch, roughness = data.patch(outer, model, stride), np.zeros((2, *outer.shape))
-    table = np.zeros((3, 0))
+    patch, roughness = data.patch(outer, _without_passes(model), stride), np.zeros((2, *outer.shape))
+    added = np.zeros(len(patch.data))
     if len(patch.data):
-        posterior = Posterior(patch.standalone(), model.coefficients)
+        patch, posterior = settled(patch, model.coefficients, rounds)
         roughness[:, ::stride, ::stride] = amplitude.roughness(patch, posterior)
-        table = residuals(patch.data, posterior, model.coefficients.noise_variance)
-    kept = window.holds(*data.mesh.cells_of(patch.data["y"], patch.data["x"])) & ((table[2] > 0) | (not outliers_only))
+        # An image's faults have been screened, and what is left in its residuals' tails is the field's own.
+        if data.on_tracks or not (data.averages or _is_image(data, patch.data)):
+            added = residuals(patch.data, posterior, model.coefficients.noise_variance, data.on_tracks)[2]
+    own = window.holds(*data.mesh.cells_of(patch.data["y"], patch.data["x"]))
     return Inspection(
-        block_sums(roughness[:, *window.within(outer)], COUNT_BLOCK), patch.data["id"][kept], table[:, kept]
+        block_sums(roughness[:, *window.within(outer)], COUNT_BLOCK),
+        data.outliers_among(patch.data[own & (added > 0)], added[own & (added > 0)]),
+        Censored.of(patch.data[own & (patch.data["side"] != 0)]),
     )
+
+
+def residuals_in(data: FieldData, model: FieldModel, window: Region, stride: int) -> tuple[np.ndarray, np.ndarray]:
+    """The ids of the window's measurements; and their residuals, as they are and normalised."""
+    if outliers := model.get(Outliers):
+        model = model.having(replace(outliers, variances=np.minimum(outliers.variances, _UNHEEDED)))
+    if data.averages:
+        cells = model.get(Cells) or Cells()
+        noise = cells.within + cells.noise_variance
+        data, model = (
+            replace(data, averages=False),
+            replace(model, coefficients=model.coefficients._replace(noise_variance=noise)),
+        )
+    patch = data.patch(window.grown(_HALO * stride).clipped(data.whole), _without_passes(model), stride)
+    own = window.holds(*data.mesh.cells_of(patch.data["y"], patch.data["x"]))
+    if not own.any():
+        return np.zeros(0, int), np.zeros((2, 0))
+    posterior = Posterior(patch.standalone(), model.coefficients)
+    table = residuals(patch.data, posterior, model.coefficients.noise_variance, data.on_tracks)
+    return patch.data["id"][own], table[:2, own]
+
+
+def _without_passes(model: FieldModel) -> FieldModel:
+    """Neighbours share a pass's errors, so those are not in a residual."""
+    return model.having(Tracks(0.0, model.rossby))
+
+
+def _is_image(data: FieldData, rows: np.ndarray) -> bool:
+    (y, x), mesh = data.mesh.nearest(rows["y"], rows["x"]), data.mesh
+    on_pixels = max(np.abs(mesh.y[y] - rows["y"]).max(), np.abs(mesh.x[x] - rows["x"]).max()) < 0.05
+    return bool(
+        on_pixels and screening.is_dense(np.column_stack([y, x]), np.unique(rows["group"], return_inverse=True)[1])
+    )
+
+
+def cell_sample(data: FieldData, model: FieldModel, window: Region, most: int) -> np.ndarray:
+    """The measurements themselves, or so many of them that lie together."""
+    rows = replace(data, averages=False).observations(window, model)
+    rows = rows[rows["side"] == 0]
+    if len(rows) <= most:
+        return rows
+    distances = np.hypot(*(rows[axis] - np.median(rows[axis]) for axis in "yx"))
+    return rows[distances <= np.partition(distances, most)[most]]
 
 
 def slope_misfit(data: FieldData, model: FieldModel, window: Region) -> np.ndarray:
@@ -84,7 +155,8 @@ def shelter(data: FieldData, model: FieldModel, tile: Region) -> np.ndarray:
 
 
 def finest_scales(data: FieldData, model: FieldModel, window: Region) -> np.ndarray:
-    return noise.finest_scales(data.patch(window, model))
+    patch = data.patch(window, model)
+    return noise.finest_scales(replace(patch, data=patch.data[patch.data["side"] == 0]))
 
 
 def hidden_trials(
@@ -100,6 +172,8 @@ def hidden_trials(
     if hidden.all() or not hidden.any():
         return np.zeros((5, 0))
     visible = blinded(replace(patch, data=patch.data[~hidden]), data, model, window, stride)
+    # An outlier's error tells nothing of the field's.
+    hidden &= data.on_tracks | (patch.data["extra_variance"] <= patch.data["stand_in"] * 1.001)
     return calibration.trials(visible, patch.data[hidden], model.coefficients, rng)
 
 

@@ -13,9 +13,10 @@ from upsweep.core.holdout import Holdout
 from upsweep.core.mesh import MARGIN
 from upsweep.core.region import Region
 from upsweep.core.time_steps import steps_of
+from upsweep.kernels.field.censoring import Censored
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.graded import REACH
-from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.model import FieldModel, parts_of
 from upsweep.kernels.field.patch import Patch, observations
 from upsweep.kernels.sequence.domain import Domain
 from upsweep.kernels.sequence.dynamics import Transport
@@ -30,17 +31,21 @@ class Archive(Protocol):
 
     def load_arrays(self) -> dict[str, np.ndarray]: ...
 
+    def __truediv__(self, name: str) -> Archive: ...
+
 
 @dataclass(frozen=True, eq=False)
 class SequenceData(FieldData):
     """Each slot is a frame. The pattern in the file `background` is taken out of the measurements.
 
+    The folder `weights` has each frame's outliers and stand-ins, which for a long record no model could hold.
     With `donors`, a holdout hides what lies under those frames' clouds.
     """
 
     times: np.ndarray = field(default_factory=lambda: np.zeros(0))
     background: Archive | None = None
     donors: dict[int, int] | None = None
+    weights: Archive | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "arrays"}
@@ -60,6 +65,24 @@ class SequenceData(FieldData):
         if "arrays" in vars(self):
             vars(frame)["arrays"] = self.arrays
         return frame
+
+    @property
+    def weighs_by_residuals(self) -> bool:
+        return False
+
+    @property
+    def frame(self) -> int:
+        assert self.points
+        assert self.points.edges is not None
+        assert self.span
+        return int(steps_of(self.points.edges, np.array(sum(self.span) / 2)))
+
+    def weighed(self, model: FieldModel) -> FieldModel:
+        """Stand-ins that the model has are those of a fit that is under way."""
+        stored = (self.weights / f"{self.frame}.npz").load_arrays() if self.weights else {}
+        for part in parts_of(stored):
+            model = model if isinstance(part, Censored) and model.get(Censored) else model.having(part)
+        return model
 
     def on_domain(self, values: np.ndarray) -> np.ndarray:
         """Maps of the grid."""
@@ -88,10 +111,7 @@ class SequenceData(FieldData):
         return Transport(domain, maps[1:] if names else None)
 
     def _hides(self, holdout: Holdout, data: np.ndarray, region: Region) -> np.ndarray:
-        assert self.points
-        assert self.points.edges is not None
-        assert self.span
-        frame = int(steps_of(self.points.edges, np.array(sum(self.span) / 2)))
+        frame = self.frame
         if self.donors is None:
             moved = replace(holdout, phase=holdout.phase + frame * _GOLDEN) if holdout.side else holdout
             return super()._hides(moved, data, region)
@@ -103,9 +123,8 @@ class SequenceData(FieldData):
         )
         return ~np.isin(ours, theirs)
 
-    def _read(self, region: Region, span: tuple[float, float] | None) -> np.ndarray:
-        data = super()._read(region, span)
-        if "pattern" in self.arrays:
-            rows, columns, weights = self.mesh.corners(data["y"], data["x"])
-            data["value"] -= (weights * self.arrays["pattern"][rows, columns]).sum(axis=0)
-        return data
+    def _known(self, data: np.ndarray) -> np.ndarray | float:
+        if "pattern" not in self.arrays:
+            return 0.0
+        rows, columns, weights = self.mesh.corners(data["y"], data["x"])
+        return np.asarray((weights * self.arrays["pattern"][rows, columns]).sum(axis=0))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,16 +13,18 @@ from upsweep.core.messages import warn
 from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.region import COUNT_BLOCK, Region, evenly_picked
 from upsweep.kernels.field import steps
+from upsweep.kernels.field.censoring import Censored
 from upsweep.kernels.field.fit_windows import Windows
-from upsweep.kernels.field.fitting import Fitting, Step
+from upsweep.kernels.field.fitting import Fitting, Mapper, Step
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.search import Estimate
+from upsweep.kernels.field.terms import Outliers
 from upsweep.kernels.sequence import window_fit
 from upsweep.kernels.sequence.data import Archive, SequenceData
 from upsweep.kernels.sequence.dynamics import Rates
 from upsweep.kernels.sequence.sweeps import Method
 
-_PATTERN_FRAMES = 90
+_PATTERN_FRAMES, _WEIGHED_PIXELS = 90, 1_000_000
 # The rates are fitted on so many windows' frames in all, each of about this side in wide pixels.
 _SAMPLE_FRAMES, _SAMPLES, _SAMPLE_SIDE, _WIDEST, _EVALUATIONS = 48, 4, 40, 8, 45
 _TRIAL_PIXELS, _TRIAL_BEFORE, _TRIAL_AFTER = 2_000_000, 6, 3
@@ -35,6 +37,18 @@ def method_of(options: AssimilateOptions) -> Method:
     return Method(options.smooth, options.members * (options.update == "mixture"))
 
 
+def weigh(
+    mapper: Mapper, data: SequenceData, model: FieldModel, frames: range, screens: bool, censors: bool
+) -> Outliers:
+    length = max(1, min(_WEIGHED_PIXELS // data.whole.size, len(frames) // 4))
+    calls = {
+        str(frames[at]): (data, model, list(frames[at : at + length]), screens, censors)
+        for at in range(0, len(frames), length)
+    }
+    with mapper.stage("Weighing the measurements"):
+        return Outliers.joined(mapper.map("weigh", window_fit.weigh_frames, calls))
+
+
 @dataclass(frozen=True, eq=False)
 class SequenceSteps:
     """`seen` counts the measured pixels in each frame and block. `archive` gives a place for working maps, by name."""
@@ -42,6 +56,8 @@ class SequenceSteps:
     options: AssimilateOptions
     seen: sparse.csr_array
     archive: Callable[[str], Archive]
+    # The outliers, each time that they were sought.
+    found: list[Outliers] = field(default_factory=list)
 
     @property
     def all(self) -> tuple[Step, ...]:
@@ -50,6 +66,7 @@ class SequenceSteps:
             partial(steps.fit_prior, least_noise=_least_noise),
             steps.map_shelter,
             steps.map_amplitude_and_outliers,
+            self.weigh_frames,
             self.fit_rates,
             partial(steps.calibrate, trials=self._trials),
             _map_prior_variance,
@@ -68,7 +85,29 @@ class SequenceSteps:
         return self.archive("averages.npz")
 
     def find_pattern(self, fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:
-        background = fitting.data.background
+        """A first pattern tells lasting features from faults, and a second is then free of those."""
+        data, screens = fitting.data, self.options.is_robust
+        fitting.data = replace(data, background=None, weights=None)
+        model = self._with_pattern(fitting, data, steps.fit_cells(fitting, model))
+        fitting.data = replace(data)
+        self.found.append(weigh(fitting.mapper, fitting.data, model, range(len(data.times)), screens, False))
+        if len(self.found[-1].ids):
+            fitting.data = replace(data, background=None)
+            model = self._with_pattern(fitting, data, steps.fit_cells(fitting, model))
+        fitting.data = replace(data)
+        return model
+
+    def weigh_frames(self, fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:
+        """As every later frame will be."""
+        frames, model = range(len(fitting.data.times)), model.without(Censored)
+        if fitting.censors or len(self.found[-1].ids):
+            self.found.append(
+                weigh(fitting.mapper, fitting.data, model, frames, self.options.is_robust, fitting.censors)
+            )
+        return replace(model, notes=model.notes | {"outliers": len(self.found[-1].ids)})
+
+    def _with_pattern(self, fitting: Fitting[SequenceData], data: SequenceData, model: FieldModel) -> FieldModel:
+        background = data.background
         assert background
         if not self.options.wants_pattern or len(self._frames) < 3:
             background.save_arrays()
@@ -78,10 +117,10 @@ class SequenceSteps:
         # The first frame and the last are always on opposite sides.
         which = (3 * (np.cumsum(counts) - counts / 2) / counts.sum()).astype(int)
         which[[0, -1]] = 0, 2
-        raw, thirds = replace(fitting.data, background=None), [self.archive(f"third-{third}.npz") for third in range(3)]
+        raw, thirds = fitting.data, [self.archive(f"third-{third}.npz") for third in range(3)]
         with fitting.mapper.stage("Finding the pattern"):
             for earlier in (None, self._averages):
-                calls = {str(i): (raw, frames[which == i].tolist(), earlier, to) for i, to in enumerate(thirds)}
+                calls = {str(i): (raw, model, frames[which == i].tolist(), earlier, to) for i, to in enumerate(thirds)}
                 fitting.mapper.map("pattern-sums", window_fit.pattern_sums, calls)
                 fitting.mapper.map("mean-map", window_fit.mean_map, {"all": (thirds, self._averages)})
             (sd,) = fitting.mapper.map("pattern", window_fit.find_pattern, {"all": (raw, thirds, background)})

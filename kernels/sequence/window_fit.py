@@ -9,23 +9,46 @@ import numpy as np
 from upsweep.core.region import Region
 from upsweep.core.seeds import stream
 from upsweep.kernels.field import calibration
+from upsweep.kernels.field.censoring import Censored, settled
 from upsweep.kernels.field.footprints import Footprints
-from upsweep.kernels.field.model import BLANK, FieldModel
+from upsweep.kernels.field.model import FieldModel, arrays_of
+from upsweep.kernels.field.parts import Part
 from upsweep.kernels.field.patch import Patch
+from upsweep.kernels.field.terms import Outliers
+from upsweep.kernels.field.window_fit import screen
 from upsweep.kernels.sequence import pattern, sweeps
 from upsweep.kernels.sequence.data import Archive, SequenceData
 from upsweep.kernels.sequence.dynamics import Rates, Transport
 
 # Trials hide a part of one frame in so many.
 _HIDDEN_TURN = 3
+_STAND_IN_ROUNDS = 8
 
 
-def pattern_sums(data: SequenceData, frames: list[int], earlier: Archive | None, to: Archive) -> None:
+def weigh_frames(data: SequenceData, model: FieldModel, frames: list[int], screens: bool, censors: bool) -> Outliers:
+    """Saves each frame's outliers and stand-ins. They follow from that frame and the model alone."""
+    assert data.weights
+    model, found = model.without(Censored), []
+    for frame in frames:
+        own = replace(data, weights=None).in_slot(frame)
+        vars(own)["arrays"] = data.arrays
+        found.append(screen(own, model, data.whole) if screens else Outliers.joined([]))
+        parts: list[Part] = [found[-1]]
+        if censors and (patch := own.patch(data.whole, model.having(found[-1]))).data["side"].any():
+            rows = settled(patch, model.coefficients, _STAND_IN_ROUNDS)[0].data
+            parts.append(Censored.of(rows[rows["side"] != 0]))
+        (data.weights / f"{frame}.npz").save_arrays(**arrays_of(parts))
+    return Outliers.joined(found)
+
+
+def pattern_sums(
+    data: SequenceData, model: FieldModel, frames: list[int], earlier: Archive | None, to: Archive
+) -> None:
     """Each frame's level is its mean departure from the mean map in `earlier`, or else its own mean."""
     reference = earlier.load_arrays()["mean"] if earlier else 0.0
     sums, levels = np.zeros((2, 3, *data.whole.shape)), np.full(len(data.times), np.nan)
     for frame in frames:
-        image = _image(data.in_slot(frame).patch(data.whole, BLANK))
+        image = _image(data.in_slot(frame).patch(data.whole, model))
         if np.isfinite(image).any():
             levels[frame] = np.nanmean(image - reference)
             sums += pattern.frame_sums(image - levels[frame])
@@ -99,7 +122,7 @@ def hidden_trials(
             gaps = wanted[::stride, ::stride] & ~donor.seen
             hidden[at] = calibration.choose_hidden(patches[at].seen, gaps, rng)[patches[at].nearest]
     if hidden and "pattern" in data.arrays:
-        change = _blind_change(data, averages, window, {frames[at]: each for at, each in hidden.items()})
+        change = _blind_change(data, model, averages, window, {frames[at]: each for at, each in hidden.items()})
         for patch in patches:
             patch.data["value"] -= Footprints.bilinear(data.mesh.part(window), patch.data["y"], patch.data["x"]).sample(
                 change
@@ -115,14 +138,16 @@ def hidden_trials(
     return np.hstack([np.zeros((5, 0)), *tables])
 
 
-def _blind_change(data: SequenceData, averages: Archive, window: Region, hidden: dict[int, np.ndarray]) -> np.ndarray:
+def _blind_change(
+    data: SequenceData, model: FieldModel, averages: Archive, window: Region, hidden: dict[int, np.ndarray]
+) -> np.ndarray:
     """How the pattern in a window would differ, had it not seen the hidden data."""
     saved, raw = averages.load_arrays(), replace(data, background=None)
     sums = saved["sums"][..., *window.slices]
     blind = sums.copy()
     for frame, hides in hidden.items():
         if np.isfinite(level := saved["levels"][frame]):
-            patch = raw.in_slot(frame).patch(window, BLANK)
+            patch = raw.in_slot(frame).patch(window, model)
             visible = replace(patch, data=patch.data[~hides])
             blind += pattern.frame_sums(_image(visible) - level) - pattern.frame_sums(_image(patch) - level)
     return pattern.kept_of(pattern.integrated(blind) - pattern.integrated(sums), data.arrays["weights"])

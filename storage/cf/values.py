@@ -30,13 +30,17 @@ def drop(values: np.ndarray, bad: np.ndarray, reason: str, dropped: Counter[str]
 
 
 def drop_invalid(values: np.ndarray, variable: xr.Variable, dropped: Counter[str] | None = None) -> None:
-    low, high = _stated_range(variable.attrs, variable.encoding)
+    low, high = stated_range(variable)
     outside = np.isfinite(values) & ((values < low) | (values > high))
     drop(values, outside, f"outside the variable's own valid range of {low:g} to {high:g}", dropped)
 
 
-def _stated_range(attrs: Mapping[Any, Any], encoding: Mapping[Any, Any]) -> tuple[float, float]:
-    """CF's valid range, which xarray leaves unapplied. Whole numbers on a packed variable are packed."""
+def stated_range(variable: xr.Variable, slack: float = 1) -> tuple[float, float]:
+    """CF's valid range, which xarray leaves unapplied, with `slack` for rounding.
+
+    Whole numbers on a packed variable are packed.
+    """
+    attrs, encoding = variable.attrs, variable.encoding
     stated = np.ravel(attrs.get("valid_range", ()))
     limits: list[Any] = list(stated) if len(stated) == 2 else [attrs.get("valid_min"), attrs.get("valid_max")]
     scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
@@ -44,7 +48,7 @@ def _stated_range(attrs: Mapping[Any, Any], encoding: Mapping[Any, Any]) -> tupl
     for side, limit in enumerate(map(np.ravel, limits)):
         if limit.size != 1 or limit.dtype.kind not in "iuf":
             continue
-        outward = 2 * side - 1
+        outward = slack * (2 * side - 1)
         if limit.dtype.kind == "f" or not {"scale_factor", "add_offset"} & encoding.keys():
             bounds[side] = float(limit[0]) + outward * 1e-6 * abs(float(limit[0]))
         else:

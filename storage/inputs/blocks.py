@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upsweep.core.region import Region, Shape, chunks
+from upsweep.storage.inputs.sample import Sample
 
 _READ_SIDE = 1024
 
@@ -31,11 +32,18 @@ class Survey:
     count: int
     mean: np.ndarray
     covariance: np.ndarray
-    is_constant: bool
     seen: np.ndarray  # measured pixels in each square of COUNT_BLOCK
     gaps: np.ndarray  # likewise, pixels that are wanted but not measured
     dropped: Counter[str]
     unexplained: int  # pixels that a missing covariate leaves without an estimate
+    extremes: Counter[float]  # the few lowest and highest values
+    stated_range: tuple[float, float]
+    sample: Sample
+    is_finer: bool = False  # whether most measured pixels are measured at several places
+
+    @property
+    def is_constant(self) -> bool:
+        return len(self.extremes) == 1
 
 
 def read_regions(shape: Shape, layers: int) -> list[Region]:

@@ -14,6 +14,8 @@ from upsweep.storage.cf.calendars import standard_days
 from upsweep.storage.location import Location
 from upsweep.storage.stores.store import MEMORY, MODEL_FILES, Store, memory_file, require_known_format
 
+# A filter goes on as it was begun.
+_UNLESS_STATED = {"transform": "none", "limits": ",", "robust": False, "support": "point"}
 _AGAIN = "run all granules again with --overwrite in place of --append"
 
 
@@ -77,6 +79,7 @@ class Memory:
                 (store.filter_home / name).load_arrays()
             arrays, groups = _address(store, attrs[MEMORY]).load_arrays(), dict[str, dict[str, np.ndarray]]()
             text = json.loads(str(arrays["text"]))
+            text["options"] = _UNLESS_STATED | text["options"]
             for label, values in arrays.items():
                 if "." in label:
                     groups.setdefault(label.partition(".")[0], {})[label.partition(".")[2]] = values

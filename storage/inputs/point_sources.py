@@ -18,7 +18,7 @@ from upsweep.core.units import units_differ
 from upsweep.storage.cf.fields import Field, gridded_names
 from upsweep.storage.cf.projection import crs_of, mapping_of
 from upsweep.storage.cf.times import day_of_stamp
-from upsweep.storage.cf.values import drop
+from upsweep.storage.cf.values import drop, stated_range
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable, scattered
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.formats.tables import NEEDS_POSITIONS, Piece, Table, column, find_column, times_of, wrapped
@@ -161,6 +161,8 @@ class PointReader:
             spherical, unit = table.roles.spherical, _planar_unit(table)
             self._points = Points(name, attrs, self._spool, spherical, [located], self._dropped, unit, on_tracks)
             self._points = replace(self._points, mapping=mapping_of(source.dataset, name) if crs else None)
+            if isinstance(table, ArrayTable):
+                self._points = replace(self._points, stated_range=stated_range(source.dataset.variables[name], slack=0))
             self.var, self._crs = self.var or name, crs
             return
         first = points.sources[0]

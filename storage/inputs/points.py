@@ -67,6 +67,7 @@ class Points:
     mapping: xr.DataArray | None = None
     # Times that steps must cover besides the rows' own.
     span: tuple[float, ...] = ()
+    stated_range: tuple[float, float] = (-np.inf, np.inf)
 
     @property
     def subject(self) -> str:

@@ -18,10 +18,12 @@ from upsweep.storage.cf.sampling import Map, at_pixels, sampled
 from upsweep.storage.inputs.blocks import Survey
 from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.points import Points, Spool, row_digests
-from upsweep.storage.inputs.unusable import described
+from upsweep.storage.inputs.sample import Sample
+from upsweep.storage.inputs.unusable import described, with_extremes
 
 # In days. Rows that name no pass are grouped by their half of an altimeter's orbit.
 _HALF_ORBIT = 56 / 1440
+_FINER = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +87,8 @@ class Scatter:
         grid, digest = self.grid, hashlib.sha256(self.maps.digest.encode())
         blocks = Region.of(grid.shape).coarsened(COUNT_BLOCK)
         by_slot = sparse.csr_array((1 if edges is None else len(edges) - 1, blocks.size), dtype=np.int32)
-        origin, moments, low, high = None, np.zeros((4 + len(self.maps.covariates),) * 2), np.inf, -np.inf
+        origin, moments = None, np.zeros((4 + len(self.maps.covariates),) * 2)
+        extremes, sample, crowded = Counter[float](), Sample(grid), np.zeros(2)
         for rows in self.points.rows:
             digest.update(rows.tobytes())
             y, x, _ = grid.on_mesh(rows["y"], rows["x"])
@@ -102,7 +105,8 @@ class Scatter:
             origin = table.mean(axis=1) if origin is None else origin
             with np.errstate(over="ignore", invalid="ignore"):
                 moments += (centred := np.vstack([np.ones(len(rows)), table - origin[:, None]])) @ centred.T
-            low, high = min(low, rows["value"].min()), max(high, rows["value"].max())
+            extremes, crowded = with_extremes(extremes, rows["value"]), crowded + _crowded(grid, slots, y, x)
+            sample.add(slots, rows["y"], rows["x"], rows["value"])
         if not np.isfinite(moments).all():
             raise RefusedError(f"{self.points.subject} has values too large to square; rescale, or set --valid-range")
         by_slot.data = np.minimum(by_slot.data, COUNT_BLOCK**2)
@@ -117,7 +121,17 @@ class Scatter:
         covariance = moments[1:, 1:] / max(count, 1) - np.outer(shift, shift)
         gaps, dropped = np.maximum(wanted - seen, 0), self.points.dropped
         mean = shift if origin is None else origin + shift
-        return Survey(digest.hexdigest(), count, mean, covariance, low == high, seen, gaps, dropped, 0), by_slot
+        values = extremes, self.points.stated_range, sample, crowded[0] > _FINER * crowded[1]
+        return Survey(digest.hexdigest(), count, mean, covariance, seen, gaps, dropped, 0, *values), by_slot
+
+
+def _crowded(grid: Grid, slots: np.ndarray, y: np.ndarray, x: np.ndarray) -> tuple[int, int]:
+    """The pixels that are measured in more than one of their quarters, and all that are measured."""
+    rows, columns = grid.mesh.nearest(y, x)
+    quarters = 2 * (y > grid.mesh.y[rows] + 1e-3) + (x > grid.mesh.x[columns] + 1e-3)
+    pixels = np.unique(4 * ((slots * grid.shape[0] + rows) * grid.shape[1] + columns) + quarters) // 4
+    counts = np.unique(pixels, return_counts=True)[1]
+    return int((counts > 1).sum()), len(counts)
 
 
 def _without_copies(rows: np.ndarray, met: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.link import QUANTILES, TRANSFORMED, Link
 from upsweep.core.options.altimetry import AltimetryOptions
 from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.options.field import FieldOptions
@@ -16,7 +17,7 @@ from upsweep.storage.cf.conventions import CF_AXES, CF_TIME, of_differences, of_
 from upsweep.storage.cf.projection import crs_in, mapping_of
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.filter_memory import Timeline
-from upsweep.storage.results.template import MapVariable, Table, Template
+from upsweep.storage.results.template import OUTLIER, MapVariable, Table, Template
 
 _DAYS = CF_TIME | {"units": "days since 1970-01-01"}
 
@@ -30,6 +31,20 @@ def with_error(name: str, attrs: dict[str, str]) -> dict[str, MapVariable]:
     return {name: MapVariable(attrs | {"ancillary_variables": f"{name}_sd"}), f"{name}_sd": MapVariable(error)}
 
 
+def with_spread(name: str, attrs: dict[str, str], link: Link) -> dict[str, MapVariable]:
+    """All that `Link.reported` gives."""
+    variables = with_error(name, attrs)
+    if link.is_plain:
+        return variables
+    attrs, what = of_values(attrs), attrs["long_name"]
+    for suffix, words in zip(QUANTILES, ("median", "2.5% point", "97.5% point"), strict=True):
+        variables[name + suffix] = MapVariable(attrs | {"long_name": f"{words} of {what}"})
+    if link.kind == "circular":
+        return variables
+    scale = "without its limits" if link.kind == "none" else f"on the {link.kind} scale"
+    return variables | with_error(name + TRANSFORMED, {"long_name": f"{what}, {scale}"})
+
+
 def measurement_columns(source: FieldSource) -> dict[str, str]:
     """The coordinates of the table of residuals, and their columns among the rows of points."""
     assert source.scatter
@@ -39,14 +54,20 @@ def measurement_columns(source: FieldSource) -> dict[str, str]:
 
 
 def field_template(
-    source: FieldSource, options: FieldOptions, more: dict[str, MapVariable], residuals: bool
+    source: FieldSource, options: FieldOptions, link: Link, more: dict[str, MapVariable], outliers: bool
 ) -> Template:
+    """With `outliers` it has a map of them, or the table of all residuals if that is wanted."""
+    residuals = outliers and options.wants_outliers
     name, attrs, grid = source.name, of_values(source.attrs), source.grid
     mapping = mapping_of(source.like.source.dataset, name) if source.like else None
     if source.scatter and not source.like:
         mapping = source.scatter.points.mapping
     crs = crs_in(mapping)
-    variables = with_error(name, attrs)
+    variables = with_spread(name, attrs, link)
+    if outliers and options.is_robust and not residuals and name != OUTLIER:
+        more = more | {
+            OUTLIER: MapVariable({"long_name": "number of outliers in the pixel", "units": "1"}, dtype="int16")
+        }
     if options.samples:
         draws = attrs | {"long_name": f"posterior samples of {attrs['long_name']}"}
         variables[f"{name}_samples"] = MapVariable(draws, ("draw", options.samples))
@@ -129,7 +150,9 @@ def sea_variables(options: AltimetryOptions, attrs: dict[str, str]) -> dict[str,
     return variables
 
 
-def sequence_template(source: FieldSource, timeline: Timeline, options: AssimilateOptions) -> Template:
-    template = field_template(source, options, {}, residuals=False)
+def sequence_template(
+    source: FieldSource, timeline: Timeline, options: AssimilateOptions, link: Link, outliers: bool
+) -> Template:
+    template = field_template(source, options, link, {}, outliers)
     template = replace(template, tables={name: replace(t, by_step=True) for name, t in template.tables.items()})
     return template if options.step else template.at_times(timeline.times, timeline.calendar)

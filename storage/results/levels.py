@@ -137,7 +137,10 @@ class LevelDraft(Draft):
 
     def annotate(self, attrs: dict[str, Any], variable: str | None = None) -> None:
         self.require_ours()
-        (self.state / "attrs.json").write(json.dumps(self.notes() | attrs).encode())
+        notes = self.notes()
+        if variable:
+            attrs = {"attrs": notes.get("attrs", {}) | {variable: attrs}}
+        (self.state / "attrs.json").write(json.dumps(notes | attrs).encode())
 
     def mark_done(self, region: Any) -> None:
         self.whole.mark_done(LevelTile(self.index, region))
@@ -169,7 +172,9 @@ def levels_of(source: Source) -> list[tuple[Level, Source]]:
             level = Level(entry.pop("at"))
             if all(is_at(dataset[each].values, value).any() for each, value in level.at.items()):
                 one = at_level(dataset, level).copy()
-                one[f"{name}_sd"].attrs["noise_sd"] = entry.pop("noise_sd")
+                for variable, attrs in entry.pop("attrs").items():
+                    if variable in one.variables:
+                        one[variable].attrs |= attrs
                 one.attrs = {key: value for key, value in dataset.attrs.items() if key != LEVELS}
                 one.attrs |= {f"upsweep_{key}": json.dumps(value) for key, value in entry.items()}
                 found.append((level, replace(source, dataset=one)))

@@ -131,6 +131,7 @@ class Output:
                 return False
             if stored["upsweep_fingerprint"] == self.fingerprint:
                 chunks = [chunk for region in self.regions for chunk in self.template.chunk_names(region)]
+                chunks = [chunk for chunk in chunks if chunk.partition("/")[0] in listed_variables(stored)]
                 if store.lost(chunks) or store.torn(chunks):
                     return False
             self._require_unedited(stored)

@@ -25,6 +25,7 @@ from upsweep.storage.cf.projection import crs_of, referenced
 from upsweep.storage.location import Location
 from upsweep.storage.source import DAMAGED
 
+OUTLIER = "outlier"
 STACK_CHUNK = 16
 TABLE_CHUNK = 2**19
 _PACKING = ("valid_min", "valid_max", "valid_range", "actual_range", "_FillValue", "missing_value")
@@ -237,7 +238,9 @@ class Template:
         return maps + tables + (self.coarse.bytes if self.coarse else 0)
 
     def digest(self) -> str:
-        digest = hashlib.sha256(repr((self.layout.dims, self.layout.chunk, self.variables, self.tables)).encode())
+        # The options decide whether outliers are mapped, and a result that lacks that map is still whole.
+        variables = {name: each for name, each in self.variables.items() if name != OUTLIER}
+        digest = hashlib.sha256(repr((self.layout.dims, self.layout.chunk, variables, self.tables)).encode())
         for name, variable in sorted(self.coordinates.variables.items(), key=lambda item: str(item[0])):
             values = variable.values.astype(str) if variable.dtype.kind in "OT" else variable.values
             digest.update(str(name).encode() + values.tobytes())

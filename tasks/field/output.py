@@ -10,19 +10,22 @@ from typing import Any, Protocol
 import numpy as np
 
 from upsweep.core.extras import Extra
+from upsweep.core.link import Link
 from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region, StepTile
 from upsweep.core.seeds import stream
+from upsweep.core.time_steps import within
 from upsweep.kernels.field.breaks import break_scores
 from upsweep.kernels.field.calibration import Calibration
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.detail import Detail
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.terms import Outliers
 from upsweep.kernels.scores import score_sums
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
-from upsweep.storage.results.template import STACK_CHUNK, MapLayout
+from upsweep.storage.results.template import OUTLIER, STACK_CHUNK, MapLayout
 
 # A linear functional is a sum of weighted values of the field. `index` tells the functional that a term belongs to.
 TERM = np.dtype([("y", "f8"), ("x", "f8"), ("weight", "f8"), ("index", "i8")])
@@ -57,7 +60,7 @@ class Solved:
 
     @cached_property
     def scale(self) -> np.ndarray:
-        """From the kernels' unit to the data's, on the chunk; NaN where no estimate is wanted."""
+        """From the kernels' unit to that of the transformed data, on the chunk; NaN where no estimate is wanted."""
         return np.where(self.data.wanted(self.chunk), self.data.scaling.scale, np.nan)
 
     @cached_property
@@ -70,6 +73,27 @@ class Solved:
         return self.scale * self._factor(
             *(m[self.inside] for m in (self.covariance[0], self.log_amplitude, self.weight))
         )
+
+    @cached_property
+    def maps(self) -> dict[str, np.ndarray]:
+        """In the data's units, by their suffixes."""
+        return self.data.scaling.link.reported(self.estimate, self.stretch * np.sqrt(self.covariance[0][self.inside]))
+
+    @property
+    def gain(self) -> np.ndarray:
+        """From an error in the kernels' unit to one in the data's."""
+        if self.data.scaling.link.is_plain:
+            return self.stretch
+        return np.asarray(self.maps["_sd"] / np.sqrt(self.covariance[0][self.inside]))
+
+    @property
+    def outliers(self) -> np.ndarray:
+        """Their number in each pixel of the chunk."""
+        y, x, days, _ = Outliers.joined([self.data.weighed(self.model).get(Outliers)]).places
+        (rows, columns), counts = self.data.mesh.nearest(y, x), np.zeros(self.chunk.shape, np.int16)
+        own = self.chunk.holds(rows, columns) & (within(days, self.data.span) if self.data.span else True)
+        np.add.at(counts, (rows[own] - self.chunk.y0, columns[own] - self.chunk.x0), 1)
+        return counts
 
     @property
     def breaks(self) -> np.ndarray:
@@ -97,7 +121,7 @@ class Solved:
         return Detail(self.data.mesh, self.model.coefficients, y, x, np.exp(footprints.sample(self.log_amplitude)))
 
     def values_at(self, y: np.ndarray, x: np.ndarray, samples: int, seed: int, step: int) -> np.ndarray:
-        """Rows: the estimate, its sd, and the samples."""
+        """Rows: the estimate, its sd, and the samples, on the transformed scale."""
         (footprints, sd, factor), scaling = self.at(y, x), self.data.scaling
         mean, detail = scaling.offset + scaling.scale * footprints.sample(self.mean), self.detail(footprints, y, x)
         rows = [mean, scaling.scale * factor * sd]
@@ -118,12 +142,19 @@ def _batches(samples: int) -> Iterator[range]:
     return (range(first, min(first + STACK_CHUNK, samples)) for first in range(0, samples, STACK_CHUNK))
 
 
-def write_maps(solved: Solved, store: Draft, layout: MapLayout, name: str, samples: int) -> None:
-    store.write(layout, name, solved.chunk, solved.estimate)
-    store.write(layout, f"{name}_sd", solved.chunk, solved.stretch * np.sqrt(solved.covariance[0][solved.inside]))
+def reported(link: Link, values: np.ndarray) -> dict[str, np.ndarray]:
+    """From the rows of `Solved.values_at`, by their suffixes."""
+    return link.reported(values[0], values[1]) | ({"_samples": link.back(values[2:])} if len(values) > 2 else {})
+
+
+def write_maps(solved: Solved, store: Draft, layout: MapLayout, name: str, samples: int, outliers: bool) -> None:
+    for suffix, values in solved.maps.items():
+        store.write(layout, name + suffix, solved.chunk, values)
     for batch in _batches(samples):
         draws = solved.estimate + solved.stretch * solved.draws(batch)[:, *solved.inside]
-        store.write(layout, f"{name}_samples", solved.chunk, draws, batch.start)
+        store.write(layout, f"{name}_samples", solved.chunk, solved.data.scaling.link.back(draws), batch.start)
+    if outliers:
+        store.write(layout, OUTLIER, solved.chunk, solved.outliers)
 
 
 class Sink(Protocol):
@@ -140,12 +171,16 @@ class Validation:
 
     def take(self, solved: Solved, step: int) -> np.ndarray:
         """The number of held-out values in the chunk, and then their sums of scores."""
-        hidden, scale = solved.data.observations(solved.chunk, solved.model, hidden=True), solved.data.scaling.scale
+        hidden, scaling = solved.data.observations(solved.chunk, solved.model, hidden=True), solved.data.scaling
         footprints, sd, factor = solved.at(hidden["y"], hidden["x"])
         second = np.zeros((2, 1)) if solved.second is None else footprints.sample(solved.second)
-        variance = (factor * sd) ** 2 + second[1] ** 2 + hidden["variance"] + solved.model.coefficients.noise_variance
-        error = footprints.sample(solved.mean) + second[0] - hidden["value"]
-        return np.r_[len(hidden), score_sums(scale * error, scale * np.sqrt(variance))]
+        noise = second[1] ** 2 + hidden["variance"] + solved.model.coefficients.noise_variance
+        mean, truth = (
+            scaling.offset + scaling.scale * (each + hidden["known"])
+            for each in (footprints.sample(solved.mean) + second[0], hidden["value"])
+        )
+        sds = scaling.scale * factor * sd, scaling.scale * np.sqrt(noise)
+        return np.r_[len(hidden), score_sums(scaling.link, mean, *sds, scaling.link.back(truth))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +200,7 @@ class FieldWriter:
     labels: np.ndarray
     derived: Callable[[Solved], dict[str, np.ndarray]] | None
     breaks: bool = False
+    outliers: bool = False
 
     def notes(self, step_tile: StepTile) -> Location:
         """A tile's share of the tables."""
@@ -181,7 +217,9 @@ class FieldWriter:
         if self.points:
             terms.append(self._point_terms(solved, step, self.points, notes))
         else:
-            write_maps(solved, self.store, layout := replace(self.layout, step=step), self.name, self.samples)
+            write_maps(
+                solved, self.store, layout := replace(self.layout, step=step), self.name, self.samples, self.outliers
+            )
             for name, values in self.derived(solved).items() if self.derived else ():
                 self.store.write(layout, name, solved.chunk, values)
             if self.breaks:
@@ -197,18 +235,21 @@ class FieldWriter:
         index = np.flatnonzero(saved["wanted"] & solved.chunk.holds(*data.mesh.cells_of(saved["y"], saved["x"])))
         y, x = data.snapped(saved["y"][index], saved["x"][index])
         footprints, _, factor = solved.at(y, x)
-        weight, amplitude = data.scaling.scale * factor, solved.detail(footprints, y, x).amplitude
-        values = solved.values_at(y, x, self.samples, self.seed, step)
+        values, amplitude = (
+            solved.values_at(y, x, self.samples, self.seed, step),
+            solved.detail(footprints, y, x).amplitude,
+        )
+        weight = data.scaling.scale * factor * data.scaling.link.moments(*values[:2])[1] / np.maximum(values[1], 1e-300)
         notes |= {"index": index, "values": values, "detail": np.array([y, x, weight * amplitude])}
         return _terms(y, x, weight, len(self.labels) + index)[index < self.paired]
 
     def _area_terms(self, solved: Solved, notes: dict[str, np.ndarray]) -> np.ndarray:
-        data, chunk, mean = solved.data, solved.chunk, solved.estimate
+        data, chunk, mean = solved.data, solved.chunk, solved.maps[""]
         labels = data.extra(Extra.LABELS, *chunk.lines, chunk)
         rows, columns = at = np.nonzero(np.isfinite(labels + mean))
         index, areas = np.searchsorted(self.labels, labels[at]), data.scaling.grid.areas(chunk)[at]
         notes["areas"] = np.array([np.bincount(index, w, len(self.labels)) for w in (areas, areas * mean[at])])
-        return _terms(data.mesh.y[chunk.y0 + rows], data.mesh.x[chunk.x0 + columns], areas * solved.stretch[at], index)
+        return _terms(data.mesh.y[chunk.y0 + rows], data.mesh.x[chunk.x0 + columns], areas * solved.gain[at], index)
 
 
 def _terms(*columns: np.ndarray) -> np.ndarray:

@@ -120,7 +120,7 @@ def mix_members(
     if sink:
         seen, domain = sequence.observations(frame), sequence.domain
         weight = Footprints.bilinear(domain.mesh, seen["y"], seen["x"]).spread(
-            1 / (seen["variance"] + domain.model.noise_variance)
+            1 / (seen["variance"] + seen["extra_variance"] + domain.model.noise_variance)
         )
         results.append(
             sink.take(Frame.of(data, sequence.model, frame, domain, state.fields[0], covariance_of(state), weight))

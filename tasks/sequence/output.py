@@ -18,7 +18,7 @@ from upsweep.kernels.sequence.update import Update
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.template import STACK_CHUNK, MapLayout
-from upsweep.tasks.field.output import Solved, Validation, write_maps
+from upsweep.tasks.field.output import Solved, Validation, reported, write_maps
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +63,7 @@ class FrameWriter:
     seed: int
     points: Location | None
     labels: np.ndarray
+    outliers: bool
 
     def take(self, frame: Frame) -> None:
         """The frame's marker is written last."""
@@ -77,9 +78,11 @@ class FrameWriter:
             values = np.full((2 + self.samples, len(at["y"])), np.nan)
             places = solved.data.snapped(at["y"][at["wanted"]], at["x"][at["wanted"]])
             values[:, at["wanted"]] = solved.values_at(*places, self.samples, self.seed, frame.index)
-            tables = {"": values[0], "_sd": values[1]} | ({"_samples": values[2:]} if self.samples else {})
+            tables = reported(solved.data.scaling.link, values)
         else:
-            write_maps(solved, self.store, replace(self.layout, step=frame.index), self.name, self.samples)
+            write_maps(
+                solved, self.store, replace(self.layout, step=frame.index), self.name, self.samples, self.outliers
+            )
         if len(self.labels):
             tables["_mean"], tables["_mean_sd"] = np.hstack(list(self._area_means(solved, frame)))
         for suffix, values in tables.items():
@@ -88,13 +91,13 @@ class FrameWriter:
 
     def _area_means(self, solved: Solved, frame: Frame) -> Iterator[np.ndarray]:
         assert frame.update
-        data, whole, estimate = solved.data, solved.chunk, solved.estimate
+        data, whole, estimate = solved.data, solved.chunk, solved.maps[""]
         labels = np.where(np.isnan(estimate), np.nan, data.extra(Extra.LABELS, *whole.lines, whole))
         for first in range(0, len(self.labels), STACK_CHUNK):
             shares = data.scaling.grid.areas(whole) * (labels == self.labels[first : first + STACK_CHUNK, None, None])
             areas = shares.sum(axis=(1, 2))
             weights = np.zeros((len(shares), *solved.mean.shape))
-            weights[:, *solved.inside] = shares * np.nan_to_num(solved.stretch)
+            weights[:, *solved.inside] = shares * np.nan_to_num(solved.gain)
             variances = frame.update.variances(frame.domain.with_copies(weights[..., frame.domain.once]))
             sums = np.array([np.tensordot(shares, np.nan_to_num(estimate)), np.sqrt(variances)])
             yield sums / np.where(areas > 0, areas, np.nan)

@@ -1,0 +1,153 @@
+"""Values that step away from all their neighbours: spikes, and patches of missed cloud.
+
+A real peak or hollow rises out of its surroundings, so the step at any contour is like the steps beside it. A fault
+begins at once. No model is needed to see that, so these values are set aside before any is fitted.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+_FEWEST, _NEIGHBOURS, _LONGEST_EDGE = 20, 5, 4.0
+_BLOCK = 8
+_LARGEST_SPIKE, _LARGEST_PATCH = 2, 300
+# A group's step, in mean differences between the neighbours around it: that of a lone value, and of a large patch.
+_LONE_STEP, _PATCH_STEP = 6.0, 3.0
+_LEVELS = 1.5 * 1.4 ** np.arange(40)
+_DEEPEST, _STEEP_SHARE = 2.0, 0.85
+
+
+def screened(
+    places: np.ndarray, layers: np.ndarray, values: np.ndarray, variances: np.ndarray, patches: bool,
+    labels: np.ndarray | None = None, pixels: np.ndarray | None = None,
+) -> np.ndarray:  # fmt: skip
+    """Which values are faults. Only those of one layer and label are neighbours.
+
+    `patches` also seeks groups that are too low, as cloud makes a temperature. `pixels` are whole rows and columns,
+    if the values lie on a grid.
+    """
+    found = np.zeros(len(values), bool)
+    if len(values) < _FEWEST:
+        return found
+    layers = np.unique(layers, return_inverse=True)[1]
+    edges, lengths, spacing = _on_lattice(pixels, layers) if pixels is not None else _nearest(places, layers)
+    if labels is not None:
+        same = labels[edges[0]] == labels[edges[1]]
+        edges, lengths = edges[:, same], lengths[same]
+    steps = np.abs(values[edges[0]] - values[edges[1]]) / lengths
+    if (steps > 0).sum() < _FEWEST:
+        return found
+    usual = _usual(steps[steps > 0])
+    departures = values - _background(pixels if pixels is not None else places[:, :2] / spacing, layers, values)
+    both = np.hstack([edges, edges[::-1]])
+    graph = sparse.csr_array((np.tile(lengths, 2), both), shape=(len(values),) * 2)
+    for sign, largest in ((-1, _LARGEST_PATCH if patches else _LARGEST_SPIKE), (1, _LARGEST_SPIKE)):
+        heights, count = sign * departures, -1
+        for level in usual * _LEVELS[usual * _LEVELS < heights.max()]:
+            if count != (count := (beyond := heights > level).sum()):
+                found[_faults(graph, sign * values, variances, beyond, found, usual, largest)] = True
+    return found
+
+
+def is_dense(pixels: np.ndarray, layers: np.ndarray) -> bool:
+    """Whether most of these pixels have measured neighbours, and none is measured twice."""
+    keys = _keys(pixels, layers)[0]
+    return len(np.unique(keys)) == len(keys) and np.isin(keys + 1, keys).mean() > 0.45
+
+
+def _usual(steps: np.ndarray) -> float:
+    """The mean step between neighbours, were they Gaussian. A field whose own steps have a long tail needs more."""
+    middle, upper = np.quantile(steps, [0.5, 0.85]) / [0.674, 1.44]
+    return float(0.8 * upper * np.clip(upper / middle, 1, 1.5))
+
+
+def _keys(pixels: np.ndarray, layers: np.ndarray) -> tuple[np.ndarray, int]:
+    rows, columns = (pixels - pixels.min(axis=0)).T
+    height, width = rows.max() + 2, columns.max() + 2
+    return (layers * height + rows) * width + columns, width
+
+
+def _on_lattice(pixels: np.ndarray, layers: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    keys, width = _keys(pixels, layers)
+    order, parts = np.argsort(keys, kind="stable"), []
+    for step in (1, width):
+        others = order[np.searchsorted(keys[order], keys + step).clip(max=len(keys) - 1)]
+        parts.append(np.array([np.arange(len(keys)), others])[:, keys[others] == keys + step])
+    edges = np.hstack(parts)
+    return edges, np.ones(edges.shape[1]), 1.0
+
+
+def _nearest(places: np.ndarray, layers: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Pairs of neighbours, the factor by which their distance widens their difference, and the usual distance."""
+    apart = 4 * np.linalg.norm(np.ptp(places, axis=0)) + 1
+    places = np.column_stack([places, apart * layers])
+    distances, near = (each[:, 1:].ravel() for each in KDTree(places).query(places, _NEIGHBOURS + 1))
+    own = np.repeat(np.arange(len(places)), _NEIGHBOURS)
+    usable = (distances > 0) & (distances < apart)
+    spacing = float(np.median(distances[usable])) if usable.any() else apart / 4
+    kept = np.flatnonzero((distances < min(_LONGEST_EDGE * spacing, apart)) & (own != near))
+    edges = np.sort([own[kept], near[kept]], axis=0)
+    once = np.unique(edges[0] * len(places) + edges[1], return_index=True)[1]
+    return edges[:, once], np.sqrt(np.maximum(distances[kept[once]] / spacing, 1)), spacing
+
+
+def _background(places: np.ndarray, layers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The median of each value's block and of those around it, interpolated."""
+    at = (places - places.min(axis=0) + 0.5) / _BLOCK + 2
+    height, width = at.max(axis=0).astype(np.int64) + 3
+    keys, own = np.unique((layers * height + at[:, 0].astype(int)) * width + at[:, 1].astype(int), return_inverse=True)
+    medians = np.asarray(ndimage.median(values, own, np.arange(len(keys))))
+
+    def of_blocks(wanted: np.ndarray, table: np.ndarray) -> np.ndarray:
+        index = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+        return np.where(keys[index] == wanted, table[index], np.nan)
+
+    around = of_blocks(keys + np.add.outer(width * np.arange(-1, 2), np.arange(-1, 2)).reshape(9, 1), medians)
+    around = np.sort(around, axis=0)
+    count, each = np.isfinite(around).sum(axis=0), np.arange(len(keys))
+    smooth = (around[(count - 1) // 2, each] + around[count // 2, each]) / 2
+    (top, left), (down, right) = (part.T for part in np.divmod(at - 0.5, 1))
+    corner, total, weights = ((layers * height + top) * width + left).astype(np.int64), 0.0, 0.0
+    for dy, dx in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        level = of_blocks(corner + dy * width + dx, smooth)
+        weight = np.abs((1 - dy - down) * (1 - dx - right)) * np.isfinite(level)
+        total, weights = total + weight * np.nan_to_num(level), weights + weight
+    return np.asarray(total / weights)
+
+
+def _faults(
+    graph: sparse.csr_array, values: np.ndarray, variances: np.ndarray, beyond: np.ndarray,
+    found: np.ndarray, usual: float, largest: int,
+) -> np.ndarray:  # fmt: skip
+    """Among the groups of neighbours that are `beyond` a level, those that begin with a step."""
+    members = np.flatnonzero(beyond)
+    count, groups = connected_components(graph[members][:, members], directed=False)
+    sizes = np.bincount(groups)
+    small = sizes[groups] <= largest
+    members, groups = members[small], groups[small]
+
+    def mean(owners: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        return np.bincount(owners, terms, count) / np.maximum(np.bincount(owners, minlength=count), 1)
+
+    out = graph[members].tocoo()
+    rim = ~beyond[out.col]
+    owners, shore = groups[out.row[rim]], out.col[rim]
+    steps = (values[members[out.row[rim]]] - values[shore]) / out.data[rim]
+    step, sides = mean(owners, steps), np.bincount(owners, minlength=count)
+    on = graph[shore].tocoo()
+    calm = ~(beyond | found)[on.col]
+    differences = np.abs(values[shore[on.row]] - values[on.col]) / on.data
+    # Another fault nearby must not hide this one.
+    around = mean(owners[on.row][calm], np.minimum(differences, step[owners[on.row]] / 2)[calm])
+    least = _PATCH_STEP + (_LONE_STEP - _PATCH_STEP) * np.minimum(4 / np.maximum(sides, 1), 1.5)
+    np.maximum.at(tallest := np.full(count, -np.inf), groups, values[members])
+    is_fault = (
+        (sides >= 2)
+        & (step > least * np.maximum(np.maximum(around, usual), np.sqrt(mean(groups, variances[members]))))
+        & (mean(owners, steps > step[owners] / 4) >= _STEEP_SHARE)
+        & (tallest - mean(owners, values[shore]) < _DEEPEST * mean(owners, steps * out.data[rim]))
+    )
+    return members[is_fault[groups]]

@@ -12,6 +12,8 @@ from scipy import special
 
 Z95 = float(special.ndtri(0.975))
 QUANTILES = {"_median": 0.0, "_lower": -Z95, "_upper": Z95}
+QUANTILE_WORDS = "median", "2.5% point", "97.5% point"
+NOISES = "noise_sd", "within_cell_sd"
 TRANSFORMED = "_transformed"
 # A direction is mapped as these two, each of which is then a plain field.
 COMPONENTS = {"sine": np.sin, "cosine": np.cos}
@@ -40,11 +42,13 @@ class Link:
     ceiling: float = math.inf
     straight: float = math.inf
     reason: str = ""
+    # For a field whose result must have all that its neighbours in a store have.
+    has_quantiles: bool = False
 
     @property
     def is_plain(self) -> bool:
         """Whether the result is Gaussian as it stands."""
-        return self.kind in COMPONENTS or (self.kind, self.low, self.high) == ("none", -math.inf, math.inf)
+        return self.kind in COMPONENTS or self == Link(reason=self.reason)
 
     def notes(self) -> dict[str, Any]:
         """As JSON, which has no infinity."""
@@ -133,6 +137,14 @@ class Link:
             return found
         quantiles = {suffix: self.back(mean + z * sd) for suffix, z in QUANTILES.items()}
         return found | quantiles | {TRANSFORMED: mean, f"{TRANSFORMED}_sd": sd}
+
+    def noise_attrs(self, parameters: Mapping[str, float], typical: float) -> dict[str, dict[str, float]]:
+        """By the suffix of the variable that they go with. In the data's units they are those at a `typical` level."""
+        own = {name: parameters[name] for name in NOISES if name in parameters}
+        if self.is_plain:
+            return {"_sd": own}
+        back = {name: float(np.ptp(self.back(typical + sd * np.array([-1, 1]))) / 2) for name, sd in own.items()}
+        return {"_sd": own if self.kind == "none" else back, f"{TRANSFORMED}_sd": own}
 
     def _inverse(self, transformed: np.ndarray) -> np.ndarray:
         if self.kind == "log":

@@ -10,7 +10,7 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
-from upsweep.core.link import TRANSFORMED, Link
+from upsweep.core.link import Link
 from upsweep.core.priors import AMOUNTS, LENGTHS, TrendName
 
 
@@ -99,16 +99,6 @@ class Scaling:
 
     def to_physical(self, parameters: Mapping[str, float]) -> dict[str, float]:
         return {name: value * self._unit(name) for name, value in parameters.items()}
-
-    def noise_attrs(self, parameters: Mapping[str, float]) -> dict[str, dict[str, float]]:
-        """By the suffix of the variable that they go with. In the data's units, they are those of a typical value."""
-        own = {name: parameters[name] for name in ("noise_sd", "within_cell_sd") if name in parameters}
-        if self.link.is_plain:
-            return {"_sd": own}
-        typical = {
-            name: float(np.ptp(self.link.back(self.offset + sd * np.array([-1, 1]))) / 2) for name, sd in own.items()
-        }
-        return {"_sd": own if self.link.kind == "none" else typical, f"{TRANSFORMED}_sd": own}
 
     def trend_parameters(self, mean: np.ndarray, sd: np.ndarray) -> dict[str, float]:
         """The constant is the trend's value at the measurements' mean position and mean covariates.

@@ -137,7 +137,7 @@ def kept_model(saved: Location, fit: Callable[[], FieldModel]) -> FieldModel:
 
 def record_model(model: FieldModel, scaling: Scaling, name: str, draft: Draft) -> None:
     draft.annotate({"upsweep_parameters": json.dumps(model.parameters), "upsweep_fit": json.dumps(model.notes)})
-    for suffix, attrs in scaling.noise_attrs(model.parameters).items():
+    for suffix, attrs in scaling.link.noise_attrs(model.parameters, scaling.offset).items():
         draft.annotate(attrs, name + suffix)
 
 

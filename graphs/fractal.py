@@ -15,6 +15,7 @@ from upsweep.core.options.field import AnyPriorOptions
 from upsweep.core.priors import FRACTAL
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums, chunks, evenly_picked
 from upsweep.graphs.executors import Executor
+from upsweep.graphs.field_link import moments_under
 from upsweep.graphs.field_plan import staged_parts
 from upsweep.graphs.job import IDLE_WORKER_BYTES, Needs
 from upsweep.kernels.fractal.model import Roughness, offsets
@@ -65,7 +66,7 @@ class Fractal:
                 raise TooLittleDataError(f"{source.subject} is {survey.mean[0]:g} wherever it is measured; {advice}")
             if min(usable, survey.seen.sum()) < _FEWEST_TO_FIT + len(windows):
                 raise TooLittleDataError(f"{source.subject} has too few measured pixels to fit; {advice}")
-        spread = options.param["sd"] if survey.is_constant else math.sqrt(survey.covariance[0, 0])
+        spread = options.param["sd"] if survey.is_constant else math.sqrt(moments_under(options.link, source)[1][0, 0])
         return cls(options, source, coarse, windows, spread)
 
     @cached_property
@@ -112,13 +113,15 @@ class Fractal:
         parameters = {name: getattr(found.model, name) for name in FRACTAL}
         parameters |= {"range": found.model.range * grid.pixel_length} | options.param
         store.annotate({"upsweep_parameters": json.dumps(parameters)})
-        store.annotate({"noise_sd": parameters["noise_sd"]}, f"{name}_sd")
+        link = options.link
+        for suffix, attrs in link.noise_attrs(parameters, moments_under(link, self.source)[0][0]).items():
+            store.annotate(attrs, name + suffix)
         with executor.stage("Sweeping up"):
             swept = set((scratch / "roots").files())
             calls = {tile.label: (forest, tile) for tile in self.tiles if forest.file("roots", tile).name not in swept}
             executor.map("upward-quadtrees", fractal.sweep_up, calls)
             [likelihood] = executor.map("merge-roots", fractal.merge, {"top": (forest, self.tiles, unfinished)})
-        store.annotate({"upsweep_fit": json.dumps(self._notes(found) | {"log_likelihood": likelihood})})
+        store.annotate({"upsweep_fit": json.dumps(self._notes(found) | link.notes() | {"log_likelihood": likelihood})})
         with executor.stage("Sweeping down"):
             to = store, output.template.layout, name, options.scales, options.samples, options.seed
             executor.map("downward-quadtrees", fractal.sweep_down, {t.label: (forest, t, *to) for t in unfinished})
@@ -138,7 +141,9 @@ class Fractal:
         if source.has_slopes and self.planes:
             noise_sd, grid = self.options.slope_sd or 0.0, source.grid
             slopes = StagedSlopes(extras, tuple(source.extras), noise_sd, grid.mesh, grid.pixel_length)
-        return FractalInput(source.grid.shape, planes, (rows, source.grid.mesh) if rows else None, coarse, slopes)
+        return FractalInput(
+            source.grid.shape, planes, (rows, source.grid.mesh) if rows else None, coarse, slopes, self.options.link
+        )
 
     def _fitted(self, executor: Executor, data: FractalInput) -> Fitted:
         options, trees, unit = self.options, offsets(self.options.shifts), self.source.grid.pixel_length

@@ -41,17 +41,7 @@ class ForEachLevel:
         return [LevelTile(index, part) for index, each in self.jobs.items() for part in each.output.regions]
 
     def needs(self) -> Needs:
-        each = [one.job.needs() for one in self.jobs.values()]
-        at_once = self._at_once(each)
-        return Needs(
-            dict(sum((Counter(one.tasks) for one in each), Counter[str]())),
-            at_once * max(one.useful_workers for one in each),
-            max(one.worker_bytes for one in each),
-            at_once * max(one.scratch_bytes for one in each),
-            at_once * max(one.kept_bytes for one in each),
-            brief=len(each) <= _MOST_BRIEF and all(one.brief for one in each),
-            filled=min(one.filled for one in each),
-        )
+        return needs_of_all([one.job.needs() for one in self.jobs.values()])
 
     def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[LevelTile]) -> None:
         drafts = {index: LevelDraft.of(output.draft, output.template, index) for index in self.jobs}
@@ -68,15 +58,28 @@ class ForEachLevel:
                 (drafts[index].state / "finished").write(b"")
                 (scratch / folder_name(index)).discard()
 
-        at_once = self._at_once([one.job.needs() for one in self.jobs.values()])
+        together = at_once([one.job.needs() for one in self.jobs.values()])
         with executor.stage(f"Mapping {len(self.jobs):,} levels"):
-            executor.side_by_side([partial(run_one, index) for index in self.jobs], at_once)
+            executor.side_by_side([partial(run_one, index) for index in self.jobs], together)
         output.draft.annotate({LEVELS: json.dumps([_entry(self.jobs[index], drafts[index]) for index in self.jobs])})
 
-    @staticmethod
-    def _at_once(each: list[Needs]) -> int:
-        room = _SCRATCH_AT_ONCE // max(1, *(one.scratch_bytes + one.kept_bytes for one in each))
-        return max(1, int(min(len(each), _MOST_AT_ONCE, room)))
+
+def at_once(each: list[Needs]) -> int:
+    room = _SCRATCH_AT_ONCE // max(1, *(one.scratch_bytes + one.kept_bytes for one in each))
+    return max(1, int(min(len(each), _MOST_AT_ONCE, room)))
+
+
+def needs_of_all(each: list[Needs]) -> Needs:
+    together = at_once(each)
+    return Needs(
+        dict(sum((Counter(one.tasks) for one in each), Counter[str]())),
+        together * max(one.useful_workers for one in each),
+        max(one.worker_bytes for one in each),
+        together * max(one.scratch_bytes for one in each),
+        together * max(one.kept_bytes for one in each),
+        brief=len(each) <= _MOST_BRIEF and all(one.brief for one in each),
+        filled=min(one.filled for one in each),
+    )
 
 
 @contextmanager

@@ -248,7 +248,7 @@ class Model:
         result = xr.decode_cf(
             xr.Dataset(variables, coordinates.variables, saving.provenance(fitted)), decode_timedelta=False
         )
-        for suffix, attrs in fitted.data.scaling.noise_attrs(self.parameters).items():
+        for suffix, attrs in link.noise_attrs(self.parameters, fitted.data.scaling.offset).items():
             result[self.name + suffix].attrs |= attrs
         for mapping in (name for name, each in coordinates.variables.items() if "grid_mapping_name" in each.attrs):
             for name in variables:

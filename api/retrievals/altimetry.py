@@ -73,6 +73,8 @@ def _plan_field(request: Request) -> Plan:
         source = _with_map(source, Extra.GEOID_SD, Steepness(geoid.height), geoid.height)
     chosen = with_parameters_settled(chosen, options, source)
     tell_of(source, chosen.quiet)
+    if chosen.transform == "circular":
+        raise RefusedError("sea level is no direction; drop --transform circular, or use interpolate")
     job = replace(
         Interpolation.plan(source, chosen),
         steps=sea_level(geoid_from_slope=bool(geoid and not geoid.sd)),

@@ -18,9 +18,9 @@ from upsweep.core.units import units_differ
 from upsweep.graphs.assimilate import Assimilation, require_size
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
 from upsweep.lifecycle import Plan, Request
-from upsweep.retrievals.fields import provenance, tell_of, tell_of_link, with_parameters_settled
-from upsweep.retrievals.levels import plan_levels
-from upsweep.storage.inputs.field_source import column_mask
+from upsweep.retrievals.fields import provenance, tell_of, with_parameters_settled
+from upsweep.retrievals.variables import Opened, plan_variables
+from upsweep.storage.inputs.field_source import FieldSource, column_mask
 from upsweep.storage.inputs.filter_memory import Memory
 from upsweep.storage.inputs.levels import require_one_field
 from upsweep.storage.inputs.point_tables import first_opened
@@ -72,25 +72,33 @@ def plan(request: Request) -> Plan | None:
         if MEMORY in attrs:
             repair(location, chosen.quiet, chosen.dry_run)
             return _appended(data, location, Store(location).attrs() or {}, chosen, options, files)
-    return plan_levels(replace(request, options=chosen, given=options), _plan_field)
+    return plan_variables(replace(request, options=chosen, given=options), _opened)
 
 
-def _plan_field(request: Request) -> Plan:
-    chosen, location, options, files = request.options, request.out, request.given, request.files
-    sequence = Sequence.open(request.data, chosen, files, require_size)
-    source = sequence.source
-    tell_of(source, chosen.quiet)
-    job = _with_whole_model(sequence, chosen, files)
-    if not job:
-        chosen, scaling, windows = plan_fit(source, with_parameters_settled(chosen, options, source))
-        job = Assimilation(chosen, source, _memory(sequence, chosen, scaling), windows=windows)
+def _opened(request: Request) -> Opened:
+    sequence = Sequence.open(request.data, request.options, request.files, require_size)
+    tell_of(sequence.source, request.options.quiet)
+    if whole := _with_whole_model(sequence, request.options, request.files):
+        return Opened(
+            sequence.source, whole.options.linked(whole.memory.scaling.link), lambda *_: _planned(whole, request.out)
+        )
+
+    def plan_field(source: FieldSource, chosen: Any) -> Plan:
+        chosen, scaling, windows = plan_fit(source, chosen)
+        memory = _memory(replace(sequence, source=source), chosen, scaling)
+        return _planned(Assimilation(chosen, source, memory, windows=windows), request.out)
+
+    return Opened(sequence.source, with_parameters_settled(request.options, request.given, sequence.source), plan_field)
+
+
+def _planned(job: Assimilation, location: Location) -> Plan:
+    source = job.source
     job = replace(job, holdout=plan_holdout(source, job.options))
     link = job.memory.scaling.link
-    tell_of_link(source, link, chosen.quiet)
     recipe, attrs = provenance("assimilate", source, job.options.linked(link))
     if job.inherited:
         recipe["model"] = (Store(job.inherited.parent).attrs() or {}).get(MEMORY)
-    template = sequence_template(source, sequence.timeline, job.options, link, output_kind(location) != "geotiff")
+    template = sequence_template(source, job.memory.timeline, job.options, link, output_kind(location) != "geotiff")
     output = FilterOutput(location, template, job.step_tiles, source.sources, recipe, attrs)
     return Plan(job, output, source.subject)
 

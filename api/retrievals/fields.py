@@ -54,7 +54,7 @@ def tell_of(source: FieldSource, quiet: bool) -> None:
 def tell_of_link(source: FieldSource, link: Link, quiet: bool) -> None:
     if not link.is_plain:
         ends = [f"{word} {end:g}" for word, end in (("from", link.low), ("up to", link.high)) if math.isfinite(end)]
-        scale = f", and is mapped on the {link.kind} scale" * (link.kind != "none")
+        scale = f", and is mapped on a {link.kind} scale" * (link.kind != "none")
         say(f"{source.subject} is taken to run {' '.join(ends)}{scale}; --limits and --transform change that", quiet)
 
 
@@ -69,7 +69,6 @@ def field_plan(
         more = more | {f"{source.name}_break": MapVariable(described)}
     template = field_template(source, chosen, job.scaling.link, more, output_kind(location) != "geotiff")
     chosen = chosen.model_copy(update={"support": job.options.support}).linked(job.scaling.link)
-    tell_of_link(source, job.scaling.link, chosen.quiet)
     output = Output(location, template, job.step_tiles, source.sources, *provenance(retrieval, source, chosen))
     return Plan(job, output, source.subject)
 
@@ -88,7 +87,11 @@ def provenance(retrieval: str, source: FieldSource, chosen: FieldOptions) -> tup
         name: value for name, value in settings.items() if name not in ("transform", "limits", "support", "robust")
     }
     recipe |= {"support": "cell"} if chosen.support == "cell" else {}
-    recipe |= {"link": replace(chosen.link, reason="").notes()} if chosen.link and not chosen.link.is_plain else {}
+    recipe |= (
+        {"link": replace(chosen.link, reason="").notes()}
+        if chosen.link and replace(chosen.link, reason="") != Link()
+        else {}
+    )
     recipe |= {"robust": chosen.wants_outliers} if "covariance" in own else {}
     recipe |= {} if chosen.is_robust or retrieval == "altimetry" else {"believes_all": True}
     return {"retrieval": retrieval, "data": source.digest, **recipe}, {

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.link import Link
 from upsweep.core.messages import warn
 from upsweep.core.options.field import AnyPriorOptions
 from upsweep.graphs.fractal import Fractal
@@ -29,7 +28,7 @@ def fractal_plan(source: FieldSource, chosen: AnyPriorOptions, location: Locatio
     described = source.attrs | {"long_name": f"{source.attrs['long_name']} at coarser scales"}
     scales = with_error(f"{source.name}_scales", described) if chosen.scales else {}
     more = {name: replace(variable, stack=("scale", chosen.scales)) for name, variable in scales.items()}
-    template = field_template(source, chosen, Link(), more, False)
+    template = field_template(source, chosen, chosen.link, more, False)
     if chosen.scales:
         if "scale" in template.names:
             raise RefusedError(f"{source.subject} uses the name 'scale', which --scales needs; rename it")

@@ -13,6 +13,7 @@ import numpy as np
 
 from upsweep.core.errors import NoDataError, RefusedError, TooLittleDataError
 from upsweep.core.levels import Level
+from upsweep.core.link import Link
 from upsweep.core.messages import say, warn
 from upsweep.core.options.field import FieldOptions
 from upsweep.core.seeds import stream
@@ -46,21 +47,26 @@ def plan_levels(request: Request, plan_field: Callable[[Request], Any], seeks: b
         # Otherwise every level would open every file.
         held = {id(item): open_input(item, request.files) for item in items}
         levels = replace(levels, inputs={key: [held[id(i)] for i in own] for key, own in levels.inputs.items()})
-    shared, span = _shared_frame(items, options, len(levels.inputs))
+    shared, span = shared_frame(items, options, len(levels.inputs), [options.var])
     lent = _lent(options, request.files)
     plans, empty = dict[Key, Plan](), dict[Key, TooLittleDataError]()
-    for key in levels.inputs:
+
+    def plan_level(key: Key, link: Link | None = None) -> Any:
         level = levels.level(key)
         # Levels are fitted apart, so their draws must not share their noise.
         own = shared | lent(level) | {"seed": int(stream(options.seed, str(level)).integers(2**63)), "quiet": True}
-        given = request.given | own
+        chosen = options.model_copy(update=own).linked(link)
+        with naming(level):
+            return plan_field(replace(request, data=levels.data(key, span), options=chosen, given=request.given | own))
+
+    for key in levels.inputs:
         try:
-            with naming(level):
-                plans[key] = plan_field(
-                    replace(request, data=levels.data(key, span), options=options.model_copy(update=own), given=given)
-                )
+            plans[key] = plan_level(key)
         except TooLittleDataError as error:
             empty[key] = error
+    every = {name for plan in plans.values() for name in plan.output.template.arrays}
+    for key in [key for key, plan in plans.items() if plan.output.template.arrays.keys() != every]:
+        plans[key] = plan_level(key, Link(reason="another level has limits", has_quantiles=True))
     if not plans:
         cause = next(iter(empty.values()))
         raise type(cause)(f"{cause}. None of its {len(empty):,} levels can be mapped; --by none pools them")
@@ -71,20 +77,25 @@ def plan_levels(request: Request, plan_field: Callable[[Request], Any], seeks: b
     return _joined(request, levels, plans, empty)
 
 
-def _shared_frame(items: list[Any], options: Any, count: int) -> tuple[dict[str, Any], tuple[float, ...]]:
-    """The options that give all levels one grid, and the first and last time of any."""
+def shared_frame(
+    items: list[Any], options: Any, count: int, names: list[Any]
+) -> tuple[dict[str, Any], tuple[float, ...]]:
+    """The options that give so many levels of these variables one grid, and the first and last time of any."""
     as_points = is_table(items, options.var) or options.resolution or options.bounds
     as_points = as_points or ((options.step or options.wants_outliers) and is_swath(items, options.var))
     chooses_grid = as_points and options.at is None and options.like is None
     if not (chooses_grid or options.step):
         return {}, ()
     with ExitStack() as files:
-        points = open_points(items, options, files, options.column_mask if is_table(items, options.var) else None)
+        mask = options.column_mask if is_table(items, options.var) else None
+        points, *others = (open_points(items, options.model_copy(update={"var": name}), files, mask) for name in names)
+        for rows in (rows for other in others for rows in other.rows):
+            points.rows.append(rows.astype(points.rows.dtype))
         days = np.array([extreme(rows["time"]) for rows in points.rows for extreme in (np.min, np.max)])
         span = (days.min(), days.max()) if options.step and np.isfinite(days).all() else ()
         if not chooses_grid:
             return {}, span
-        grid = grid_for(points, options.resolution, options.bounds, maps=count)
+        grid = grid_for(points, options.resolution, options.bounds, maps=count * len(names))
     step = grid.y.lone_step
     assert step
     west, south, east, north = grid.bounds

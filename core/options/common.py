@@ -157,12 +157,12 @@ class ReadOptions(TableOptions, ValueOptions):
     )
 
 
-def _joined(value: Any) -> Any:
+def joined(value: Any) -> Any:
     return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
 
 
 class LevelOptions(ReadOptions):
-    by: Annotated[str | None, BeforeValidator(_joined), Flag("NAME,...|none")] = Field(
+    by: Annotated[str | None, BeforeValidator(joined), Flag("NAME,...|none")] = Field(
         None, description="the dimensions or columns that tell fields apart (default: depth, level, band, member)"
     )
 

@@ -16,6 +16,7 @@ from upsweep.core.options.common import (
     RunOptions,
     as_list,
     check_limits,
+    joined,
     passing,
 )
 from upsweep.core.priors import FRACTAL_EXPONENTS, LEAST_TREND, PriorName, TrendName, settable
@@ -55,6 +56,9 @@ class FieldOptions(LevelOptions):
     OWN_PARAMETERS: ClassVar[dict[str, tuple[float, float]]] = {}
     TAKES_FRACTAL: ClassVar[bool] = False
 
+    var: Annotated[str | None, BeforeValidator(joined), Flag("NAME,...")] = Field(
+        None, description="the variable, where there is a choice; several are mapped together"
+    )
     resolution: Annotated[float | None, Flag("SIZE")] = Field(
         None, gt=0, allow_inf_nan=False, description="a pixel's side for points and swaths, in degrees on lat, lon"
     )
@@ -248,7 +252,7 @@ class AnyPriorOptions(InterpolateOptions):
     FRACTAL_ONLY: ClassVar = ("shifts", "planes", "scales", "coarse")
     FRACTAL_TOO: ClassVar = (
         "prior", "resolution", "bounds", "mask", "param", "params_from", "local_amplitude", "calibrate", "samples",
-        "seed", "tile", "slope_sd", "like",
+        "seed", "tile", "slope_sd", "like", "transform", "limits",
     )  # fmt: skip
 
     shifts: Annotated[int, Flag("N")] = Field(13, ge=1, le=64, description="fractal: the shifted trees to average")
@@ -262,6 +266,10 @@ class AnyPriorOptions(InterpolateOptions):
         None, description="fractal: more measurements, on pixels that are 2, 4, ... or 64 times as wide"
     )
 
+    @property
+    def needs_own_scale(self) -> bool:
+        return bool(self.scales) or self.coarse is not None
+
     @model_validator(mode="after")
     def _check_fractal(self) -> Self:
         fields = type(self).model_fields
@@ -272,6 +280,7 @@ class AnyPriorOptions(InterpolateOptions):
         ]
         if self.prior == "fractal":
             honoured = {*self.FRACTAL_ONLY, *self.FRACTAL_TOO, *RunOptions.model_fields, *LevelOptions.model_fields}
+            honoured |= {name for name in ("robust", "support") if getattr(self, name) in (False, "point")}
             for name in (name for name in given if name not in honoured):
                 flag = f"--trend {self.trend}" if name == "trend" else f"--{name.replace('_', '-')}"
                 raise ValueError(f"the fractal prior cannot honour {flag}; drop it, or give another --prior")

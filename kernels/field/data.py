@@ -219,15 +219,20 @@ class FieldData:
         return self._on_own_sides(replace(patch, barrier=self.barrier(rows, columns, model), slopes=slopes))
 
     def _on_own_sides(self, patch: Patch) -> Patch:
-        if not (patch.barrier and len(patch.data)):
-            return patch
-        x = patch.data["x"] % self.mesh.period if self.mesh.period else patch.data["x"]
+        labels = self.labels_at(patch.data) if patch.barrier else None
+        return patch if labels is None else patch.on_own_sides(labels)
+
+    def labels_at(self, data: np.ndarray) -> np.ndarray | None:
+        """Those of the barrier, if there is one."""
+        if Extra.BARRIER not in self.extra_names or not len(data):
+            return None
+        x = data["x"] % self.mesh.period if self.mesh.period else data["x"]
         (rows, by_row), (columns, by_column) = (
-            np.unique(at, return_inverse=True) for at in self.mesh.nearest(patch.data["y"], x)
+            np.unique(at, return_inverse=True) for at in self.mesh.nearest(data["y"], x)
         )
         barrier = self.barrier(rows, columns, BLANK)
         assert barrier
-        return patch.on_own_sides(barrier.labels[by_row, by_column])
+        return np.asarray(barrier.labels[by_row, by_column])
 
     def on_turns(self, mesh: Mesh, data: np.ndarray) -> np.ndarray:
         """On a mesh that goes round the globe, each observation wherever its place is."""

@@ -54,7 +54,7 @@ def chosen_link(evidence: Evidence, transform: str, limits: Limits | None, may_t
     """Unless it `may_transform`, auto finds only the limits."""
     quantity, (least, most) = evidence.quantity, evidence.span
     if transform == "circular" or (transform == "auto" and limits is None and _is_direction(evidence)):
-        low = -quantity.turn / 2 * (least < 0)
+        low = -quantity.turn / 2 if least < 0 else 0.0
         low, high = limits if limits and math.isfinite(sum(limits)) else (low, low + quantity.turn)
         return Link("circular", low, high, reason="as given" if transform == "circular" else "it is a direction")
     if limits and not (least < limits[1] and most > limits[0]):

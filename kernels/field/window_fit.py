@@ -58,13 +58,13 @@ def screen(data: FieldData, model: FieldModel, window: Region) -> Outliers:
     rows = rows[rows["side"] == 0]
     if not len(rows):
         return Outliers.joined([])
-    nearest, barrier = mesh.nearest(rows["y"], rows["x"]), data.barrier(*outer.grown(1).lines, BLANK)
+    nearest = mesh.nearest(rows["y"], rows["x"])
     pixels = np.column_stack(nearest) if _is_image(data, rows) else None
     places = np.column_stack([rows["y"], (rows["x"] - rows["x"].mean()) * mesh.zonal[nearest[0]]])
     find = partial(
         screening.screened, places, rows["group"] * (pixels is not None), variances=rows["variance"], pixels=pixels,
         patches=quantity.is_temperature or not quantity.units,
-        labels=barrier and barrier.labels[nearest[0] - outer.y0 + 1, (nearest[1] - outer.x0 + 1) % (outer.shape[1] + 2)],
+        labels=data.labels_at(rows),
     )  # fmt: skip
     found = find(rows["value"] + rows["known"]) & window.holds(*mesh.cells_of(rows["y"], rows["x"]))
     if found.any() and rows["known"].any():

@@ -32,13 +32,13 @@ def row_digests(rows: np.ndarray) -> np.ndarray:
 class Spool:
     """Rows that were read once, and can be gone through again. Past a limit they go to a temporary file."""
 
-    def __init__(self, files: ExitStack) -> None:
+    def __init__(self, files: ExitStack, dtype: np.dtype = ROW) -> None:
         self._file = files.enter_context(tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY))  # noqa: SIM115
-        self.count = 0
+        self.count, self.dtype = 0, dtype
 
     def append(self, rows: np.ndarray) -> None:
-        self._file.seek(self.count * ROW.itemsize)
-        self._file.write(rows.astype(ROW, copy=False).tobytes())
+        self._file.seek(self.count * self.dtype.itemsize)
+        self._file.write(rows.astype(self.dtype, copy=False).tobytes())
         self.count += len(rows)
 
     def __iter__(self) -> Iterator[np.ndarray]:
@@ -46,8 +46,8 @@ class Spool:
 
     def between(self, start: int, end: int) -> Iterator[np.ndarray]:
         for first in range(start, end, PIECE_ROWS):
-            self._file.seek(first * ROW.itemsize)
-            yield np.frombuffer(self._file.read(min(PIECE_ROWS, end - first) * ROW.itemsize), ROW).copy()
+            self._file.seek(first * self.dtype.itemsize)
+            yield np.frombuffer(self._file.read(min(PIECE_ROWS, end - first) * self.dtype.itemsize), self.dtype).copy()
 
 
 @dataclass(frozen=True, eq=False)

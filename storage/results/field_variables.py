@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.link import QUANTILES, TRANSFORMED, Link
+from upsweep.core.link import QUANTILE_WORDS, QUANTILES, TRANSFORMED, Link
 from upsweep.core.options.altimetry import AltimetryOptions
 from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.options.field import FieldOptions
@@ -37,10 +37,8 @@ def with_spread(name: str, attrs: dict[str, str], link: Link) -> dict[str, MapVa
     if link.is_plain:
         return variables
     attrs, what = of_values(attrs), attrs["long_name"]
-    for suffix, words in zip(QUANTILES, ("median", "2.5% point", "97.5% point"), strict=True):
+    for suffix, words in zip(QUANTILES, QUANTILE_WORDS, strict=True):
         variables[name + suffix] = MapVariable(attrs | {"long_name": f"{words} of {what}"})
-    if link.kind == "circular":
-        return variables
     scale = "without its limits" if link.kind == "none" else f"on the {link.kind} scale"
     return variables | with_error(name + TRANSFORMED, {"long_name": f"{what}, {scale}"})
 

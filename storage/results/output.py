@@ -155,8 +155,11 @@ class Output:
         with self.location.refusing("be written"):
             self._tell_if_dropped(self.workspace.run(), quiet)
             self.workspace.begin(self.run)
-            self._lay_out()
-            return self.draft.pending(self.template, self.regions)
+            return self.laid_out()
+
+    def laid_out(self) -> list[Any]:
+        self._lay_out()
+        return self.draft.pending(self.template, self.regions)
 
     def finish(self, overwrite: bool) -> None:
         """Commit the draft. Until then the output was not touched, so what is there is judged once more."""

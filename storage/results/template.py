@@ -54,6 +54,12 @@ class MapLayout:
         spans: dict[str, Any] = self.grid.in_file(region) | ({"time": self.step} if self.steps else {})
         array[*stack, *(spans.get(dim, 0) for dim in self.dims)] = values
 
+    def read(self, array: zarr.Array[Any], region: Region, stack: slice | None = None) -> np.ndarray:
+        spans: dict[str, Any] = self.grid.in_file(region) | ({"time": self.step} if self.steps else {})
+        values = np.asarray(array[*[stack] * bool(stack), *(spans.get(dim, 0) for dim in self.dims)])
+        is_turned = self.dims.index(self.grid.x.dim) < self.dims.index(self.grid.y.dim)
+        return self.grid.flipped(values.swapaxes(-1, -2) if is_turned else values)
+
     def chunk_indices(self, step_tile: StepTile) -> list[str]:
         spans = {
             dim: range(span.start // self.chunk, -(-span.stop // self.chunk))

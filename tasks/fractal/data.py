@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from upsweep.core.extras import SLOPES
+from upsweep.core.link import Link
 from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region, Shape
 from upsweep.kernels.fractal.sweeps import Readings, Window
@@ -60,7 +61,8 @@ class FractalInput:
     staged: Staged
     points: tuple[StagedPoints, Mesh] | None
     coarse: StagedCoarse | None
-    slopes: StagedSlopes | None = None
+    slopes: StagedSlopes | None
+    link: Link
 
     @property
     def whole(self) -> Region:
@@ -68,6 +70,7 @@ class FractalInput:
 
     def read(self, region: Region) -> Window:
         block = self.staged.read(region)
+        block = block._replace(values=self.link.forward(block.values), sds=self.link.spread(block.values, block.sds))
         fine = self._binned(region, *self.points) if self.points else Readings.of_maps(region, block.values, block.sds)
         if self.slopes:
             fine = fine._replace(slopes=self.slopes.read(region, block.wanted))
@@ -82,5 +85,6 @@ class FractalInput:
         found = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
         rows, columns = mesh.nearest(found["y"], found["x"])
         once = np.unique(found["id"], return_index=True)[1]
-        readings = Readings(region, rows - region.y0, columns - region.x0, found["value"], found["sd"] ** 2)
+        values, sds = self.link.forward(found["value"]), self.link.spread(found["value"], found["sd"])
+        readings = Readings(region, rows - region.y0, columns - region.x0, values, sds**2)
         return readings.only(once[region.holds(rows[once], columns[once])])

@@ -102,15 +102,15 @@ def sweep_down(
         amplitude = found.model.roughness.at(0, tile, (0, 0)) if found.model.roughness else np.zeros(1)
         leverage = np.minimum(posterior.pixels.precision * variance, 1)
         stretch = shown * found.calibration.factor(np.sqrt(variance), amplitude, leverage)
-    store.write(layout, name, tile, shown * estimate)
-    store.write(layout, f"{name}_sd", tile, stretch * np.sqrt(variance))
+    for suffix, values in forest.data.link.reported(shown * estimate, stretch * np.sqrt(variance)).items():
+        store.write(layout, name + suffix, tile, values)
     if coarser:
         store.write(layout, f"{name}_scales", tile, shown * [means for means, _ in coarser])
         store.write(layout, f"{name}_scales_sd", tile, shown * np.sqrt([variances for _, variances in coarser]))
     for first in range(0, samples, STACK_CHUNK):
         keys = [int(stream(seed, "fractal", draw).integers(2**63)) for draw in range(samples)[first:][:STACK_CHUNK]]
         draws = np.array([estimate + stretch * posterior.deviation(key) for key in keys])
-        store.write(layout, f"{name}_samples", tile, draws, first)
+        store.write(layout, f"{name}_samples", tile, forest.data.link.back(draws), first)
     store.mark_done(tile)
 
 

@@ -1,0 +1,132 @@
+"""A result that is made of several fields, each mapped by a job of its own."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from upsweep.core.link import NOISES, Link
+from upsweep.core.priors import AMOUNTS
+from upsweep.graphs.executors import Executor
+from upsweep.graphs.job import Job, Needs
+from upsweep.graphs.levels import at_once, needs_of_all
+from upsweep.kernels.field.combining import Direction, Informed, Recipe
+from upsweep.storage.location import Location
+from upsweep.storage.results.draft import Draft
+from upsweep.storage.results.output import Output
+from upsweep.tasks.field.combining import Combining, Mapped
+
+# Parameters in the field's own unit.
+OF_VALUES = (*AMOUNTS, "level_sd", "pattern_sd", "within_cell_sd")
+
+
+class Field(NamedTuple):
+    """`output` is the one that it would have by itself."""
+
+    job: Job
+    output: Output
+    name: str
+    link: Link
+
+
+@dataclass(frozen=True, eq=False)
+class Combined:
+    """`recipes` are by the variable that each gives, and name their `fields`."""
+
+    fields: dict[str, Field]
+    recipes: dict[str, Recipe]
+    samples: int
+
+    def needs(self) -> Needs:
+        return needs_of_all([each.job.needs() for each in self.fields.values()])
+
+    def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[Any]) -> None:
+        store, template = output.draft, output.template
+        drafts = {key: Draft.in_folder(store.state / f"field-{at}") for at, key in enumerate(self.fields)}
+
+        def run_one(key: str, executor: Executor) -> None:
+            draft, own = drafts[key], self.fields[key].output.into(drafts[key])
+            # A job gathers its tables after its last tile.
+            if (left := own.laid_out()) or not (draft.state / "finished").exists():
+                self.fields[key].job.run(executor, own, scratch / f"field-{list(drafts).index(key)}", left)
+                (draft.state / "finished").write(b"")
+
+        with executor.stage(f"Mapping {len(self.fields)} fields"):
+            room = at_once([each.job.needs() for each in self.fields.values()])
+            executor.side_by_side([partial(run_one, key) for key in self.fields], room)
+        parts = {key: Mapped(drafts[key], each.name, each.link) for key, each in self.fields.items()}
+        combining = Combining(parts, self.recipes, set(template.names), self.samples, template.layout, store)
+        with executor.stage("Combining them"):
+            if template.variables:
+                executor.map("combine", Combining.write_tile, {tile.label: (combining, tile) for tile in unfinished})
+            else:
+                combining.write_tables()
+                for tile in unfinished:
+                    store.mark_done(tile)
+        self._record(drafts, store)
+
+    def _record(self, drafts: dict[str, Draft], store: Draft) -> None:
+        """The first variable's notes stand where those of a single one do."""
+        notes = {
+            name: _notes(name, recipe, [drafts[part] for part in recipe.parts], store)
+            for name, recipe in self.recipes.items()
+        }
+        first = dict(next(iter(notes.values())))
+        if len(notes) > 1:
+            each = {name: own["fit"] | {"parameters": own["parameters"]} for name, own in notes.items()}
+            first["fit"] = first["fit"] | {"variables": each}
+            if listed := [row | {"variable": name} for name, own in notes.items() for row in own.get("outliers", ())]:
+                first["outliers"] = listed
+        store.annotate({f"upsweep_{key}": json.dumps(value) for key, value in first.items()})
+
+
+def _notes(name: str, recipe: Recipe, drafts: list[Draft], store: Draft) -> dict[str, Any]:
+    """Also gives the variable its noise."""
+    kinds = "fit", "parameters", "validation", "outliers"
+    own, *others = (
+        {kind: json.loads(text) for kind in kinds if (text := draft.notes().get(f"upsweep_{kind}"))} for draft in drafts
+    )
+    if isinstance(recipe, Direction):
+        own = _of_direction(recipe.link, own, others[0])
+        noise = {key: value for key, value in own["parameters"].items() if key in NOISES}
+        store.annotate(noise, f"{name}_sd")
+        return own
+    for variable, node in drafts[0].nodes().items():
+        if noise := {key: value for key, value in node.get("attributes", {}).items() if key in NOISES}:
+            store.annotate(noise, variable)
+    if isinstance(recipe, Informed):
+        own["fit"] |= {"informed_by": recipe.parts[1], "slope": recipe.slope}
+    return own
+
+
+def _of_direction(link: Link, *components: dict[str, Any]) -> dict[str, Any]:
+    """Amounts become angles. The rest is that of the component that varies more."""
+    unit, most = (link.high - link.low) / (2 * math.pi), max(components, key=lambda each: each["parameters"]["sd"])
+    shapes = {key: value for key, value in most["parameters"].items() if key.removesuffix("_se") not in OF_VALUES}
+    found = {
+        "fit": most["fit"] | link.notes() | {"outliers": max(each["fit"].get("outliers", 0) for each in components)},
+        "parameters": {key: value for key, value in shapes.items() if not key.startswith(("trend", "covariate"))}
+        | {
+            key: unit * math.hypot(*(each["parameters"][key] for each in components))
+            for key in OF_VALUES
+            if key in most["parameters"]
+        },
+    }
+    if "rmse" in most.get("validation", ()):
+        scores = [each["validation"] for each in components]
+        chord = {
+            key: unit * math.hypot(*(each[key] for each in scores))
+            for key in ("bias", "mae", "rmse", "crps", "interval_score")
+        }
+        shares = {key: (scores[0][key] + scores[1][key]) / 2 for key in scores[0] if key.startswith("coverage")}
+        found["validation"] = most["validation"] | chord | shares
+    if listed := [
+        {key: at for key, at in row.items() if key != "value"}
+        for each in components
+        for row in each.get("outliers", ())
+    ]:
+        found["outliers"] = [row for at, row in enumerate(listed) if row not in listed[:at]]
+    return found

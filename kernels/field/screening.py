@@ -17,6 +17,7 @@ _LARGEST_SPIKE, _LARGEST_PATCH = 2, 300
 # A group's step, in mean differences between the neighbours around it: that of a lone value, and of a large patch.
 _LONE_STEP, _PATCH_STEP = 6.0, 3.0
 _LEVELS = 1.5 * 1.4 ** np.arange(40)
+_COMMON, _EASED, _MANY_SIDES = 0.006, 0.75, 8
 _DEEPEST, _STEEP_SHARE = 2.0, 0.85
 
 
@@ -44,11 +45,14 @@ def screened(
     departures = values - _background(pixels if pixels is not None else places[:, :2] / spacing, layers, values)
     both = np.hstack([edges, edges[::-1]])
     graph = sparse.csr_array((np.tile(lengths, 2), both), shape=(len(values),) * 2)
-    for sign, largest in ((-1, _LARGEST_PATCH if patches else _LARGEST_SPIKE), (1, _LARGEST_SPIKE)):
-        heights, count = sign * departures, -1
-        for level in usual * _LEVELS[usual * _LEVELS < heights.max()]:
-            if count != (count := (beyond := heights > level).sum()):
-                found[_faults(graph, sign * values, variances, beyond, found, usual, largest)] = True
+    searches = (-1, _LARGEST_PATCH if patches else _LARGEST_SPIKE), (1, _LARGEST_SPIKE)
+    # Beside a gap, a step may be the start of something real. Only where faults are common is it likelier one of them.
+    for are_common in (False, True):
+        for sign, largest in searches if not are_common or found.mean() > _COMMON else ():
+            heights, count = sign * departures, -1
+            for level in usual * _LEVELS[usual * _LEVELS < heights.max()]:
+                if count != (count := (beyond := heights > level).sum()):
+                    found[_faults(graph, sign * values, variances, beyond, found, usual, largest, are_common)] = True
     return found
 
 
@@ -120,7 +124,7 @@ def _background(places: np.ndarray, layers: np.ndarray, values: np.ndarray) -> n
 
 def _faults(
     graph: sparse.csr_array, values: np.ndarray, variances: np.ndarray, beyond: np.ndarray,
-    found: np.ndarray, usual: float, largest: int,
+    found: np.ndarray, usual: float, largest: int, are_common: bool,
 ) -> np.ndarray:  # fmt: skip
     """Among the groups of neighbours that are `beyond` a level, those that begin with a step."""
     members = np.flatnonzero(beyond)
@@ -144,8 +148,11 @@ def _faults(
     around = mean(owners[on.row][calm], np.minimum(differences, step[owners[on.row]] / 2)[calm])
     least = _PATCH_STEP + (_LONE_STEP - _PATCH_STEP) * np.minimum(4 / np.maximum(sides, 1), 1.5)
     np.maximum.at(tallest := np.full(count, -np.inf), groups, values[members])
+    least *= _EASED if are_common else 1
+    rest = values[~(beyond | found)] if not (beyond | found).all() else values
+    is_wild = tallest > rest.max() + np.ptp(rest)
     is_fault = (
-        (sides >= 2)
+        (sides >= (1 if are_common else np.where(is_wild, 1, np.minimum(2 + 2 * sizes, _MANY_SIDES))))
         & (step > least * np.maximum(np.maximum(around, usual), np.sqrt(mean(groups, variances[members]))))
         & (mean(owners, steps > step[owners] / 4) >= _STEEP_SHARE)
         & (tallest - mean(owners, values[shore]) < _DEEPEST * mean(owners, steps * out.data[rim]))

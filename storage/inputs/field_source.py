@@ -18,13 +18,17 @@ from upsweep.core.options.field import FieldOptions
 from upsweep.core.region import Region
 from upsweep.core.time_steps import step_edges
 from upsweep.storage.cf.fields import Field, description_of
+from upsweep.storage.cf.projection import crs_in
 from upsweep.storage.cf.reprojection import DEGREES
-from upsweep.storage.cf.sampling import Map, Regridded, at_pixels
+from upsweep.storage.cf.sampling import Map, Plane, Regridded, at_pixels
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.inputs.blocks import Survey
+from upsweep.storage.inputs.coast import COAST, MOST_BARRIER_PIXELS, Coast
 from upsweep.storage.inputs.companions import companion, named_map
 from upsweep.storage.inputs.maps import Maps
+from upsweep.storage.inputs.mask_choice import coast_for, is_of_the_sea, own_mask, side_for
 from upsweep.storage.inputs.measurements import Measurements, distinct_names
+from upsweep.storage.inputs.placement import Placement
 from upsweep.storage.inputs.point_grid import grid_for
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points, open_positions
 from upsweep.storage.inputs.point_tables import first_opened
@@ -38,7 +42,6 @@ from upsweep.storage.source import Source
 
 # Of the area means and the points whose covariances are found.
 MAX_FUNCTIONALS = 1024
-_MOST_BARRIER_PIXELS = 4096**2
 # Whose grid a result has, unless upsweep chooses one: the input's, or that of --like.
 Home = Field | Target | None
 
@@ -87,7 +90,7 @@ class FieldSource:
             if not (
                 options.step or options.wants_outliers or is_placed or (at and at.spherical != like.grid.spherical)
             ):
-                return cls._of_grids(data, options, files).with_requests(options, at, files)
+                return cls._of_grids(data, like, options, files).with_requests(options, at, files)
             options = options.model_copy(update={"var": options.var or like.name})
         points = open_points(data, options, files, None if like else options.column_mask)
         if like and points.spherical != like.grid.spherical:
@@ -96,9 +99,12 @@ class FieldSource:
         return cls.of_points(points, at, options, files, like, for_points=for_points)
 
     @classmethod
-    def _of_grids(cls, data: Any, options: FieldOptions, files: ExitStack) -> FieldSource:
+    def _of_grids(cls, data: Any, like: Field, options: FieldOptions, files: ExitStack) -> FieldSource:
         besides = options.mean_over, options.barrier
-        read = Measurements.open(data, options, files, options.mask, tuple(options.covariate), besides)
+        read = Measurements.open(data, options, files, own_mask(options.mask, like), tuple(options.covariate), besides)
+        if not read.mask and (side := side_for(options, is_of_the_sea(like.name, like.array.attrs))):
+            placement = Placement.of_field(read.main)
+            read = replace(read, coast=coast_for(side, placement, read.positions(), True, options, read.main.subject))
         main, found, sources = read.main, survey(read), [part.source for part in read.fields]
         seen = sparse.csr_array(found.seen.reshape(1, -1))
         source = cls(
@@ -117,6 +123,7 @@ class FieldSource:
         points = target.unmasked(points, files) if target and at else points
         grid = home.grid if home else working_grid(points, options, for_points)
         maps, named = maps_for(options, home, grid, files)
+        maps = with_coast(maps, points, home, target, options)
         scatter, steps, slots = Scatter.of(points, maps, files, list(surfaces), bool(like)), None, None
         if options.step:
             first, last = scatter.times
@@ -180,7 +187,9 @@ class FieldSource:
     def at_on_mesh(self) -> dict[str, np.ndarray]:
         """The `Places` of `at`."""
         assert self.at is not None
-        return on_mesh(self.gridded, self.at["y"], self.at["x"], self.extrapolates)._asdict()
+        return on_mesh(
+            self.gridded, self.at["y"], self.at["x"], self.extrapolates, self.gridded.coast, bool(self.target)
+        )._asdict()
 
     def with_requests(
         self, options: FieldOptions, at: Points | None, files: ExitStack, target: Target | None = None
@@ -195,13 +204,17 @@ class FieldSource:
                 )
             source = replace(source, target=target, sources=[*source.sources, target.field.source])
         if options.barrier is not None:
-            if math.prod(self.grid.shape) > _MOST_BARRIER_PIXELS:
+            if math.prod(self.grid.shape) > MOST_BARRIER_PIXELS:
                 raise RefusedError(
-                    f"{self.subject}: --barrier takes at most {_MOST_BARRIER_PIXELS:,} pixels; crop the grid"
+                    f"{self.subject}: --barrier takes at most {MOST_BARRIER_PIXELS:,} pixels; crop the grid"
                 )
             plane, labels_field = labels_for(options.barrier, "--barrier", home, self.grid, files)
             source = source.with_extra(Extra.BARRIER, plane, labels_field.source)
             _require_labels(plane, labels_field)
+        if (coast := self.gridded.coast) and options.prior != "fractal":
+            planes = {COAST: coast.codes, Extra.BARRIER: coast.labels}
+            more = {name: Plane(self.grid, each) for name, each in planes.items() if each is not None}
+            source = replace(source, extras=source.extras | more)
         if options.mean_over is not None:
             areas = self.map_grid(options) if at else self.grid
             plane, regions = labels_for(options.mean_over, "--mean-over", home, areas, files)
@@ -233,24 +246,30 @@ class Places(NamedTuple):
     wanted: np.ndarray
 
 
-def on_mesh(gridded: Any, y: np.ndarray, x: np.ndarray, extrapolates: bool) -> Places:
-    y, x, wanted = gridded.grid.on_mesh(y, x)
+def on_mesh(
+    gridded: Any, y: np.ndarray, x: np.ndarray, extrapolates: bool, coast: Coast | None = None, of_a_map: bool = False
+) -> Places:
+    *places, wanted = gridded.grid.on_mesh(y, x)
+    y, x, unmasked = coast.places(y, x, of_a_map) if coast else (*places, np.ones(len(y), bool))
     if extrapolates:
-        return Places(y, x, np.isfinite(y + x))
-    wanted[wanted] = at_pixels(_Wanted(gridded), *gridded.grid.mesh.nearest(y[wanted], x[wanted])) > 0
-    return Places(y, x, wanted)
+        return Places(y, x, np.isfinite(y + x) & unmasked)
+    pixels = gridded.grid.mesh.nearest(y[wanted], x[wanted])
+    wanted[wanted] = at_pixels(_Wanted(gridded, by_mask=not coast), *pixels) > 0
+    return Places(y, x, wanted & unmasked)
 
 
 @dataclass(frozen=True, eq=False)
 class _Wanted:
     gridded: Measurements | Maps
+    by_mask: bool
 
     @property
     def grid(self) -> Grid:
         return self.gridded.grid
 
     def read(self, region: Any) -> np.ndarray:
-        return self.gridded.read(region).wanted[None]
+        block = self.gridded.read(region)
+        return (block.wanted if self.by_mask else np.isfinite(block.covariates).all(axis=0))[None]
 
 
 def working_grid(points: Points, options: FieldOptions, for_points: bool = False) -> Grid:
@@ -299,9 +318,25 @@ def maps_for(options: FieldOptions, home: Home, grid: Grid, files: ExitStack) ->
     is_column = options.column_mask and not (
         isinstance(home, Field) or (home and (home.beside or not column_mask(options, home)))
     )
-    masks = [] if options.mask is None or is_column else [_named(options.mask, "--mask", home, grid, True, files)]
+    mask = own_mask(options.mask, *((home.beside, home.field) if isinstance(home, Target) else (home,)))
+    masks = [] if mask is None or is_column else [_named(mask, "--mask", home, grid, True, files)]
     maps = Maps(grid, [plane for plane, _ in named], masks[0][0] if masks else None)
     return maps, [origin for _, origin in (*named, *masks)]
+
+
+def with_coast(maps: Maps, points: Points, home: Home, target: Target | None, options: FieldOptions) -> Maps:
+    """With the built-in mask, if that applies."""
+    has_own = maps.mask or points.are_masked or (target and target.wanted is not None)
+    if has_own or not (side := side_for(options, points.on_tracks or is_of_the_sea(points.name, points.attrs))):
+        return maps
+    measured, placement = ((rows["y"], rows["x"]) for rows in points.rows), placement_for(home, maps.grid, points)
+    return replace(maps, mask=coast_for(side, placement, measured, isinstance(home, Field), options, points.subject))
+
+
+def placement_for(home: Home, grid: Grid, points: Points) -> Placement | None:
+    if home:
+        return Placement.of_field(home.field if isinstance(home, Target) else home)
+    return Placement.of(grid, crs_in(points.mapping))
 
 
 def labels_for(given: Any, flag: str, home: Home, grid: Grid, files: ExitStack) -> tuple[Map, Field]:

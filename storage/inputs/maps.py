@@ -12,6 +12,7 @@ from upsweep.core.grid import Grid
 from upsweep.core.region import Region
 from upsweep.storage.cf.sampling import Map
 from upsweep.storage.inputs.blocks import Block, hash_block, read_regions
+from upsweep.storage.inputs.coast import Coast
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,10 @@ class Maps:
         unmasked = np.nan_to_num(self.mask.read(region)[0]) != 0 if self.mask else True
         nothing = np.zeros((0, *region.shape))
         return Block(nothing, nothing, planes, unmasked & np.isfinite(planes).all(axis=0))
+
+    @property
+    def coast(self) -> Coast | None:
+        return self.mask if isinstance(self.mask, Coast) else None
 
     @property
     def regions(self) -> list[Region]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,7 +20,8 @@ from upsweep.storage.cf.values import drop
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.formats.tables import times_of
-from upsweep.storage.inputs.blocks import Block
+from upsweep.storage.inputs.blocks import Block, read_regions
+from upsweep.storage.inputs.coast import Coast, Positions
 from upsweep.storage.inputs.companions import companion
 from upsweep.storage.inputs.screening import Screen, tell_of_caveats
 from upsweep.storage.inputs.unusable import drop_unusable, require_unit_of_values
@@ -45,6 +47,7 @@ class Measurements:
     valid_range: tuple[float, float] | None
     # One for each granule.
     screens: tuple[Screen, ...]
+    coast: Coast | None = None
 
     @classmethod
     def open(
@@ -128,13 +131,26 @@ class Measurements:
         errors = (sd.read(region) if sd else 0.0 for _, sd in self.granules)
         sds = np.concatenate([np.broadcast_to(error, layers.shape) for error, layers in zip(errors, maps, strict=True)])
         covariates = np.array([field.read(region)[0] for field in self.covariates]).reshape(-1, *region.shape)
-        unmasked = np.nan_to_num(self.mask.read(region)[0]) != 0 if self.mask else np.ones(region.shape, bool)
-        explained = np.isfinite(covariates).all(axis=0)
-        drop(values, ~unmasked, "masked", dropped)
+        unmasked, explained = self.unmasked(region), np.isfinite(covariates).all(axis=0)
+        if self.mask:
+            drop(values, ~unmasked, "masked", dropped)
         drop_unusable(values, self.valid_range, dropped, sds)
+        if self.coast:
+            drop(values, ~unmasked, self.coast.reason, dropped)
         drop(values, ~explained, "without a covariate", dropped)
         sds[np.isnan(values)] = np.nan
         return Block(values, sds, np.where(explained, covariates, np.nan), unmasked & explained)
+
+    def unmasked(self, region: Region) -> np.ndarray:
+        mask = self.mask or self.coast
+        return np.nan_to_num(mask.read(region)[0]) != 0 if mask else np.ones(region.shape, bool)
+
+    def positions(self) -> Iterator[Positions]:
+        """Of the usable values."""
+        for region in read_regions(self.grid.shape, self.layers):
+            for values in self.read(region).values:
+                rows, columns = np.nonzero(~np.isnan(values))
+                yield self.grid.y.positions[rows + region.y0], self.grid.x.positions[columns + region.x0]
 
     def times(self, region: Region) -> np.ndarray:
         """Shaped like the values, in days since 1970; NaN where the granule does not say."""

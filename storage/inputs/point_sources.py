@@ -23,6 +23,7 @@ from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable, scatter
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.formats.tables import NEEDS_POSITIONS, Piece, Table, column, find_column, times_of, wrapped
 from upsweep.storage.inputs.groups import Groups
+from upsweep.storage.inputs.mask_choice import is_word
 from upsweep.storage.inputs.measurements import require_storable
 from upsweep.storage.inputs.point_tables import open_frames, open_table
 from upsweep.storage.inputs.points import ROW, Points, Spool
@@ -123,7 +124,7 @@ class PointReader:
         sd = product.sd or find_column(table, f"{name}_sd")
         sd = column(table, options.sd_var, "--sd-var") if options.sd_var else sd
         require_unit_of_values(f"{source}: {sd!r}", *(table.attrs(one).get("units") for one in (sd or name, name)))
-        mask = self._mask and column(table, self._mask, "--mask")
+        mask = self._mask_in(table)
         for piece in table.pieces():
             for lost in (name for name in stored.get("gapless", ()) if _is_lost(table, piece, name)):
                 raise RefusedError(f"{source}: a chunk of {lost!r} is missing; run ingest again, to mend it")
@@ -147,6 +148,14 @@ class PointReader:
         if len(self._track_kinds) > 1:
             warn(f"{' and '.join(sorted(self._track_kinds))} measure from different mean surfaces, and are mixed as is")
         return points
+
+    def _mask_in(self, table: Table) -> str | None:
+        """The first input tells whether sea, land or none is a column."""
+        assert self._points
+        if is_word(self._mask) and not self._points.are_masked and not find_column(table, str(self._mask)):
+            self._mask = None
+        self._points = replace(self._points, are_masked=bool(self._mask))
+        return self._mask and column(table, self._mask, "--mask")
 
     def _join(self, table: Table, name: str, on_tracks: bool) -> None:
         source, points, stated = table.source, self._points, table.attrs(name)

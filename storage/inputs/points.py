@@ -68,6 +68,8 @@ class Points:
     # Times that steps must cover besides the rows' own.
     span: tuple[float, ...] = ()
     stated_range: tuple[float, float] = (-np.inf, np.inf)
+    # Whether a column of their own was their mask.
+    are_masked: bool = False
 
     @property
     def subject(self) -> str:

@@ -54,7 +54,9 @@ class Scatter:
             y, x, good = maps.grid.on_mesh(rows["y"], rows["x"])
             dropped["outside the grid"] += int((~good).sum())
             tests = {"where a surface to be subtracted has no value": np.isfinite(rows["value"])}
-            if maps.mask:
+            if maps.coast:
+                tests |= maps.coast.tests(rows["y"], rows["x"])
+            elif maps.mask:
                 tests["masked"] = np.nan_to_num(at_pixels(maps.mask, *maps.grid.mesh.nearest(y, x))) != 0
             if maps.covariates:
                 tests["without a covariate"] = np.isfinite(_covariates(maps, y, x)).all(axis=0)

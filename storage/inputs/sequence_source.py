@@ -20,6 +20,7 @@ from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.projection import projections_differ
 from upsweep.storage.cf.sampling import Plane
 from upsweep.storage.formats.datasets import open_dataset
+from upsweep.storage.inputs.coast import COAST, Coast, is_own_barrier
 from upsweep.storage.inputs.field_source import (
     FieldSource,
     Home,
@@ -28,11 +29,14 @@ from upsweep.storage.inputs.field_source import (
     open_at,
     open_target,
     placed,
+    placement_for,
+    with_coast,
     working_grid,
 )
 from upsweep.storage.inputs.filter_memory import Memory, Timeline
 from upsweep.storage.inputs.flow import open_flow
 from upsweep.storage.inputs.maps import Maps
+from upsweep.storage.inputs.mask_choice import is_word
 from upsweep.storage.inputs.point_tables import first_opened
 from upsweep.storage.inputs.points import ROW
 from upsweep.storage.inputs.scatter import Scatter
@@ -67,6 +71,7 @@ class Sequence:
         grid = home.grid if home else working_grid(points, options)
         check(grid.shape, points.subject)
         maps, named = maps_for(options, home, grid, files)
+        maps = with_coast(maps, points, home, target, options)
         source = FieldSource.of_scatter(
             Scatter.of(points, maps, files, [], granules.are_distinct), named, like, timeline.edges, timeline.edges
         )
@@ -98,8 +103,11 @@ class Sequence:
             )
         planes = {name: Plane(grid, values) for name, values in past.maps.items()}
         covariates = [planes.pop(name) for name in list(planes) if name.startswith(_COVARIATE)]
-        maps = Maps(grid, list(covariates), planes.pop("wanted"))
-        _require_same_maps(past, home, options, store, files)
+        # The coast stays as the filter began with it, or without it.
+        coast = Coast.remembered(placement_for(home, grid, points), past.maps) if COAST in planes else None
+        wanted = planes.pop("wanted")
+        maps = Maps(grid, list(covariates), coast or wanted)
+        _require_same_maps(past, home, options, store, files, points.are_masked, coast)
         scatter = Scatter.of(points, maps, files, [], granules.are_distinct, may_be_empty=True)
         last = len(past.timeline.times) - 1
         # What was new may all have been masked.
@@ -117,7 +125,8 @@ class Sequence:
             at=past.at,
             target=target,
         )
-        has_maps = covariates or Extra.BARRIER in planes or not past.maps["wanted"].all()
+        has_barrier = Extra.BARRIER in planes and not is_own_barrier(past.maps)
+        has_maps = covariates or has_barrier or not (coast or past.maps["wanted"].all())
         source = replace(
             source, extrapolates=options.is_alike_everywhere and not (has_maps or earlier or options.bounds)
         )
@@ -159,7 +168,10 @@ def _require_same_target(given: Target, stored: Target, is_curvilinear: bool) ->
         )
 
 
-def _require_same_maps(past: Memory, like: Home, options: AssimilateOptions, store: Location, files: ExitStack) -> None:
+def _require_same_maps(
+    past: Memory, like: Home, options: AssimilateOptions, store: Location, files: ExitStack, are_masked: bool,
+    coast: Coast | None,
+) -> None:  # fmt: skip
     """The flags need not be repeated, but if they are, they must say what they said."""
     grid: Grid = past.scaling.grid
     whole, same = Region.of(grid.shape), {}
@@ -167,8 +179,10 @@ def _require_same_maps(past: Memory, like: Home, options: AssimilateOptions, sto
     block, covariates = maps.read(whole), [values for name, values in past.maps.items() if name.startswith(_COVARIATE)]
     if maps.covariates:
         same["--covariate"] = np.array_equal(block.covariates, covariates, equal_nan=True)
-    if maps.mask:
+    if maps.mask and options.mask is not None:
         same["--mask"] = np.array_equal(block.wanted & np.isfinite(covariates).all(axis=0), past.maps["wanted"])
+    elif is_word(options.mask) and not (are_masked or (options.like is not None and not like and not coast)):
+        same["--mask"] = options.mask == (coast.side if coast else "none")
     for flag, given, name in (
         ("--mean-over", options.mean_over, Extra.LABELS),
         ("--barrier", options.barrier, Extra.BARRIER),

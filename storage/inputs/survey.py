@@ -26,8 +26,7 @@ def survey(measurements: Measurements) -> Survey:
         block = measurements.read(region, dropped)
         hash_block(digest, block)
         if measurements.covariates:
-            unmasked = np.nan_to_num(measurements.mask.read(region)[0]) != 0 if measurements.mask else True
-            unexplained += int((unmasked & ~block.wanted).sum())
+            unexplained += int((measurements.unmasked(region) & ~block.wanted).sum())
         measured = ~np.isnan(block.values)
         for counts, pixels in ((seen, measured.any(axis=0)), (gaps, block.wanted & ~measured.any(axis=0))):
             counts[region.coarsened(COUNT_BLOCK).slices] = block_sums(1 * pixels, COUNT_BLOCK)

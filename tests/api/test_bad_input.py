@@ -59,7 +59,7 @@ def test_a_damaged_chunk(tmp_path, refused):
     [
         (lambda d: d, ["--var", "sst"], "no variable is called 'sst'; give --var one of: t"),
         (lambda d: d, ["--var", "x"], "not a grid"),
-        (lambda d: d, ["--mask", "sea"], "give --mask one of"),
+        (lambda d: d, ["--mask", "wet"], "give --mask one of"),
         (lambda d: d, ["--sd-var", "e"], "give --sd-var one of"),
         (lambda d: d.assign(u=d.t), [], "choose one with --var: t, u"),
         (lambda d: d * np.nan, [], "no valid values"),

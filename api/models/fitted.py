@@ -20,8 +20,11 @@ from upsweep.graphs.field_solve import FieldProblem, InWindows, OneTree
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.terms import Covariates
+from upsweep.storage.cf.projection import crs_in
 from upsweep.storage.held import HeldFolder
+from upsweep.storage.inputs.coast import COAST, Coast
 from upsweep.storage.inputs.field_source import on_mesh
+from upsweep.storage.inputs.placement import Placement
 from upsweep.tasks.field.output import Solved
 
 
@@ -51,7 +54,7 @@ class Fitted:
     own: xr.Dataset
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_posterior"}
+        return {key: value for key, value in vars(self).items() if key not in ("_posterior", "coast")}
 
     @property
     def grid(self) -> Grid:
@@ -70,6 +73,21 @@ class Fitted:
     def step_count(self) -> int:
         return 1 if self.steps is None else len(self.steps) - 1
 
+    @cached_property
+    def coast(self) -> Coast | None:
+        """The built-in mask, if it was fitted with that."""
+        if not (maps := self.coast_maps):
+            return None
+        mapping = self.own.attrs.get("mapping")
+        return Coast.remembered(Placement.of(self.grid, crs_in(self.own[mapping]) if mapping else None), maps)
+
+    @property
+    def coast_maps(self) -> dict[str, np.ndarray]:
+        data, whole = self.data, self.data.whole
+        if COAST not in data.extra_names:
+            return {}
+        return {COAST: data.extra(COAST, *whole.lines, whole), "wanted": data.wanted(whole)}
+
     def with_trend_reported(self) -> Fitted:
         trend = self._posterior[1] if self.steps is None else None
         if not (trend := trend or self.model.get(Covariates)):
@@ -78,9 +96,9 @@ class Fitted:
         vars(fitted := replace(self, model=self.model.reporting(**found)))["_posterior"] = self._posterior
         return fitted
 
-    def at(self, y: np.ndarray, x: np.ndarray, samples: int = 0, seed: int = 0) -> np.ndarray:
+    def at(self, y: np.ndarray, x: np.ndarray, samples: int = 0, seed: int = 0, of_a_map: bool = False) -> np.ndarray:
         """(estimate, sd and samples; step; position), transformed, at coordinates. NaN if masked or out of reach."""
-        places = on_mesh(self.data.staged, y, x, self.extrapolates)
+        places = on_mesh(self.data.staged, y, x, self.extrapolates, self.coast, of_a_map)
         values, cells = np.full((2 + samples, self.step_count, len(y)), np.nan), self.data.mesh.cells_of(*places[:2])
 
         def take(solved: Solved, step: int) -> None:

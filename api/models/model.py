@@ -34,6 +34,7 @@ from upsweep.signature import takes
 from upsweep.storage.cf.conventions import of_values
 from upsweep.storage.formats.sources import open_one
 from upsweep.storage.held import HeldFolder
+from upsweep.storage.inputs.coast import is_own_barrier
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.held import HeldPlanes, HeldRows
 from upsweep.storage.inputs.levels import require_one_field
@@ -124,7 +125,7 @@ class Model:
             raise RefusedError(f"predict takes {name} only with other data; give it to fit")
         targets = Targets.of(fitted, like, chosen)
         y, x = (np.asarray(axis.values, float).ravel() for axis in (targets.y, targets.x))
-        values = fitted.at(y, x, chosen.samples, chosen.seed)
+        values = fitted.at(y, x, chosen.samples, chosen.seed, of_a_map=at is None)
         if not fitted.extrapolates and (lost := int((~fitted.grid.on_mesh(y, x)[2] & np.isfinite(y + x)).sum())):
             warn(f"{lost:,} of the {len(y):,} positions are off the model's grid, and are NaN; give fit wider bounds")
         return self._laid_out(values, targets)
@@ -219,7 +220,7 @@ class Model:
             shared["resolution"] = grid.y.step
         names = {
             "covariate": self._fitted.data.scaling.covariate_count,
-            "barrier": Extra.BARRIER in self._fitted.data.extra_names,
+            "barrier": Extra.BARRIER in self._fitted.data.extra_names and not is_own_barrier(self._fitted.coast_maps),
         }
         for name in (name for name, used in names.items() if used and name not in options):
             raise RefusedError(f"the model has a {name}; give predict that of the other data, as {name}=")

@@ -20,6 +20,7 @@ from upsweep.graphs.field_plan import plan_fit, plan_holdout
 from upsweep.lifecycle import Plan, Request
 from upsweep.retrievals.fields import provenance, tell_of, with_parameters_settled
 from upsweep.retrievals.variables import Opened, plan_variables
+from upsweep.storage.inputs.coast import is_own_barrier
 from upsweep.storage.inputs.field_source import FieldSource, column_mask
 from upsweep.storage.inputs.filter_memory import Memory
 from upsweep.storage.inputs.levels import require_one_field
@@ -132,7 +133,8 @@ def _with_whole_model(sequence: Sequence, chosen: AssimilateOptions, files: Exit
         any(getattr(chosen, name) != value for name, value in theirs.items() if name in given)
         or _other_parameter(chosen, attrs)
         or past.scaling.covariate_count
-        or Extra.BARRIER in {*past.maps, *source.extras}
+        or chosen.barrier is not None
+        or (Extra.BARRIER in past.maps and not (is_own_barrier(past.maps) and Extra.BARRIER in source.extras))
         or not past.scaling.grid.matches(source.grid)
         or past.name != source.name
         or units_differ(past.attrs.get("units"), source.attrs.get("units"))

@@ -116,7 +116,9 @@ def _plan_level(request: Request, names: list[Any], open_field: Callable[[Reques
                 add(key := f"{name} less {partner}", each, rest, Link())
             except TooLittleDataError:
                 continue
-            recipes[name] = Informed((name, partner, key), link, slope, _MORE_PLACES * rest.survey.count >= each.source.survey.count)
+            recipes[name] = Informed(
+                (name, partner, key), link, slope, _MORE_PLACES * rest.survey.count >= each.source.survey.count
+            )
             say(f"{each.source.subject} is informed by {partner!r}", request.options.quiet)
     return _joined(request, Combined(fields, recipes, request.options.samples), templates, opened[0].source.subject)
 

@@ -93,8 +93,8 @@ class FieldOptions(LevelOptions):
     covariate: Annotated[list[Layer], BeforeValidator(as_list), Flag("VAR|FILE:VAR", repeats=True)] = Field(
         [], description="a field that helps to explain this one; may be repeated"
     )
-    mask: Annotated[Layer, Flag("VAR|FILE:VAR")] = Field(
-        None, description="where it is 0, data are dropped and the output is NaN"
+    mask: Annotated[Layer, Flag("sea|land|none|VAR|FILE:VAR")] = Field(
+        None, description="where it is 0, data are dropped and the output is NaN (default: sea, for a field of the sea)"
     )
     barrier: Annotated[Layer, Flag("VAR|FILE:VAR")] = Field(
         None, description="no correlation passes between neighbours whose labels differ: coasts, faults, cliffs"

@@ -117,7 +117,11 @@ class FieldData:
         lines = [np.arange(cells.min() - 1, cells.max() + 3) for cells in self.mesh.cells_of(y, x)]
         barrier = self.barrier(lines[0], lines[1], BLANK)
         assert barrier
-        return barrier.snapped(replace(self.mesh.on_lines(*lines), period=None), y, x)
+        mesh = replace(self.mesh.on_lines(*lines), period=None)
+        # Far beyond the grid there is no pixel to move to.
+        near = (y >= mesh.y[0]) & (y <= mesh.y[-1]) & (x >= mesh.x[0]) & (x <= mesh.x[-1])
+        moved = barrier.snapped(mesh, y, x)
+        return np.where(near, moved[0], y), np.where(near, moved[1], x)
 
     def slopes(self, region: Region, model: FieldModel) -> np.ndarray:
         region, found = region.clipped(self.whole), [observations(value=np.zeros(0))]

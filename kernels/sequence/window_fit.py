@@ -63,10 +63,16 @@ def mean_map(thirds: list[Archive], to: Archive) -> None:
 
 def find_pattern(data: SequenceData, thirds: list[Archive], background: Archive) -> float:
     """Returns its sd where an estimate is wanted."""
-    found = pattern.Pattern.of(np.array([third.load_arrays()["sums"] for third in thirds]), bool(data.mesh.period))
-    if not found:
+    sums = np.array([third.load_arrays()["sums"] for third in thirds])
+    if not (found := pattern.Pattern.of(sums, bool(data.mesh.period))):
         background.save_arrays()
         return 0.0
+    if barrier := data.barrier(*data.whole.lines, BLANK):
+        # A sea that no frame has seen must not take its pattern from across the land.
+        seen = np.isin(barrier.labels, barrier.labels[sums[:, 0, 0].any(axis=0)])
+        found = replace(
+            found, values=found.values * seen, variance=np.where(seen, found.variance, found.variance.max())
+        )
     background.save_arrays(pattern=found.values, unseen=found.variance, weights=found.weights)
     return float(found.values[data.wanted(data.whole)].std())
 

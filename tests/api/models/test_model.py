@@ -218,7 +218,7 @@ DAILY = {"step": "1D", "param": KNOWN["param"] | {"timescale_days": 3, "diffusiv
         ("interpolate", lambda table: table, {"covariance": True}),
         ("interpolate", lambda table: table, {"trend": "linear"}),
         ("interpolate", lambda table: table, {"window": 32, "tile": 32, "covariance": True}),
-        ("altimetry", on_the_sphere, {}),
+        ("altimetry", on_the_sphere, {"mask": "none"}),
         ("assimilate", lambda table: table, DAILY | {"pattern": False}),
     ],
 )

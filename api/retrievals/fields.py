@@ -92,7 +92,7 @@ def provenance(retrieval: str, source: FieldSource, chosen: FieldOptions) -> tup
         if chosen.link and replace(chosen.link, reason="") != Link()
         else {}
     )
-    recipe |= {"robust": chosen.wants_outliers} if "covariance" in own else {}
+    recipe |= {"robust": chosen.wants_residuals} if "covariance" in own else {}
     recipe |= {} if chosen.is_robust or retrieval == "altimetry" else {"believes_all": True}
     return {"retrieval": retrieval, "data": source.digest, **recipe}, {
         "title": f"{source.name}, interpolated",

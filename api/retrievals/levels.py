@@ -82,7 +82,7 @@ def shared_frame(
 ) -> tuple[dict[str, Any], tuple[float, ...]]:
     """The options that give so many levels of these variables one grid, and the first and last time of any."""
     as_points = is_table(items, options.var) or options.resolution or options.bounds
-    as_points = as_points or ((options.step or options.wants_outliers) and is_swath(items, options.var))
+    as_points = as_points or ((options.step or options.wants_residuals) and is_swath(items, options.var))
     chooses_grid = as_points and options.at is None and options.like is None
     if not (chooses_grid or options.step):
         return {}, ()

@@ -152,7 +152,7 @@ class FieldOptions(LevelOptions):
         return False
 
     @property
-    def wants_outliers(self) -> bool:
+    def wants_residuals(self) -> bool:
         return False
 
     @property
@@ -232,7 +232,7 @@ class InterpolateOptions(RunOptions, FieldOptions):
         return self.covariance
 
     @property
-    def wants_outliers(self) -> bool:
+    def wants_residuals(self) -> bool:
         return bool(self.robust)
 
     @model_validator(mode="after")

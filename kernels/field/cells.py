@@ -10,13 +10,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
+from upsweep.core.link import wrapped
 from upsweep.core.mesh import Mesh
 from upsweep.kernels.field.parts import Part
 from upsweep.kernels.field.pilot import Pilot
 
 _ORDERS, _ALL_ORDERS = 4, 64
+_BALANCED = [0, 1, 1, 0, 2], [1, 0, 1, 2, 0]
 # The share of the tilt across a cell that is left when the field is interpolated to the measurements' centroid.
 _TILT_LEFT = 0.7
 # The degrees of freedom that one cell's own variance is worth at most, and that those around it and all others are.
@@ -59,29 +61,43 @@ class Cells(Part, name="cells"):
         first = order[np.unique(keys[order], return_index=True)[1]]
         cell, cells = np.searchsorted(keys[first], keys), rows[first]
         noise = rows["variance"] + self.noise_variance
-        weights = 1 / (noise + self.within + 1e-300)
-        weights /= np.bincount(cell, weights)[cell]
+        offsets, cosines = [], []
+        for at, lines, index, period in zip(
+            (rows["y"], rows["x"]), (mesh.y, mesh.x), pixel, (None, mesh.period), strict=True
+        ):
+            offsets.append(wrapped(at - lines[index], period) if period else at - lines[index])
+            angles = np.pi * (offsets[-1] / (np.gradient(lines)[index] if len(lines) > 1 else 1) + 0.5)
+            cosines.append(np.r_[[np.ones(len(rows))], 2**0.5 * np.cos(np.arange(1, _ORDERS)[:, None] * angles)])
+        powers, rest = self._powers()
+        weights = self._weights(cell, cosines[0][_BALANCED[0]] * cosines[1][_BALANCED[1]], powers[_BALANCED], noise)
 
         def mean(terms: np.ndarray) -> np.ndarray:
             return np.bincount(cell, weights * terms, len(cells))
 
-        cosines = []
-        for name, lines, index in zip("yx", (mesh.y, mesh.x), pixel, strict=True):
-            offsets, period = rows[name] - lines[index], mesh.period if name == "x" else None
-            offsets = (offsets + period / 2) % period - period / 2 if period else offsets
-            # Rounded, so that an even cell's mean lies on its pixel, whichever task finds it.
-            cells[name] = lines[index[first]] + mean(offsets).round(6)
-            cells[name] = cells[name] % period if period else cells[name]
-            angles = np.pi * (offsets / (np.gradient(lines)[index] if len(lines) > 1 else 1) + 0.5)
-            cosines.append(np.r_[[np.ones(len(rows))], 2**0.5 * np.cos(np.arange(1, _ORDERS)[:, None] * angles)])
-        powers, rest = self._powers()
-        missed = powers[..., None] * np.array([[mean(one * other) for other in cosines[1]] for one in cosines[0]]) ** 2
-        unseen = missed.sum(axis=(0, 1)) + rest * mean(weights)
+        # Rounded, so that an even cell's mean lies on its pixel, whichever task finds it.
+        y, x = (mean(each).round(6) for each in offsets)
+        cells["y"], cells["x"] = mesh.y[pixel[0][first]] + y, mesh.x[pixel[1][first]] + x
+        cells["x"] = cells["x"] % mesh.period if mesh.period else cells["x"]
+        squares = np.array([[mean(one * other) for other in cosines[1]] for one in cosines[0]]) ** 2
+        missed = powers[..., None] * squares
+        # Measurements that tile the cell miss the finer cosines no more than they do the finest of these.
+        finest = (squares[2:].mean(axis=(0, 1)) + squares[:, 2:].mean(axis=(0, 1))) / 2
+        unseen = missed.sum(axis=(0, 1)) + rest * np.minimum(mean(weights), finest)
         spread = mean((rows["value"] - mean(rows["value"])[cell]) ** 2) - mean(noise * (1 - weights))
         within = self._within(pixel[0][first], pixel[1][first], spread, 1 - unseen, 1 / mean(weights))
         left = unseen - (1 - _TILT_LEFT) * (missed[0, 1] + missed[1, 0])
         cells["variance"], cells["time"] = within * left + mean(weights * noise), mean(rows["time"])
         return cells, cell, weights
+
+    def _weights(self, cell: np.ndarray, cosines: np.ndarray, powers: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Those of kriging within the cell, with all but these cosines taken for noise."""
+        shares = (self.within + 1e-12) / (noise + (self.within + 1e-12) * (1 - powers.sum()))
+        gram = np.array([[np.bincount(cell, shares * one * other) for other in cosines] for one in cosines]).T
+        sums = np.array([np.bincount(cell, shares * one) for one in cosines]).T
+        tilts = np.linalg.solve(gram + np.diag(1 / powers), sums[..., None])[..., 0]
+        # None is negative, so that a mean lies among its values.
+        weights = shares * np.maximum(1 - np.einsum("ik,ki->i", tilts[cell], cosines), 1e-3)
+        return np.asarray(weights / np.bincount(cell, weights)[cell])
 
     def _powers(self) -> tuple[np.ndarray, float]:
         """Each low cosine's share of the variance within a cell, and that of all the others."""
@@ -101,8 +117,7 @@ class Cells(Part, name="cells"):
         freedom = np.minimum((count - 1) * clarity, _OWN_FREEDOM * seen) * (seen > 0.05)
         own = np.array([freedom * spread / np.maximum(seen, 0.05), freedom])
         at = rows - rows.min(), columns - columns.min()
-        maps = np.zeros((2, at[0].max() + 1, at[1].max() + 1))
-        np.add.at(maps, (slice(None), *at), own)
+        maps = np.array([sparse.coo_array((each, at)).toarray() for each in own])
         near = ndimage.correlate(maps, np.ones((1, 3, 3)), mode="constant")[:, *at] - own
         near *= np.minimum(1, _NEAR_FREEDOM / np.maximum(near[1], 1e-9))
         total, freedoms = own + near

@@ -11,7 +11,7 @@ from upsweep.core.seeds import stream
 from upsweep.kernels.field import calibration
 from upsweep.kernels.field.censoring import Censored, settled
 from upsweep.kernels.field.footprints import Footprints
-from upsweep.kernels.field.model import FieldModel, arrays_of
+from upsweep.kernels.field.model import BLANK, FieldModel, arrays_of
 from upsweep.kernels.field.parts import Part
 from upsweep.kernels.field.patch import Patch
 from upsweep.kernels.field.terms import Outliers

@@ -88,7 +88,7 @@ class FieldSource:
             like = Field.chosen(product.source, product.variable, besides=options.other_variables)
             is_placed = for_points and not like.grid.labelled and is_swath(data, like.name)
             if not (
-                options.step or options.wants_outliers or is_placed or (at and at.spherical != like.grid.spherical)
+                options.step or options.wants_residuals or is_placed or (at and at.spherical != like.grid.spherical)
             ):
                 return cls._of_grids(data, like, options, files).with_requests(options, at, files)
             options = options.model_copy(update={"var": options.var or like.name})

@@ -20,6 +20,7 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.storage.location import Location
 from upsweep.storage.results.template import Template
+from upsweep.storage.stores.store import listed_variables
 
 # The NetCDF library crashes if two threads are in it, and xarray's own lock covers only the data.
 _NETCDF_LOCK = threading.Lock()
@@ -70,10 +71,10 @@ def _write_geotiff(store: Any, template: Template, attrs: dict[str, Any], path: 
 
 def _write_netcdf(store: Any, template: Template, attrs: dict[str, Any], path: Path) -> None:
     dataset = xr.open_zarr(store, consolidated=False, decode_times=False, decode_timedelta=False)
-    dataset = dataset.drop_encoding()
+    dataset = dataset.drop_encoding().drop_vars(set(template.maps) - listed_variables(attrs))
     dataset.attrs = attrs
     encoding: dict[Any, Any] = {name: {"_FillValue": None} for name in dataset.variables}
-    for name in (*template.maps, *template.tables):
+    for name in dataset.variables.keys() & {*template.maps, *template.tables}:
         if "flag_values" in dataset[name].attrs:
             # JSON has no integer types, and CF wants the variable's own.
             dataset[name].attrs["flag_values"] = np.array(dataset[name].flag_values, dataset[name].dtype)

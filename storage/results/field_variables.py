@@ -55,7 +55,7 @@ def field_template(
     source: FieldSource, options: FieldOptions, link: Link, more: dict[str, MapVariable], outliers: bool
 ) -> Template:
     """With `outliers` it has a map of them, or the table of all residuals if that is wanted."""
-    residuals = outliers and options.wants_outliers
+    residuals = outliers and options.wants_residuals
     name, attrs, grid = source.name, of_values(source.attrs), source.grid
     mapping = mapping_of(source.like.source.dataset, name) if source.like else None
     if source.scatter and not source.like:

@@ -183,3 +183,8 @@ def levels_of(source: Source) -> list[tuple[Level, Source]]:
     if not found:
         raise RefusedError(f"{source}: none of the levels that it holds has a map; give the whole result")
     return found
+
+
+def lists_outliers(attrs: dict[str, Any]) -> bool:
+    """Whether a result with these root attributes has any, at any level."""
+    return "upsweep_outliers" in attrs or any("outliers" in entry for entry in json.loads(attrs.get(LEVELS, "[]")))

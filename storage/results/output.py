@@ -23,8 +23,9 @@ from upsweep.storage.formats.datasets import open_dataset
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.export import exported, require_geotiff_holds
+from upsweep.storage.results.levels import lists_outliers
 from upsweep.storage.results.spot_check import spot_check
-from upsweep.storage.results.template import Template
+from upsweep.storage.results.template import OUTLIER, Template
 from upsweep.storage.source import Source
 from upsweep.storage.stores.commit import commit
 from upsweep.storage.stores.store import FORMAT, Store, listed_variables, require_known_format
@@ -131,7 +132,7 @@ class Output:
                 return False
             if stored["upsweep_fingerprint"] == self.fingerprint:
                 chunks = [chunk for region in self.regions for chunk in self.template.chunk_names(region)]
-                chunks = [chunk for chunk in chunks if chunk.partition("/")[0] in listed_variables(stored)]
+                chunks = [chunk for chunk in chunks if not chunk.startswith(f"{OUTLIER}/")]
                 if store.lost(chunks) or store.torn(chunks):
                     return False
             self._require_unedited(stored)
@@ -208,6 +209,8 @@ class Output:
     def _verdict(self, attrs: dict[str, Any]) -> dict[str, Any]:
         """The root attributes of the finished result, from the draft's."""
         check = spot_check(self.draft.location, self.location, self.kept_steps or 0)
+        if OUTLIER in self.template.variables and self.kept_steps is None and not lists_outliers(attrs):
+            attrs = attrs | {"upsweep_variables": json.dumps([name for name in self.template.names if name != OUTLIER])}
         return attrs | {"upsweep_status": "complete", "upsweep_check": check}
 
     def _tell_if_dropped(self, last: Run, quiet: bool) -> None:

@@ -56,7 +56,7 @@ class MapLayout:
 
     def read(self, array: zarr.Array[Any], region: Region, stack: slice | None = None) -> np.ndarray:
         spans: dict[str, Any] = self.grid.in_file(region) | ({"time": self.step} if self.steps else {})
-        values = np.asarray(array[*[stack] * bool(stack), *(spans.get(dim, 0) for dim in self.dims)])
+        values = np.asarray(array[*([stack] if stack else []), *(spans.get(dim, 0) for dim in self.dims)])
         is_turned = self.dims.index(self.grid.x.dim) < self.dims.index(self.grid.y.dim)
         return self.grid.flipped(values.swapaxes(-1, -2) if is_turned else values)
 
@@ -244,7 +244,7 @@ class Template:
         return maps + tables + (self.coarse.bytes if self.coarse else 0)
 
     def digest(self) -> str:
-        # The options decide whether outliers are mapped, and a result that lacks that map is still whole.
+        # A result without outliers lacks their map.
         variables = {name: each for name, each in self.variables.items() if name != OUTLIER}
         digest = hashlib.sha256(repr((self.layout.dims, self.layout.chunk, variables, self.tables)).encode())
         for name, variable in sorted(self.coordinates.variables.items(), key=lambda item: str(item[0])):

@@ -115,14 +115,16 @@ def _update(draft: Store, store: Store, confirm: Callable[[], None], kept_steps:
     if kept_steps is not None:
         # A last step that is made again has no spare names, so it is hidden while its chunks change.
         shorten(store, kept_steps)
-    arrays, old_attrs = draft.nodes(), store.attrs()
+    arrays = {name: array for name, array in draft.nodes().items() if name in listed_variables(attrs)}
+    old_attrs = store.attrs()
     old = store.nodes() if old_attrs else {}
     for name in arrays.keys() & old.keys():
         keys = old[name]["chunk_key_encoding"]
         other = SPARE_KEYS if keys["name"] == USUAL_KEYS["name"] else USUAL_KEYS
         arrays[name] |= {"chunk_key_encoding": other if kept_steps is None else keys}
 
-    places = {file: chunk_key(file, arrays[file.partition("/")[0]]) for file in sizes if _CHUNK.fullmatch(file)}
+    owners = {file: arrays.get(file.partition("/")[0]) for file in sizes if _CHUNK.fullmatch(file)}
+    places = {file: chunk_key(file, array) for file, array in owners.items() if array}
     # The filter's files have fixed names, so they wait in a folder until the root has changed.
     waiting = f"{FILTER}/{attrs['upsweep_fingerprint']}" if old else FILTER
     filter_files = [file for file in sizes if file.startswith(f"{FILTER}/") and file.endswith(".npz")]

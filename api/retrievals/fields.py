@@ -172,4 +172,5 @@ def _with_inherited(chosen: Chosen, given: dict[str, Any], ours: FieldSource) ->
     scale: dict[str, Any] = {"transform": link.kind}
     if link.kind != "none" and chosen.limits is None:
         scale["limits"] = link.low, link.high
-    return type(chosen).parse(given | scale | {"prior": prior, "param": inherited | chosen.param})
+    checked = type(chosen).parse(given | scale | {"prior": prior, "param": inherited | chosen.param})
+    return checked.model_copy(update={"param": chosen.param}).inheriting(inherited)

@@ -119,6 +119,7 @@ class FieldOptions(LevelOptions):
 
     # The link of an earlier result, or a direction's component. It is no flag.
     _link: Any = PrivateAttr(None)
+    _inherited: frozenset[str] = PrivateAttr(frozenset())
 
     @property
     def link(self) -> Any:
@@ -127,6 +128,16 @@ class FieldOptions(LevelOptions):
     def linked(self, link: Any) -> Self:
         copy = self.model_copy()
         copy._link = link
+        return copy
+
+    @property
+    def stated(self) -> set[str]:
+        """The prior's parameters that the user knows. Those of an earlier fit are as doubtful as they were."""
+        return self.prior_param.keys() - self._inherited
+
+    def inheriting(self, parameters: dict[str, float]) -> Self:
+        copy = self.model_copy(update={"param": parameters | self.param})
+        copy._inherited = frozenset(parameters.keys() - self.param.keys())
         return copy
 
     @property

@@ -20,10 +20,12 @@ from upsweep.kernels.field.pilot import Pilot
 _ORDERS, _ALL_ORDERS = 4, 64
 _BALANCED = [0, 1, 1, 0, 2], [1, 0, 1, 2, 0]
 # The share of the tilt across a cell that is left when the field is interpolated to the measurements' centroid.
-_TILT_LEFT = 0.7
+_TILT_LEFT = 0.8
 # The degrees of freedom that one cell's own variance is worth at most, and that those around it and all others are.
 _OWN_FREEDOM, _NEAR_FREEDOM, _USUAL_FREEDOM = 3.0, 3.0, 0.3
 _TARGETS = 1500
+# Of the variogram between neighbours: so much noise cannot be told from the field.
+_HIDDEN_NOISE = 0.15
 # Of a region's own cells, in pixels: all their measurements, and those of the cells around them, lie within it.
 REACH = 3
 
@@ -48,7 +50,8 @@ class Cells(Part, name="cells"):
         steps = np.arange(-7, 8) / 8
         distances, shares = np.hypot(steps[:, None], steps), np.outer(1 - np.abs(steps), 1 - np.abs(steps))
         within = unit * np.average(shape.rise(distances / pilot.spacing), weights=shares)
-        return cls(float(shape.exponent), float(within), max(unit * shape.nugget - np.median(rows["variance"]), 0.0))
+        noise = max(unit * (shape.nugget + _HIDDEN_NOISE) - np.median(rows["variance"]), 0.0)
+        return cls(float(shape.exponent), float(within), float(noise))
 
     def means(self, mesh: Mesh, rows: np.ndarray, apart: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A row for each cell, without its value; and each measurement's cell and weight in it.
@@ -82,7 +85,7 @@ class Cells(Part, name="cells"):
         missed = powers[..., None] * squares
         # Measurements that tile the cell miss the finer cosines no more than they do the finest of these.
         finest = (squares[2:].mean(axis=(0, 1)) + squares[:, 2:].mean(axis=(0, 1))) / 2
-        unseen = missed.sum(axis=(0, 1)) + rest * np.minimum(mean(weights), finest)
+        unseen = missed.sum(axis=(0, 1)) + rest * np.minimum(mean(weights), 2.5 * finest)
         spread = mean((rows["value"] - mean(rows["value"])[cell]) ** 2) - mean(noise * (1 - weights))
         within = self._within(pixel[0][first], pixel[1][first], spread, 1 - unseen, 1 / mean(weights))
         left = unseen - (1 - _TILT_LEFT) * (missed[0, 1] + missed[1, 0])

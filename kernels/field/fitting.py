@@ -19,6 +19,7 @@ from upsweep.kernels.field import window_fit
 from upsweep.kernels.field.amplitude import Amplitude
 from upsweep.kernels.field.calibration import Calibration
 from upsweep.kernels.field.data import FieldData
+from upsweep.kernels.field.doubt import ModelDoubt
 from upsweep.kernels.field.fit_windows import Windows
 from upsweep.kernels.field.likelihood import Evidence
 from upsweep.kernels.field.model import FieldModel
@@ -101,7 +102,7 @@ class Fitting(Generic[Data]):
             except np.linalg.LinAlgError:
                 return None
 
-        return maximise(self.parameters, evaluate, start, tolerance)
+        return maximise(self.parameters, evaluate, start, tolerance, wary=True)
 
     def _with_fixed(self, physical: dict[str, float]) -> Parameters:
         # A cell's mean brings its own error.
@@ -132,5 +133,6 @@ def fit(
         "local_amplitude": amplitude and amplitude.summary(),
         "calibration": calibration and calibration.summary(),
     }
+    notes |= {"model_doubt": doubt.summary()} if (doubt := model.get(ModelDoubt)) else {}
     notes |= data.scaling.link.notes() | {"support": "cell" if data.averages else "point"}
     return replace(model, notes=notes | ({"outliers": len(outliers.ids)} if outliers else {}))

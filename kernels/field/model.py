@@ -12,6 +12,7 @@ import numpy as np
 from upsweep.kernels.field.amplitude import Amplitude
 from upsweep.kernels.field.calibration import Calibration  # noqa: F401  (a saved model may hold one)
 from upsweep.kernels.field.cells import Cells  # noqa: F401
+from upsweep.kernels.field.doubt import ModelDoubt  # noqa: F401
 from upsweep.kernels.field.parts import KINDS, Part, Term
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.field.terms import Tracks

@@ -19,6 +19,7 @@ MAX_LOG_ANISOTROPY = 3.0
 Values = dict[str, Any]
 
 _FAINT_NOISE = 0.1
+_STRETCHES, _USUAL_STRETCH, _USUAL_NOISE = ("stretch_x", "stretch_diagonal", "anisotropy"), 0.6, 0.3
 _LOG_STEP = 0.1
 _TANGENTS = np.exp(np.arange(-24, 24, _LOG_STEP))
 
@@ -97,6 +98,21 @@ class Parameters:
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         """Of the coefficients, in the coordinates."""
         return _jacobian(lambda at: self._model(at)[0], point).reshape(len(Coefficients._fields), len(point))
+
+    def implausibility(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Terms whose half squares sum to minus the log of a weak prior, and their derivatives.
+
+        Without it, a few data would show a strong direction, or no noise at all.
+        """
+
+        def terms(at: np.ndarray) -> np.ndarray:
+            found = [at[index] / _USUAL_STRETCH for index, name in enumerate(self.coordinates) if name in _STRETCHES]
+            if "noise_sd" in self.free:
+                found.append(np.sqrt(2 * np.log(1 + _USUAL_NOISE / self._model(at)[1]["noise_sd"])))
+            return np.array(found, complex)
+
+        values = terms(point).real
+        return values, _jacobian(terms, point).reshape(len(values), len(point))
 
     def named(self, point: np.ndarray) -> dict[str, float]:
         values = {name: float(np.real(value)) for name, value in self._model(point)[1].items()}

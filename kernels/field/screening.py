@@ -17,7 +17,7 @@ _LARGEST_SPIKE, _LARGEST_PATCH = 2, 300
 # A group's step, in mean differences between the neighbours around it: that of a lone value, and of a large patch.
 _LONE_STEP, _PATCH_STEP = 6.0, 3.0
 _LEVELS = 1.5 * 1.4 ** np.arange(40)
-_COMMON, _EASED, _MANY_SIDES = 0.006, 0.75, 8
+_COMMON, _EASED, _MANY_SIDES = 0.009, 0.75, 8
 _DEEPEST, _STEEP_SHARE = 2.0, 0.85
 
 

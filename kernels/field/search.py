@@ -32,11 +32,17 @@ class Estimate:
     gradient: np.ndarray
     information: np.ndarray
     ahead: np.ndarray
+    height: float
     converged: bool = False
 
 
-def maximise(parameters: Parameters, evaluate: Evaluate, start: np.ndarray, tolerance: float) -> Estimate:
-    """Climb until a step promises less than `tolerance`. `evaluate` gives None for a singular model."""
+def maximise(
+    parameters: Parameters, evaluate: Evaluate, start: np.ndarray, tolerance: float, wary: bool = False
+) -> Estimate:
+    """Climb until a step promises less than `tolerance`. `evaluate` gives None for a singular model.
+
+    If `wary`, the height is that of the likelihood times the parameters' weak prior.
+    """
 
     def visit(point: np.ndarray) -> Estimate | None:
         point = np.clip(point, parameters.lower, parameters.upper)
@@ -44,8 +50,10 @@ def maximise(parameters: Parameters, evaluate: Evaluate, start: np.ndarray, tole
         if evidence is None or not np.isfinite([evidence.log_likelihood, evidence.information.sum()]).all():
             return None
         jacobian = parameters.jacobian(point)
-        information = jacobian.T @ evidence.information @ jacobian
-        return Estimate(point, evidence, evidence.gradient @ jacobian, information, point)
+        terms, slopes = (each * wary for each in parameters.implausibility(point))
+        information = jacobian.T @ evidence.information @ jacobian + slopes.T @ slopes
+        gradient, height = evidence.gradient @ jacobian - terms @ slopes, evidence.log_likelihood - terms @ terms / 2
+        return Estimate(point, evidence, gradient, information, point, float(height))
 
     best = visit(start)
     if best is None:
@@ -56,7 +64,7 @@ def maximise(parameters: Parameters, evaluate: Evaluate, start: np.ndarray, tole
     excess = np.log(max(best.evidence.misfit / max(best.evidence.freedom, 1), 1e-12)) / 2
     if abs(excess) > 0.2 and scales.any():
         trial = visit(best.point + excess * scales)
-        if trial and trial.evidence.log_likelihood > best.evidence.log_likelihood:
+        if trial and trial.height > best.height:
             best = trial
 
     radius, curvature = _LONGEST_STEP, best.information
@@ -65,7 +73,7 @@ def maximise(parameters: Parameters, evaluate: Evaluate, start: np.ndarray, tole
         if promised < tolerance:
             return replace(best, ahead=np.clip(best.point + step, parameters.lower, parameters.upper), converged=True)
         trial = visit(best.point + step)
-        gained = trial.evidence.log_likelihood - best.evidence.log_likelihood if trial else -np.inf
+        gained = trial.height - best.height if trial else -np.inf
         if gained < promised / 4:
             radius = min(radius, np.abs(step).max()) / (2 if gained > 0 else 4)
         elif gained > promised * 0.7:

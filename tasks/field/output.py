@@ -19,6 +19,7 @@ from upsweep.kernels.field.breaks import break_scores
 from upsweep.kernels.field.calibration import Calibration
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.detail import Detail
+from upsweep.kernels.field.doubt import ModelDoubt, NoiseDoubt
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.terms import Outliers
@@ -131,11 +132,15 @@ class Solved:
         return np.array(rows)
 
     def _factor(self, variance: np.ndarray, log_amplitude: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        if not (calibration := self.model.get(Calibration)):
-            return np.ones(variance.shape)
         # A pass's errors are shared, so its own pixels are no surer than the trials at crossovers show.
-        leverage = np.minimum(weight * variance, 1) * (not self.data.on_tracks)
-        return calibration.factor(np.sqrt(variance), log_amplitude, leverage)
+        leverage, factor = np.minimum(weight * variance, 1) * (not self.data.on_tracks), np.ones(variance.shape)
+        if calibration := self.model.get(Calibration):
+            factor = calibration.factor(np.sqrt(variance), log_amplitude, leverage)
+        if doubt := self.model.get(ModelDoubt):
+            factor = doubt.factor(np.sqrt(variance), log_amplitude)
+        if of_noise := self.model.get(NoiseDoubt):
+            factor = np.sqrt(factor**2 + of_noise.variance(log_amplitude, leverage) / variance)
+        return factor
 
 
 def _batches(samples: int) -> Iterator[range]:

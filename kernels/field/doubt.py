@@ -1,0 +1,168 @@
+"""What the data cannot settle about the parameters, as part of the error.
+
+With few data that is everything, and the error is taken from an average over many models. With many it is only how
+much of the roughness at a pixel's own scale is noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from upsweep.kernels.field.footprints import Footprints
+from upsweep.kernels.field.parts import Part
+from upsweep.kernels.field.patch import Patch
+from upsweep.kernels.field.posterior import Posterior
+from upsweep.kernels.field.prior import Coefficients
+
+FEW = 200
+_PLACES, _KNOTS, _LEAST_FACTOR = 200, 5, 0.6
+# Correlations from rough to smooth, at distances over the range; their prior chances; and how many ranges are tried.
+_CORRELATIONS = (
+    (lambda d: np.exp(-2 * d**0.6), 0.25, 6),
+    (lambda d: np.exp(-2 * d), 0.3, 8),
+    (lambda d: (1 + 12**0.5 * d) * np.exp(-(12**0.5) * d), 0.25, 9),
+    (lambda d: np.exp(-2 * d**2), 0.2, 17),
+)
+# Ranges are shares of the data's extent, and sds are of the data's own.
+_RANGES, _SDS, _NOISES = (0.05, 3), np.geomspace(0.15, 8, 24), np.geomspace(0.004, 1.2, 24)
+# In units of a pixel's variance given its neighbours: noise that may hide in any field, and detail in a rough one.
+_HIDDEN_NOISE, _HIDDEN_DETAIL, _MOST_DETAIL = 0.08, 8.0, 0.6
+
+
+@dataclass(frozen=True)
+class NoiseDoubt(Part, name="noise_doubt"):
+    """The true noise variance may be `more` than the fitted one, or `less`. Both are at amplitude 1.
+
+    A linear estimate whose own measurement has the leverage h errs by (1 - 2 h) times what the noise is overrated by.
+    """
+
+    less: float
+    more: float
+    noise_variance: float
+
+    @classmethod
+    def of(cls, model: Coefficients, pixel: tuple[float, float]) -> NoiseDoubt:
+        centre = 2 * (model.hxx / pixel[1] ** 2 + model.hyy / pixel[0] ** 2)
+        bending, rest = 1.25 * model.bending * centre**2, model.tension * centre + model.mass
+        return cls(
+            _HIDDEN_DETAIL * rest / (bending + rest) ** 2, _HIDDEN_NOISE / (bending + rest), model.noise_variance
+        )
+
+    def variance(self, log_amplitude: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+        power = np.exp(2 * log_amplitude)
+        less = np.minimum(self.less * power, _MOST_DETAIL * self.noise_variance)
+        # Noise is the same everywhere, so where the field is rough it is no more in doubt.
+        return np.maximum(less * (1 - 2 * leverage), self.more * np.minimum(power, 1) * (2 * leverage - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class ModelDoubt(Part, name="model_doubt"):
+    """The log of the sd's factor, between knots in log(sd / amplitude)."""
+
+    knots: np.ndarray
+    level: np.ndarray
+
+    @classmethod
+    def fit(
+        cls, patches: list[Patch], wanted: list[np.ndarray], model: Coefficients, noise_is_known: bool,
+        rng: np.random.Generator,
+    ) -> ModelDoubt:  # fmt: skip
+        """The fitted model's error, as the average model expects it: at the measurements, and between them."""
+        cases = [_Case.of(patch, where, model, rng) for patch, where in zip(patches, wanted, strict=True)]
+        depth = np.concatenate([case.depth for case in cases])
+        ratio = _expected_squares(cases, model, noise_is_known) / np.concatenate([case.variance for case in cases])
+        low, high = np.quantile(depth, [0.03, 0.97])
+        knots = np.linspace(low, max(high, low + 0.05), _KNOTS)
+        near = np.exp(-0.5 * ((depth - knots[:, None]) / (0.5 * (knots[1] - knots[0]))) ** 2) + 1e-12
+        return cls(knots, np.log(np.maximum(near @ ratio / near.sum(axis=1), _LEAST_FACTOR**2)) / 2)
+
+    def factor(self, sd: np.ndarray, log_amplitude: np.ndarray) -> np.ndarray:
+        return np.exp(np.interp(np.log(sd) - log_amplitude, self.knots, self.level))
+
+    def summary(self) -> dict[str, float]:
+        return {"shallow_factor": float(np.exp(self.level[0])), "deep_factor": float(np.exp(self.level[-1]))}
+
+
+class _Case(NamedTuple):
+    """One patch, at its measurements and then at other places. The measurements are over their `noise_sds`.
+
+    `contrasts` of them are free of the trend, as is the field less the `trend_weights` times them.
+    """
+
+    places: np.ndarray
+    amplitude: np.ndarray
+    values: np.ndarray
+    noise_sds: np.ndarray
+    contrasts: np.ndarray
+    trend_weights: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    depth: np.ndarray
+
+    @classmethod
+    def of(cls, patch: Patch, wanted: np.ndarray, model: Coefficients, rng: np.random.Generator) -> _Case:
+        mesh, padded, (rows, columns) = patch.mesh, patch.standalone(), np.nonzero(wanted)
+        posterior, chosen = Posterior(padded, model), rng.integers(len(rows), size=_PLACES * bool(len(rows)))
+        y, x = np.r_[patch.data["y"], mesh.y[rows[chosen]]], np.r_[patch.data["x"], mesh.x[columns[chosen]]]
+        footprints, noise_sds = Footprints.bilinear(padded.mesh, y, x), posterior.system.weights**-0.5
+        regressors, log_amplitude = footprints.sample(padded.regressors), footprints.sample(padded.log_amplitude)
+        design = regressors[:, : len(noise_sds)] / noise_sds
+        variance = footprints.variances(posterior.covariance)
+        return cls(
+            np.column_stack([(x - x.mean()) * np.interp(y, mesh.y, mesh.zonal), y]), np.exp(log_amplitude),
+            patch.data["value"] / noise_sds, noise_sds, linalg.null_space(design) if len(design) else np.eye(len(noise_sds)),
+            regressors.T @ np.linalg.pinv(design).T, footprints.sample(posterior.mean), variance,
+            np.log(variance) / 2 - log_amplitude,
+        )  # fmt: skip
+
+    def under(self, correlation: np.ndarray, fields: np.ndarray, noises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log likelihood and squared errors, for pairs of the field's variance and a multiple of the noise's."""
+        count, weights = len(self.values), self.trend_weights
+        across = correlation * np.outer(self.amplitude, self.amplitude[:count] / self.noise_sds)
+        among = across[:count] / self.noise_sds[:, None]
+        strengths, directions = np.linalg.eigh(self.contrasts.T @ among @ self.contrasts)
+        directions, carried = self.contrasts @ directions, weights @ among
+        seen, pulls = self.values @ directions, (across - carried) @ directions
+        totals = np.outer(np.maximum(strengths, 0), fields) + noises
+        alone = self.amplitude**2 + np.sum((carried - 2 * across) * weights, axis=1)
+        variance = (
+            np.outer(alone, fields) + np.outer(np.sum(weights**2, axis=1), noises) - pulls**2 @ (fields**2 / totals)
+        )
+        error = (weights @ self.values - self.mean)[:, None] + pulls @ (seen[:, None] * fields / totals)
+        return -(np.log(totals) + seen[:, None] ** 2 / totals).sum(axis=0) / 2, np.maximum(variance, 0) + error**2
+
+
+def _expected_squares(cases: list[_Case], model: Coefficients, noise_is_known: bool) -> np.ndarray:
+    """Averaged over smoothness, direction, range, sd and noise, each by its posterior chance."""
+    usual = float(np.median(np.concatenate([case.noise_sds for case in cases]))) ** 2
+    sds = np.sqrt([model.noise_variance]) if noise_is_known else _NOISES
+    fields, noises = (each.ravel() for each in np.meshgrid(_SDS**2, (sds**2 + usual - model.noise_variance) / usual))
+    # Any noise of up to about a third of the data's sd is as likely as another.
+    of_noise = np.repeat(np.log(sds) - 2 * np.log1p(3 * sds), len(_SDS))
+    chances, squares = [], []
+    for prior, correlations in _models(cases, model):
+        found = [case.under(each, fields, noises) for case, each in zip(cases, correlations, strict=True)]
+        logarithms = prior + of_noise + sum(likelihood for likelihood, _ in found)
+        shares = np.exp(logarithms - logarithms.max())
+        chances.append(logarithms.max() + np.log(shares.sum()))
+        squares.append(np.concatenate([each @ shares for _, each in found]) / shares.sum())
+    return np.asarray(np.average(squares, axis=0, weights=np.exp(np.array(chances) - max(chances))))
+
+
+def _models(cases: list[_Case], model: Coefficients) -> Iterator[tuple[float, list[np.ndarray]]]:
+    """Each one's log prior chance, and its correlations between each case's places and its measurements."""
+    extent = max(np.linalg.norm(np.ptp(case.places, axis=0)) for case in cases) + 1
+    stretch = np.linalg.inv(np.linalg.cholesky([[model.hxx, model.hxy], [model.hxy, model.hyy]])).T
+    for turn in (np.eye(2), stretch)[: 1 + (model.hxx + model.hyy > 2.05)]:
+        places = [case.places @ turn / extent for case in cases]
+        distances = [
+            np.linalg.norm(at[:, None] - at[: len(c.values)], axis=-1) for at, c in zip(places, cases, strict=True)
+        ]
+        for correlation, chance, count in _CORRELATIONS:
+            for length in np.geomspace(*_RANGES, count):
+                yield float(np.log(chance / count)), [correlation(each / length) for each in distances]

@@ -14,7 +14,10 @@ class Extra(StrEnum):
     EASTWARD = "u"
     SLOPE_Y = "dy"
     SLOPE_X = "dx"
+    EXPLAINED = "explained"
+    EXPLAINED_VARIANCE = "explained_variance"
 
 
 # Each may come with its standard error, NAME_sd.
 SLOPES = Extra.SLOPE_Y, Extra.SLOPE_X
+EXPLAINED = Extra.EXPLAINED, Extra.EXPLAINED_VARIANCE

@@ -12,13 +12,14 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
 from upsweep.core.link import Link
 from upsweep.core.priors import AMOUNTS, LENGTHS, TrendName
+from upsweep.core.regression import Regression
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
     """`columns` picks the regressors from (1, y, x, covariates...); each is shifted and divided.
 
-    `offset` and `scale` are those of the values after their `link`.
+    `offset` and `scale` are those of the values after their `link`, less any `regression`.
     """
 
     grid: Grid
@@ -29,6 +30,7 @@ class Scaling:
     centres: np.ndarray
     spreads: np.ndarray
     link: Link = Link()  # noqa: RUF009  (it is frozen)
+    regression: Regression | None = None
 
     @classmethod
     def of(
@@ -72,6 +74,7 @@ class Scaling:
             "surface": [grid.spherical, grid.planar_unit],
             "scaling": [self.offset, self.scale, self.names],
             "link": self.link.notes(),
+            "regression": self.regression and self.regression.saved(),
         }
         arrays = {key: getattr(self, key) for key in ("columns", "centres", "spreads")}
         return text, {"y": grid.y.positions, "x": grid.x.positions, **arrays}
@@ -81,8 +84,11 @@ class Scaling:
         y, x = (Axis(dim, arrays[key], *rest) for key, (dim, *rest) in zip("yx", text["axes"], strict=True))
         offset, scale, names = text["scaling"]
         columns, centres, spreads = (arrays[key] for key in ("columns", "centres", "spreads"))
+        regression = Regression.of_saved(text["regression"]) if text.get("regression") else None
         link = Link.of_notes(text.get("link", {}))
-        return cls(Grid(y, x, *text["surface"]), offset, scale, tuple(names), columns, centres, spreads, link)
+        return cls(
+            Grid(y, x, *text["surface"]), offset, scale, tuple(names), columns, centres, spreads, link, regression
+        )
 
     def regressors(self, rows: np.ndarray, columns: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         y, x = self.grid.y.positions[rows], self.grid.x.positions[columns]

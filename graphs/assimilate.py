@@ -15,6 +15,7 @@ from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.region import Region, StepTile
 from upsweep.core.seeds import stream
 from upsweep.graphs.executors import Executor
+from upsweep.graphs.field_covariates import staged_explained
 from upsweep.graphs.field_plan import (
     kept_model,
     record_model,
@@ -99,14 +100,15 @@ class Assimilation:
             self._validate(executor, data, self.holdout, output, scratch / "validation")
         sweeps, outliers = self._fitted(executor, data, store.filter_home, States(store.state / "states"), scratch)
         record_outliers(outliers, source, options.quiet, store)
-        record_model(sweeps.model, data.scaling, source.name, store)
+        record_model(sweeps.model, data.scaling, source.name, options.quiet, store)
 
         points = None
         if source.at is not None:
             (points := scratch / "points.npz").save_arrays(**source.at_on_mesh())
         if self.first:
             sweeps.states.address(self.first - 1).save_arrays(**self.memory.states[str(self.first - 1)])
-        layout = output.template.layout
+        layout, frames = output.template.layout, [step_tile.step for step_tile in unfinished]
+        explained = staged_explained(source, data.scaling, data.averages, data.times, frames, scratch / "explained")
         to = FrameWriter(
             store,
             layout,
@@ -116,8 +118,9 @@ class Assimilation:
             points,
             source.labels,
             OUTLIER in output.template.variables,
+            explained,
         )
-        sweeps.run(to, [step_tile.step for step_tile in unfinished])
+        sweeps.run(to, frames)
         last = range(len(data.times))[-2:] if not options.smooth else ()
         states = {str(frame): sweeps.states.address(frame).load_arrays() for frame in last}
         replace(self.memory, states=states).save(store)

@@ -11,6 +11,8 @@ from upsweep.core.link import Link
 from upsweep.core.options.field import FieldOptions
 from upsweep.core.priors import AMOUNTS
 from upsweep.core.quantities import Quantity
+from upsweep.core.regression import Regression
+from upsweep.kernels.field.regression import regressed
 from upsweep.kernels.field.transforms import Evidence, chosen_link
 from upsweep.storage.inputs.field_source import FieldSource
 
@@ -37,10 +39,23 @@ def link_for(source: FieldSource, options: FieldOptions) -> Link:
     return chosen_link(evidence, options.transform, options.limit_values, may_transform)
 
 
-def moments_under(link: Link, source: FieldSource) -> tuple[np.ndarray, np.ndarray]:
-    """The survey's mean and covariance, with those of the transformed values. They only set a scale."""
+def regression_for(source: FieldSource, link: Link) -> Regression | None:
+    if not source.own_covariates:
+        return None
+    sample = source.survey.sample
+    values = link.forward(sample.values)
+    return regressed(
+        source.subject, source.own_covariates.names, sample.places, sample.slots, values, sample.covariates
+    )
+
+
+def moments_under(
+    link: Link, source: FieldSource, regression: Regression | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The survey's mean and covariance, with those of the values that the tree will see. They only set a scale."""
     mean, covariance = source.survey.mean.copy(), source.survey.covariance.copy()
-    if link != Link(reason=link.reason):
-        values = link.forward(np.r_[source.survey.sample.values, list(source.survey.extremes)])
+    if regression or link != Link(reason=link.reason):
+        sample = source.survey.sample
+        values = link.forward(sample.values) - (regression.part(sample.covariates)[0] if regression else 0)
         mean[0], covariance[0, 0] = values.mean(), values.var() or 1.0
     return mean, covariance

@@ -17,10 +17,12 @@ from upsweep.core.options.field import FieldOptions
 from upsweep.core.priors import FITTED
 from upsweep.core.quantities import Quantity
 from upsweep.core.region import Region
+from upsweep.core.regression import Regression
 from upsweep.core.scaling import Scaling
 from upsweep.graphs.executors import Executor
-from upsweep.graphs.field_link import link_for, moments_under
+from upsweep.graphs.field_link import link_for, moments_under, regression_for
 from upsweep.kernels.field.data import FieldData
+from upsweep.kernels.field.doubt import NoiseDoubt
 from upsweep.kernels.field.fit_windows import Windows
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.terms import Outliers
@@ -51,14 +53,14 @@ def plan_fit(source: FieldSource, options: Chosen) -> tuple[Chosen, Scaling, Win
         options = options.model_copy(update={"local_amplitude": False, "calibrate": False})
     scaling = Scaling.of(
         grid,
-        *moments_under(link := link_for(source, options), source),
+        *moments_under(link := link_for(source, options), source, regression := regression_for(source, link)),
         options.effective_trend,
         source.covariate_names,
         options.param["sd"] if survey.is_constant else None,
         subject,
     )
     windows = Windows.choose(grid.shape, source.seen, survey.gaps, source.scatter is not None, not source.has_slopes)
-    scaling = replace(scaling, link=link)
+    scaling = replace(scaling, link=link, regression=regression)
     windows = replace(windows, censored=bool(link.sides(np.array(list(survey.extremes))).any()))
     usable = survey.count if source.scatter is None else windows.count
     if set(free) - {"angle"} and usable < _FEWEST_TO_FIT + len(scaling.names) * len({w.step for w in windows.fit}):
@@ -96,7 +98,7 @@ def plan_holdout(source: FieldSource, options: FieldOptions) -> Holdout | None:
 def staged(
     executor: Executor, source: FieldSource, scaling: Scaling, support: str | None, scratch: Location
 ) -> FieldData:
-    planes, points, extras = staged_parts(executor, source, scratch)
+    planes, points, extras = staged_parts(executor, source, scratch, scaling.regression)
     on_tracks = bool(source.scatter and source.scatter.points.on_tracks)
     quantity, averages = Quantity.of(source.name, source.attrs), support == "cell"
     return FieldData(
@@ -113,7 +115,7 @@ def staged(
 
 
 def staged_parts(
-    executor: Executor, source: FieldSource, scratch: Location
+    executor: Executor, source: FieldSource, scratch: Location, regression: Regression | None = None
 ) -> tuple[Staged, StagedPoints | None, Staged]:
     """The gridded measurements with their mask and covariates, the scattered ones, and the extra maps."""
     scatter, points = source.scatter, None
@@ -123,7 +125,9 @@ def staged_parts(
         if source.extras:
             extras.write(maps := source.extra_maps, maps.digest, source.subject)
         if scatter:
-            (points := StagedPoints(scratch / "points", Region.of(source.grid.shape), source.slots)).write(scatter)
+            (points := StagedPoints(scratch / "points", Region.of(source.grid.shape), source.slots)).write(
+                scatter, regression
+            )
     return main, points, extras
 
 
@@ -135,7 +139,13 @@ def kept_model(saved: Location, fit: Callable[[], FieldModel]) -> FieldModel:
     return model
 
 
-def record_model(model: FieldModel, scaling: Scaling, name: str, draft: Draft) -> None:
+def record_model(model: FieldModel, scaling: Scaling, name: str, quiet: bool, draft: Draft) -> None:
+    if (doubt := model.get(NoiseDoubt)) and doubt.is_large:
+        say(
+            f"These data cannot tell noise from fine detail, so {name}_sd allows for both; stating the noise with "
+            "--param noise_sd would narrow it",
+            quiet,
+        )
     draft.annotate({"upsweep_parameters": json.dumps(model.parameters), "upsweep_fit": json.dumps(model.notes)})
     for suffix, attrs in scaling.link.noise_attrs(model.parameters, scaling.offset).items():
         draft.annotate(attrs, name + suffix)

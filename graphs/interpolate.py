@@ -18,6 +18,7 @@ from upsweep.core.priors import FITTED
 from upsweep.core.region import StepTile
 from upsweep.core.scaling import Scaling
 from upsweep.graphs.executors import Executor
+from upsweep.graphs.field_covariates import staged_explained
 from upsweep.graphs.field_plan import (
     kept_model,
     plan_fit,
@@ -112,7 +113,7 @@ class Interpolation:
             if self.holdout:
                 self._validate(executor, replace(data, holdout=self.holdout), draft, scratch / "validation")
             model = kept_model(draft.state / "model.npz", lambda: self.fitted(executor, data))
-            record_model(model, self.scaling, self.source.name, draft)
+            record_model(model, self.scaling, self.source.name, self.options.quiet, draft)
             record_outliers(Outliers.joined([model.get(Outliers)]), self.source, self.options.quiet, draft)
             self._write(self._solve(executor, data, model, scratch), output, unfinished)
 
@@ -141,7 +142,10 @@ class Interpolation:
         to = FieldWriter(
             store, layout, name, options.samples, options.seed, points, self._paired, source.labels, self.derived
         )
-        to = replace(to, breaks=options.breaks, outliers=OUTLIER in output.template.variables)
+        days = None if source.steps is None else (source.steps[1:] + source.steps[:-1]) / 2
+        steps = [step_tile.step for step_tile in unfinished]
+        explained = staged_explained(source, self.scaling, run.data.averages, days, steps, run.scratch / "explained")
+        to = replace(to, explained=explained, breaks=options.breaks, outliers=OUTLIER in output.template.variables)
         self.solver.solve(run, to, unfinished)
         if (trend := self.solver.trend if source.steps is None else None) or (trend := model.get(Covariates)):
             found = self.scaling.trend_parameters(trend.mean, np.linalg.norm(trend.root, axis=1))

@@ -11,6 +11,8 @@ import numpy as np
 import xarray as xr
 from dask.system import CPU_COUNT
 
+from upsweep.core.errors import RefusedError
+from upsweep.core.extras import EXPLAINED
 from upsweep.core.grid import Grid
 from upsweep.core.options.field import InterpolateOptions
 from upsweep.core.region import StepTile
@@ -21,10 +23,12 @@ from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.terms import Covariates
 from upsweep.storage.cf.projection import crs_in
+from upsweep.storage.cf.sampling import Plane, sampled
 from upsweep.storage.held import HeldFolder
 from upsweep.storage.inputs.coast import COAST, Coast
 from upsweep.storage.inputs.field_source import on_mesh
 from upsweep.storage.inputs.placement import Placement
+from upsweep.storage.inputs.points import covariates_of
 from upsweep.tasks.field.output import Solved
 
 
@@ -96,15 +100,29 @@ class Fitted:
         vars(fitted := replace(self, model=self.model.reporting(**found)))["_posterior"] = self._posterior
         return fitted
 
-    def at(self, y: np.ndarray, x: np.ndarray, samples: int = 0, seed: int = 0, of_a_map: bool = False) -> np.ndarray:
-        """(estimate, sd and samples; step; position), transformed, at coordinates. NaN if masked or out of reach."""
+    def at(
+        self,
+        y: np.ndarray,
+        x: np.ndarray,
+        samples: int = 0,
+        seed: int = 0,
+        of_a_map: bool = False,
+        rows: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """(estimate, sd and samples; step; position), transformed, at coordinates. NaN if masked or out of reach.
+
+        The positions' own `rows` may hold covariates.
+        """
+        explained = self._explained(y, x, rows)
         places = on_mesh(self.data.staged, y, x, self.extrapolates, self.coast, of_a_map)
         values, cells = np.full((2 + samples, self.step_count, len(y)), np.nan), self.data.mesh.cells_of(*places[:2])
 
         def take(solved: Solved, step: int) -> None:
             if len(index := np.flatnonzero(places.wanted & solved.chunk.holds(*cells))):
                 snapped = self.data.snapped(places.y[index], places.x[index])
-                values[:, step, index] = solved.values_at(*snapped, samples, seed, step)
+                values[:, step, index] = solved.values_at(
+                    *snapped, samples, seed, step, None if explained is None else explained[:, index]
+                )
 
         if samples:
             self._solve(_Each(samples, take), seed)
@@ -112,6 +130,17 @@ class Fitted:
             for solved, step in self._posterior[0]:
                 take(solved, step)
         return values
+
+    def _explained(self, y: np.ndarray, x: np.ndarray, rows: np.ndarray | None) -> np.ndarray | None:
+        if not (regression := self.data.scaling.regression):
+            return None
+        if rows is not None and len(own := covariates_of(rows)) == len(regression.names):
+            return regression.part(own)
+        whole = self.data.whole
+        maps = [self.data.extra(name, *whole.lines, whole) for name in EXPLAINED]
+        if np.isnan(maps).all():
+            raise RefusedError(f"the model needs {', '.join(regression.names)}; give at= a table with those columns")
+        return np.array([sampled(Plane(self.grid, each), y, x) for each in maps])
 
     @cached_property
     def _posterior(self) -> tuple[list[tuple[Solved, int]], Any]:

@@ -12,12 +12,13 @@ import xarray as xr
 from dask.system import CPU_COUNT
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.extras import Extra
+from upsweep.core.extras import EXPLAINED, Extra
 from upsweep.core.link import Link
 from upsweep.core.messages import warn
 from upsweep.core.options.common import RunOptions
 from upsweep.core.options.field import InterpolateOptions
 from upsweep.core.priors import AMOUNTS, LENGTHS
+from upsweep.core.region import Region
 from upsweep.core.seeds import stream
 from upsweep.deploy.cluster import require_memory
 from upsweep.graphs.executors import InProcess
@@ -32,14 +33,17 @@ from upsweep.models.targets import Targets
 from upsweep.retrievals.fields import tell_of, with_inherited_prior, with_parameters_settled
 from upsweep.signature import takes
 from upsweep.storage.cf.conventions import of_values
+from upsweep.storage.cf.sampling import Plane, sampled
 from upsweep.storage.formats.sources import open_one
 from upsweep.storage.held import HeldFolder
 from upsweep.storage.inputs.coast import is_own_barrier
+from upsweep.storage.inputs.covariates import Explained
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.held import HeldPlanes, HeldRows
 from upsweep.storage.inputs.levels import require_one_field
 from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.point_tables import first_opened
+from upsweep.storage.inputs.points import covariates_of
 from upsweep.storage.location import Location
 from upsweep.storage.results.field_variables import field_template, with_spread
 from upsweep.storage.results.template import Template
@@ -76,6 +80,8 @@ def fit(data: Any, **options: Any) -> Model:
         job = Interpolation.plan(source, settled)
         if job.scaling.link.kind == "circular":
             raise RefusedError(f"{source.subject} is a direction, and a Model is of one field; use interpolate")
+        job = _with_explained(job)
+        source = job.source
         pixels = sum(tile.region.size for tile in job.step_tiles)
         held = pixels * (_POSTERIOR_BYTES + _LAYER_BYTES * source.gridded.layers) + job.needs().scratch_bytes
         require_memory(source.subject, 1, job.needs().worker_bytes + held)
@@ -125,7 +131,7 @@ class Model:
             raise RefusedError(f"predict takes {name} only with other data; give it to fit")
         targets = Targets.of(fitted, like, chosen)
         y, x = (np.asarray(axis.values, float).ravel() for axis in (targets.y, targets.x))
-        values = fitted.at(y, x, chosen.samples, chosen.seed, of_a_map=at is None)
+        values = fitted.at(y, x, chosen.samples, chosen.seed, at is None, targets.rows)
         if not fitted.extrapolates and (lost := int((~fitted.grid.on_mesh(y, x)[2] & np.isfinite(y + x)).sum())):
             warn(f"{lost:,} of the {len(y):,} positions are off the model's grid, and are NaN; give fit wider bounds")
         return self._laid_out(values, targets)
@@ -219,7 +225,7 @@ class Model:
             # The noise stands for all that is finer than a pixel, so the parameters hold for pixels of this size.
             shared["resolution"] = grid.y.step
         names = {
-            "covariate": self._fitted.data.scaling.covariate_count,
+            "covariate": self._fitted.data.scaling.covariate_count or self._fitted.data.scaling.regression,
             "barrier": Extra.BARRIER in self._fitted.data.extra_names and not is_own_barrier(self._fitted.coast_maps),
         }
         for name in (name for name, used in names.items() if used and name not in options):
@@ -255,6 +261,21 @@ class Model:
             for name in variables:
                 result[name].attrs["grid_mapping"] = mapping
         return result
+
+
+def _with_explained(job: Interpolation) -> Interpolation:
+    """A model holds what its covariates add on its own grid. What they add between its pixels is part of the error."""
+    source, regression = job.source, job.scaling.regression
+    if not (regression and source.own_covariates and source.scatter):
+        return job
+    if source.own_covariates.vary:
+        raise RefusedError("a Model cannot hold a covariate that changes in time; use interpolate")
+    maps = Explained(source.own_covariates, regression, source.grid, np.nan, False).read(Region.of(source.grid.shape))
+    rows = next(iter(source.scatter.points.rows))
+    missed = regression.part(covariates_of(rows))[0] - sampled(Plane(source.grid, maps[0]), rows["y"], rows["x"])
+    maps[1] += np.mean(np.nan_to_num(missed) ** 2)
+    extras = {name: Plane(source.grid, each) for name, each in zip(EXPLAINED, maps, strict=True)}
+    return replace(job, source=replace(source, extras=source.extras | extras))
 
 
 def _figure(value: float, digits: int) -> str:

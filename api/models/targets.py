@@ -18,7 +18,6 @@ from upsweep.storage.cf.projection import crs_in
 from upsweep.storage.cf.reprojection import Reference
 from upsweep.storage.inputs.point_grid import checked_bounds, grid_within
 from upsweep.storage.inputs.point_sources import open_positions
-from upsweep.storage.inputs.points import ROW
 from upsweep.storage.inputs.target import Target
 from upsweep.storage.results.template import Template
 
@@ -30,6 +29,7 @@ class Targets:
     y: xr.Variable
     x: xr.Variable
     coordinates: xr.Dataset
+    rows: np.ndarray | None = None
 
     @classmethod
     def of(cls, fitted: Fitted, like: Any, options: FieldOptions) -> Targets:
@@ -51,12 +51,14 @@ class Targets:
 
     @classmethod
     def _of_table(cls, fitted: Fitted, options: FieldOptions, files: ExitStack) -> Targets:
-        points, grid = open_positions(options.at, options, files), fitted.grid
+        regression, grid = fitted.data.scaling.regression, fitted.grid
+        options = options.model_copy(update={"covariate": list(regression.names if regression else ())})
+        points = open_positions(options.at, options, files)
         if points.spherical != grid.spherical:
             raise _other_surface(points.sources[0], grid)
-        rows, attrs = np.concatenate([np.zeros(0, ROW), *points.rows]), position_attrs(grid, _crs(fitted))
+        rows, attrs = np.concatenate([np.zeros(0, points.rows.dtype), *points.rows]), position_attrs(grid, _crs(fitted))
         y, x = (xr.Variable("point", rows[axis], own) for axis, own in zip("yx", attrs, strict=True))
-        return cls(y, x, xr.Dataset({"lat": y, "lon": x} if grid.spherical else {"y": y, "x": x}))
+        return cls(y, x, xr.Dataset({"lat": y, "lon": x} if grid.spherical else {"y": y, "x": x}), rows)
 
     @classmethod
     def _like(cls, fitted: Fitted, like: Any, files: ExitStack) -> Targets:

@@ -133,6 +133,7 @@ def _with_whole_model(sequence: Sequence, chosen: AssimilateOptions, files: Exit
         any(getattr(chosen, name) != value for name, value in theirs.items() if name in given)
         or _other_parameter(chosen, attrs)
         or past.scaling.covariate_count
+        or past.scaling.regression
         or chosen.barrier is not None
         or (Extra.BARRIER in past.maps and not (is_own_barrier(past.maps) and Extra.BARRIER in source.extras))
         or not past.scaling.grid.matches(source.grid)

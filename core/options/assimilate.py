@@ -36,6 +36,10 @@ class AssimilateOptions(RunOptions, FieldOptions):
         return set(self.OWN_PARAMETERS) - ({"level_sd"} if self.trend == "none" else set())
 
     @property
+    def has_times(self) -> bool:
+        return True
+
+    @property
     def wants_pattern(self) -> bool:
         return self.trend != "none" if self.pattern is None else self.pattern
 

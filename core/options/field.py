@@ -151,6 +151,11 @@ class FieldOptions(LevelOptions):
         return False
 
     @property
+    def has_times(self) -> bool:
+        """Whether the result has a map for each of some times."""
+        return bool(self.step)
+
+    @property
     def is_robust(self) -> bool:
         return self.robust is not False
 

@@ -259,13 +259,15 @@ class FieldData:
             link.sides(data["value"]),
             (link.forward(data["value"]) - scaling.offset) / scaling.scale,
         )
+        data["known"] /= scaling.scale
         return data
 
     def _of_cells(self, data: np.ndarray, region: Region, model: FieldModel) -> np.ndarray:
         """The mean is of the data's own values, as the result's is. A direction's component is its own value."""
-        scaled = self._scaled(data)
-        found, cell, weights = (model.get(Cells) or Cells()).means(self.mesh, scaled, self.on_tracks)
-        found["known"] = np.bincount(cell, weights * data["known"])
+        rest, scaled = self._scaled(data), self._scaled(data)
+        rest["value"] -= rest["known"]
+        found, cell, weights = (model.get(Cells) or Cells()).means(self.mesh, rest, self.on_tracks)
+        found["known"] = np.bincount(cell, weights * scaled["known"])
         if self.scaling.link.is_plain:
             found["value"] = np.bincount(cell, weights * scaled["value"])
         else:

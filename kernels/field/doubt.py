@@ -20,6 +20,8 @@ from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients
 
 FEW = 200
+# A mixture has longer tails than its variance tells.
+_UNFORESEEN = 1.1
 _PLACES, _KNOTS, _LEAST_FACTOR = 200, 5, 0.6
 # Correlations from rough to smooth, at distances over the range; their prior chances; and how many ranges are tried.
 _CORRELATIONS = (
@@ -28,10 +30,11 @@ _CORRELATIONS = (
     (lambda d: (1 + 12**0.5 * d) * np.exp(-(12**0.5) * d), 0.25, 9),
     (lambda d: np.exp(-2 * d**2), 0.2, 17),
 )
-# Ranges are shares of the data's extent, and sds are of the data's own.
+# Ranges are shares of the data's extent, and sds are of what the trend leaves.
 _RANGES, _SDS, _NOISES = (0.05, 3), np.geomspace(0.15, 8, 24), np.geomspace(0.004, 1.2, 24)
-# In units of a pixel's variance given its neighbours: noise that may hide in any field, and detail in a rough one.
-_HIDDEN_NOISE, _HIDDEN_DETAIL, _MOST_DETAIL = 0.08, 8.0, 0.6
+# In units of a pixel's variance given its neighbours: noise that may hide in any field, or in one that shows
+# none; and detail that may hide in a rough one's noise.
+_HIDDEN_NOISE, _HIDDEN_DETAIL, _MOST_DETAIL = (0.08, 0.3), 14.0, 0.6
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,14 @@ class NoiseDoubt(Part, name="noise_doubt"):
     def of(cls, model: Coefficients, pixel: tuple[float, float]) -> NoiseDoubt:
         centre = 2 * (model.hxx / pixel[1] ** 2 + model.hyy / pixel[0] ** 2)
         bending, rest = 1.25 * model.bending * centre**2, model.tension * centre + model.mass
-        return cls(
-            _HIDDEN_DETAIL * rest / (bending + rest) ** 2, _HIDDEN_NOISE / (bending + rest), model.noise_variance
-        )
+        own = 1 / (bending + rest)
+        more = max(_HIDDEN_NOISE[0] * own, _HIDDEN_NOISE[1] * own - model.noise_variance / 2)
+        return cls(_HIDDEN_DETAIL * rest * own**2, more, model.noise_variance)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether much of a noise that matters may be the field's."""
+        return self.less > 0.3 * self.noise_variance > 0.3 * 0.2**2
 
     def variance(self, log_amplitude: np.ndarray, leverage: np.ndarray) -> np.ndarray:
         power = np.exp(2 * log_amplitude)
@@ -69,17 +77,17 @@ class ModelDoubt(Part, name="model_doubt"):
 
     @classmethod
     def fit(
-        cls, patches: list[Patch], wanted: list[np.ndarray], model: Coefficients, noise_is_known: bool,
+        cls, patches: list[tuple[Patch, np.ndarray]], model: Coefficients, noise_is_known: bool,
         rng: np.random.Generator,
     ) -> ModelDoubt:  # fmt: skip
-        """The fitted model's error, as the average model expects it: at the measurements, and between them."""
-        cases = [_Case.of(patch, where, model, rng) for patch, where in zip(patches, wanted, strict=True)]
+        """The fitted model's error, as the average model expects it: at each patch's data, and where it is wanted."""
+        cases = [_Case.of(patch, where, model, rng) for patch, where in patches]
         depth = np.concatenate([case.depth for case in cases])
         ratio = _expected_squares(cases, model, noise_is_known) / np.concatenate([case.variance for case in cases])
         low, high = np.quantile(depth, [0.03, 0.97])
         knots = np.linspace(low, max(high, low + 0.05), _KNOTS)
         near = np.exp(-0.5 * ((depth - knots[:, None]) / (0.5 * (knots[1] - knots[0]))) ** 2) + 1e-12
-        return cls(knots, np.log(np.maximum(near @ ratio / near.sum(axis=1), _LEAST_FACTOR**2)) / 2)
+        return cls(knots, np.log(np.maximum(_UNFORESEEN * near @ ratio / near.sum(axis=1), _LEAST_FACTOR**2)) / 2)
 
     def factor(self, sd: np.ndarray, log_amplitude: np.ndarray) -> np.ndarray:
         return np.exp(np.interp(np.log(sd) - log_amplitude, self.knots, self.level))
@@ -113,9 +121,10 @@ class _Case(NamedTuple):
         regressors, log_amplitude = footprints.sample(padded.regressors), footprints.sample(padded.log_amplitude)
         design = regressors[:, : len(noise_sds)] / noise_sds
         variance = footprints.variances(posterior.covariance)
+        contrasts = linalg.null_space(design) if len(design) else np.eye(len(noise_sds))
         return cls(
             np.column_stack([(x - x.mean()) * np.interp(y, mesh.y, mesh.zonal), y]), np.exp(log_amplitude),
-            patch.data["value"] / noise_sds, noise_sds, linalg.null_space(design) if len(design) else np.eye(len(noise_sds)),
+            patch.data["value"] / noise_sds, noise_sds, contrasts,
             regressors.T @ np.linalg.pinv(design).T, footprints.sample(posterior.mean), variance,
             np.log(variance) / 2 - log_amplitude,
         )  # fmt: skip
@@ -130,9 +139,8 @@ class _Case(NamedTuple):
         seen, pulls = self.values @ directions, (across - carried) @ directions
         totals = np.outer(np.maximum(strengths, 0), fields) + noises
         alone = self.amplitude**2 + np.sum((carried - 2 * across) * weights, axis=1)
-        variance = (
-            np.outer(alone, fields) + np.outer(np.sum(weights**2, axis=1), noises) - pulls**2 @ (fields**2 / totals)
-        )
+        variance = np.outer(alone, fields) + np.outer(np.sum(weights**2, axis=1), noises)
+        variance -= pulls**2 @ (fields**2 / totals)
         error = (weights @ self.values - self.mean)[:, None] + pulls @ (seen[:, None] * fields / totals)
         return -(np.log(totals) + seen[:, None] ** 2 / totals).sum(axis=0) / 2, np.maximum(variance, 0) + error**2
 
@@ -140,10 +148,13 @@ class _Case(NamedTuple):
 def _expected_squares(cases: list[_Case], model: Coefficients, noise_is_known: bool) -> np.ndarray:
     """Averaged over smoothness, direction, range, sd and noise, each by its posterior chance."""
     usual = float(np.median(np.concatenate([case.noise_sds for case in cases]))) ** 2
-    sds = np.sqrt([model.noise_variance]) if noise_is_known else _NOISES
-    fields, noises = (each.ravel() for each in np.meshgrid(_SDS**2, (sds**2 + usual - model.noise_variance) / usual))
+    spread = np.sqrt(usual * np.mean(np.concatenate([case.values @ case.contrasts for case in cases]) ** 2)) + 1e-9
+    sds = np.sqrt([model.noise_variance]) if noise_is_known else spread * _NOISES
+    fields, noises = (
+        each.ravel() for each in np.meshgrid((spread * _SDS) ** 2, (sds**2 + usual - model.noise_variance) / usual)
+    )
     # Any noise of up to about a third of the data's sd is as likely as another.
-    of_noise = np.repeat(np.log(sds) - 2 * np.log1p(3 * sds), len(_SDS))
+    of_noise = np.repeat(np.log(sds) - 2 * np.log1p(3 * sds / spread), len(_SDS))
     chances, squares = [], []
     for prior, correlations in _models(cases, model):
         found = [case.under(each, fields, noises) for case, each in zip(cases, correlations, strict=True)]

@@ -127,6 +127,7 @@ def fit(
     """The result depends on the data and the options alone, and never on the mapper."""
     fitting = Fitting(data, windows, options, mapper or OneByOne())
     model = in_turn(steps, fitting, fitting.searched)
+    model = model.reporting(**regression.parameters()) if (regression := data.scaling.regression) else model
     amplitude, calibration, outliers = model.get(Amplitude), model.get(Calibration), model.get(Outliers)
     notes = model.notes | {"fitted": fitting.parameters.free, "length_unit": data.scaling.grid.length_unit}
     notes |= {

@@ -180,7 +180,7 @@ def _model_doubt(fitting: Fitting[Any], model: FieldModel) -> ModelDoubt | None:
     if not pairs or sum(len(patch.data) for patch, _ in pairs) > 2 * FEW:
         return None
     noise_is_known = "noise_sd" in stated or data.averages
-    return ModelDoubt.fit(*map(list, zip(*pairs, strict=True)), model.coefficients, noise_is_known, stream(0, "doubt"))
+    return ModelDoubt.fit(pairs, model.coefficients, noise_is_known, stream(0, "doubt"))
 
 
 def share_covariates(fitting: Fitting[Any], model: FieldModel) -> FieldModel:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from upsweep.core.region import COUNT_BLOCK, Region, block_sums
 from upsweep.core.seeds import stream
@@ -51,8 +52,11 @@ def likelihood_terms(
         return None
 
 
-def screen(data: FieldData, model: FieldModel, window: Region) -> Outliers:
-    """Those that the measurements alone give away. What has been taken out of the values may excuse one."""
+def screen(data: FieldData, model: FieldModel, window: Region, lasting: np.ndarray | None = None) -> Outliers:
+    """Those that the measurements alone give away. What has been taken out of the values may excuse one.
+
+    So may a `lasting` feature of an image, at these rows and columns.
+    """
     data, outer = replace(data, averages=False), window.grown(_SCREEN_HALO).clipped(data.whole)
     rows, mesh, quantity = data.observations(outer, BLANK), data.mesh, data.quantity
     rows = rows[rows["side"] == 0]
@@ -69,6 +73,8 @@ def screen(data: FieldData, model: FieldModel, window: Region) -> Outliers:
     found = find(rows["value"] + rows["known"]) & window.holds(*mesh.cells_of(rows["y"], rows["x"]))
     if found.any() and rows["known"].any():
         found &= find(rows["value"])
+    if lasting is not None and pixels is not None and found.any():
+        found[found] = KDTree(lasting.T).query(pixels[found])[0] > 1.5
     return data.outliers_among(rows[found], np.full(found.sum(), np.inf))
 
 

@@ -24,6 +24,7 @@ from upsweep.kernels.sequence.data import Archive, SequenceData
 from upsweep.kernels.sequence.dynamics import Rates
 from upsweep.kernels.sequence.sweeps import Method
 
+_LASTING_FRAMES, _LASTING_SHARE = 3, 0.08
 _PATTERN_FRAMES, _WEIGHED_PIXELS = 90, 1_000_000
 # The rates are fitted on so many windows' frames in all, each of about this side in wide pixels.
 _SAMPLE_FRAMES, _SAMPLES, _SAMPLE_SIDE, _WIDEST, _EVALUATIONS = 48, 4, 40, 8, 45
@@ -85,15 +86,18 @@ class SequenceSteps:
         return self.archive("averages.npz")
 
     def find_pattern(self, fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:
-        """A first pattern tells lasting features from faults, and a second is then free of those."""
-        data, screens = fitting.data, self.options.is_robust
-        fitting.data = replace(data, background=None, weights=None)
+        """Of the data less their faults. What looks like one in many frames is a feature, such as a lake."""
+        data, frames, screens = fitting.data, range(len(fitting.data.times)), self.options.is_robust
+        assert data.background
+        fitting.data, lasting = replace(data, background=None), {}
+        self.found.append(weigh(fitting.mapper, fitting.data, model, frames, screens, False))
+        pixels, counts = np.unique(data.mesh.nearest(*self.found[-1].places[:2]), axis=1, return_counts=True)
+        if (often := counts >= max(_LASTING_FRAMES, _LASTING_SHARE * len(self._frames))).any():
+            data.background.save_arrays(**(lasting := {"lasting": pixels[:, often]}))
+            self.found.append(weigh(fitting.mapper, replace(data), model, frames, screens, False))
         model = self._with_pattern(fitting, data, steps.fit_cells(fitting, model))
-        fitting.data = replace(data)
-        self.found.append(weigh(fitting.mapper, fitting.data, model, range(len(data.times)), screens, False))
-        if len(self.found[-1].ids):
-            fitting.data = replace(data, background=None)
-            model = self._with_pattern(fitting, data, steps.fit_cells(fitting, model))
+        if lasting:
+            data.background.save_arrays(**data.background.load_arrays() | lasting)
         fitting.data = replace(data)
         return model
 

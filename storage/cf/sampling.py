@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -11,7 +12,7 @@ import numpy as np
 from upsweep.core.grid import Grid
 from upsweep.core.region import Region
 
-_BLOCK = 512
+_BLOCK, _MOST_ACROSS = 512, 8
 
 
 class Map(Protocol):
@@ -64,6 +65,30 @@ def sampled(source: Map, y: np.ndarray, x: np.ndarray, nearest: bool = False) ->
         usable, (weights * known).sum(axis=0), np.nan
     )
     return values
+
+
+def pixels_across(fine: Grid, grid: Grid, converted: Callable[[np.ndarray, np.ndarray], Any]) -> float:
+    """How many of one grid's pixels span one of another's, in its middle. `converted` takes the second to the first."""
+    y, x = (axis.positions[len(axis.positions) // 2] for axis in (grid.y, grid.x))
+    steps = np.diag([grid.y.step or 0.0, grid.x.step or 0.0])
+    places = np.array(fine.on_mesh(*converted(y + np.r_[0, steps[0]], x + np.r_[0, steps[1]]))[:2]).T
+    return float(np.nan_to_num(np.linalg.norm((places[1:] - places[0]) / fine.mesh.pixel, axis=1).max()))
+
+
+def cell_means(
+    at: Callable[[np.ndarray, np.ndarray], np.ndarray], grid: Grid, region: Region, across: float
+) -> np.ndarray:
+    """Of a function of y and x, at so many places across each cell. NaN where it is so at most of them."""
+    count, total = int(np.clip(round(across), 1, _MOST_ACROSS)), np.zeros((2, *region.shape))
+    centres = [axis.positions[part] for axis, part in zip((grid.y, grid.x), region.slices, strict=True)]
+    sides = [np.diff(axis.edges)[part] for axis, part in zip((grid.y, grid.x), region.slices, strict=True)]
+    for shifts in itertools.product((np.arange(count) + 0.5) / count - 0.5, repeat=2):
+        y, x = np.meshgrid(
+            *(c + shift * side for c, shift, side in zip(centres, shifts, sides, strict=True)), indexing="ij"
+        )
+        values = at(y.ravel(), x.ravel()).reshape(region.shape)
+        total += np.nan_to_num(values), np.isfinite(values)
+    return np.asarray(total[0] / np.where(2 * total[1] >= count**2, total[1], np.nan))
 
 
 def bracket(knots: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

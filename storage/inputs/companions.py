@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.levels import Level
 from upsweep.core.options.common import file_and_variable
+from upsweep.core.region import Region
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.cf.levels import at_level
+from upsweep.storage.cf.reprojection import Conversion, Reference
+from upsweep.storage.cf.sampling import cell_means, pixels_across, sampled
 from upsweep.storage.formats.sources import only_input
 from upsweep.storage.products.plugins import open_input
 from upsweep.storage.source import Source
@@ -21,6 +27,31 @@ def companion(given: Any, main: Field, flag: str, files: ExitStack) -> Field:
     if is_bare_name(given) or (isinstance(given, str) and given in main.source.dataset.variables):
         return Field.named(main.source, given, flag).one_map(flag).on(main)
     return in_file(given, flag, files, level=main.source.level).on(main)
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled(Field):
+    """On another grid than its `original`'s. Where that is finer, each pixel is the mean over its cell."""
+
+    original: Field
+    converted: Conversion
+
+    def read(self, region: Region, dropped: Counter[str] | None = None) -> np.ndarray:
+        across = pixels_across(self.original.grid, self.grid, self.converted)
+        return cell_means(lambda y, x: sampled(self.original, *self.converted(y, x)), self.grid, region, across)[None]
+
+
+def covariate_beside(given: Any, main: Field, files: ExitStack) -> Field:
+    """A `companion`, which may also lie on any other grid that has coordinates."""
+    if is_bare_name(given) or (isinstance(given, str) and given in main.source.dataset.variables):
+        return companion(given, main, "--covariate", files)
+    field = in_file(given, "--covariate", files, level=main.source.level)
+    try:
+        return field.on(main)
+    except RefusedError:
+        if not (field.grid.labelled and main.grid.labelled):
+            raise
+    return Resampled(field.source, field.name, main.grid, field, Reference.of(main).to(Reference.of(field)))
 
 
 def named_map(given: Any, flag: str, spherical: bool, files: ExitStack, usual: tuple[str, ...] = ()) -> Field:
@@ -37,12 +68,15 @@ def open_maps(given: Any, files: ExitStack) -> Source:
     return open_input(only_input(given), files).source
 
 
-def in_file(given: Any, flag: str, files: ExitStack, usual: tuple[str, ...] = (), level: Level | None = None) -> Field:
+def in_file(
+    given: Any, flag: str, files: ExitStack, usual: tuple[str, ...] = (), level: Level | None = None, one: bool = True
+) -> Field:
     given, name = file_and_variable(given) if isinstance(given, str) else (given, None)
     source = open_maps(given, files)
     source = replace(source, dataset=at_level(source.dataset, level)) if level else source
     name = name or next((each for each in usual if each in source.dataset.variables), None)
-    return Field.chosen(source, name, f"{flag} FILE:VAR").one_map(flag)
+    field = Field.chosen(source, name, f"{flag} FILE:VAR")
+    return field.one_map(flag) if one else field
 
 
 def is_bare_name(given: Any) -> bool:

@@ -24,7 +24,8 @@ from upsweep.storage.cf.sampling import Map, Plane, Regridded, at_pixels
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.inputs.blocks import Survey
 from upsweep.storage.inputs.coast import COAST, MOST_BARRIER_PIXELS, Coast
-from upsweep.storage.inputs.companions import companion, named_map
+from upsweep.storage.inputs.companions import companion, covariate_beside, named_map
+from upsweep.storage.inputs.covariates import OwnCovariates
 from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.mask_choice import coast_for, is_of_the_sea, own_mask, side_for
 from upsweep.storage.inputs.measurements import Measurements, distinct_names
@@ -32,7 +33,7 @@ from upsweep.storage.inputs.placement import Placement
 from upsweep.storage.inputs.point_grid import grid_for
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points, open_positions
 from upsweep.storage.inputs.point_tables import first_opened
-from upsweep.storage.inputs.points import ROW, Points
+from upsweep.storage.inputs.points import Points
 from upsweep.storage.inputs.scatter import Scatter
 from upsweep.storage.inputs.slopes import slopes_beside
 from upsweep.storage.inputs.survey import survey
@@ -74,6 +75,7 @@ class FieldSource:
     at: np.ndarray | None = None
     extrapolates: bool = False
     target: Target | None = None
+    own_covariates: OwnCovariates | None = None
 
     @classmethod
     def open(cls, data: Any, options: FieldOptions, files: ExitStack, for_points: bool = False) -> FieldSource:
@@ -82,7 +84,7 @@ class FieldSource:
         if options.like is not None:
             target = open_target(data, options, files)
             points = open_points(data, options, files, column_mask(options, target))
-            return cls.of_points(points, None, options, files, target=target)
+            return cls.of_points(points, None, options, files, target=target, data=data)
         if not (options.resolution or options.bounds or is_table(data, options.var)):
             product = open_product(each_input(data)[0], options.var, files)
             like = Field.chosen(product.source, product.variable, besides=options.other_variables)
@@ -96,7 +98,7 @@ class FieldSource:
         if like and points.spherical != like.grid.spherical:
             # A swath, whose pixels stand for no fixed place.
             like, points = None, open_points(data, options, files, options.column_mask)
-        return cls.of_points(points, at, options, files, like, for_points=for_points)
+        return cls.of_points(points, at, options, files, like, for_points=for_points, data=data)
 
     @classmethod
     def _of_grids(cls, data: Any, like: Field, options: FieldOptions, files: ExitStack) -> FieldSource:
@@ -116,13 +118,18 @@ class FieldSource:
     def of_points(
         cls, points: Points, at: Points | None, options: FieldOptions, files: ExitStack, like: Field | None = None,
         surfaces: tuple[Map, ...] = (), slot_days: float | None = None, for_points: bool = False,
-        target: Target | None = None,
+        target: Target | None = None, data: list[Any] | None = None,
     ) -> FieldSource:  # fmt: skip
-        """The `surfaces` are subtracted. With `slot_days`, the fit's intervals are about so long, and not the steps."""
+        """The `surfaces` are subtracted. With `slot_days`, the fit's intervals are about so long, and not the steps.
+
+        With the `data` that the points came from, covariates may be read at each one's own place.
+        """
         points, at, home = placed(points, at, like, target, files)
         points = target.unmasked(points, files) if target and at else points
         grid = home.grid if home else working_grid(points, options, for_points)
-        maps, named = maps_for(options, home, grid, files)
+        own = OwnCovariates.of(options, data, points, home, grid, files) if data else None
+        points = own.attached(points, files) if own else points
+        maps, named = maps_for(options, home, grid, files, bool(own))
         maps = with_coast(maps, points, home, target, options)
         scatter, steps, slots = Scatter.of(points, maps, files, list(surfaces), bool(like)), None, None
         if options.step:
@@ -132,7 +139,11 @@ class FieldSource:
             steps = slots = step_edges(options.step, min([first, *points.span]), max([last, *points.span]))
             if slot_days:
                 slots = np.linspace(first - 1e-3, last + 1e-3, max(1, round((last - first) / slot_days)) + 1)
-        return cls.of_scatter(scatter, named, like, steps, slots).with_requests(options, at, files, target)
+        return (
+            cls.of_scatter(scatter, named, like, steps, slots)
+            .with_requests(options, at, files, target)
+            .explained_by(own, for_points)
+        )
 
     @classmethod
     def of_scatter(
@@ -172,6 +183,7 @@ class FieldSource:
     @property
     def digest(self) -> list[str]:
         at = [] if self.at is None else [hashlib.sha256(self.at.tobytes()).hexdigest()]
+        at += [self.own_covariates.digest] if self.own_covariates else []
         return [self.survey.digest, *([self.extra_maps.digest, *self.extras] if self.extras else []), *at]
 
     def map_grid(self, options: FieldOptions) -> Grid:
@@ -179,6 +191,15 @@ class FieldSource:
         if self.like or options.bounds or not self.scatter or (self.target and self.at is None):
             return self.grid
         return grid_for(self.scatter.points, self.grid.y.lone_step, None)
+
+    def explained_by(self, own: OwnCovariates | None, is_for_any_place: bool = False) -> FieldSource:
+        if not own:
+            return self
+        if not is_for_any_place:
+            own.require_at(self.at)
+        if len(self.labels):
+            own.require_at(None)
+        return replace(self, own_covariates=own, sources=[*self.sources, *(field.source for field in own.fields)])
 
     def with_extra(self, name: str, plane: Map, source: Source) -> FieldSource:
         extras = self.extras | {name: _on(self.grid, plane, False)}
@@ -228,7 +249,7 @@ class FieldSource:
                 raise RefusedError(f"{regions.subject} has no label on the result's grid; check --mean-over")
             source = replace(source, labels=labels)
         if at:
-            rows = np.concatenate([np.zeros(0, ROW), *at.rows])
+            rows = np.concatenate([np.zeros(0, at.rows.dtype), *at.rows])
             source = replace(source, at=rows, sources=[*source.sources, *at.sources])
             if options.wants_covariance and len(rows) > MAX_FUNCTIONALS:
                 raise RefusedError(f"{at.sources[0]}: --covariance takes at most {MAX_FUNCTIONALS} points; give fewer")
@@ -312,9 +333,13 @@ def placed(
     return points, at, like
 
 
-def maps_for(options: FieldOptions, home: Home, grid: Grid, files: ExitStack) -> tuple[Maps, list[Field]]:
+def maps_for(
+    options: FieldOptions, home: Home, grid: Grid, files: ExitStack, only_mask: bool = False
+) -> tuple[Maps, list[Field]]:
     """The covariates and the mask on a grid, and the variables that they come from."""
-    named = [_named(covariate, "--covariate", home, grid, False, files) for covariate in options.covariate]
+    named = [
+        _named(covariate, "--covariate", home, grid, False, files) for covariate in options.covariate if not only_mask
+    ]
     is_column = options.column_mask and not (
         isinstance(home, Field) or (home and (home.beside or not column_mask(options, home)))
     )
@@ -355,6 +380,8 @@ def _require_labels(plane: Map, origin: Field) -> None:
 def _named(given: Any, flag: str, home: Home, grid: Grid, nearest: bool, files: ExitStack) -> tuple[Map, Field]:
     if isinstance(home, Target):
         return home.resampled(given, flag, nearest, files)
+    if home and flag == "--covariate":
+        return (origin := covariate_beside(given, home, files)), origin
     origin = companion(given, home, flag, files) if home else named_map(given, flag, grid.spherical, files)
     return _on(grid, origin, nearest), origin
 

@@ -22,7 +22,7 @@ from upsweep.storage.formats.sources import each_input
 from upsweep.storage.formats.tables import times_of
 from upsweep.storage.inputs.blocks import Block, read_regions
 from upsweep.storage.inputs.coast import Coast, Positions
-from upsweep.storage.inputs.companions import companion
+from upsweep.storage.inputs.companions import companion, covariate_beside
 from upsweep.storage.inputs.screening import Screen, tell_of_caveats
 from upsweep.storage.inputs.unusable import drop_unusable, require_unit_of_values
 from upsweep.storage.products.registry import open_product
@@ -84,7 +84,7 @@ class Measurements:
             granules.append((field, sd))
         measurements = cls(
             granules,
-            [companion(covariate, main, "--covariate", files) for covariate in covariates],
+            [covariate_beside(covariate, main, files) for covariate in covariates],
             None if mask is None else companion(mask, main, "--mask", files),
             options.valid_range,
             tuple(screens),

@@ -45,7 +45,7 @@ class _Joined(Measurements):
 def joined(one: FieldSource, other: FieldSource, joining: Joining, files: ExitStack) -> FieldSource | None:
     """A source like the first; None if they share no place."""
     if one.scatter and other.scatter:
-        known, spool = np.concatenate(list(other.scatter.points.rows)), Spool(files, one.scatter.points.rows.dtype)
+        known, spool = np.concatenate(list(other.scatter.points.rows)), Spool(files)
         keys, first = np.unique(_places(known), return_index=True)
         for rows in one.scatter.points.rows:
             at = np.searchsorted(keys, own := _places(rows)).clip(max=len(keys) - 1)

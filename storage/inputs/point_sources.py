@@ -26,7 +26,7 @@ from upsweep.storage.inputs.groups import Groups
 from upsweep.storage.inputs.mask_choice import is_word
 from upsweep.storage.inputs.measurements import require_storable
 from upsweep.storage.inputs.point_tables import open_frames, open_table
-from upsweep.storage.inputs.points import ROW, Points, Spool
+from upsweep.storage.inputs.points import COVARIATE, ROW, Points, Spool, with_covariates
 from upsweep.storage.inputs.screening import Screen, tell_of_caveats
 from upsweep.storage.inputs.unusable import (
     USUAL_FILLS,
@@ -74,7 +74,7 @@ def open_points(data: Any, options: ReadOptions, files: ExitStack, mask: str | N
     reader = PointReader(options, mask, Spool(files))
     for item in each_input(data):
         with ExitStack() as file:
-            reader.add(*open_table(item, reader.var, (options.sd_var, mask), options, file))
+            reader.add(*open_table(item, reader.var, (options.sd_var, mask, *_covariates(options)), options, file))
     return reader.finish()
 
 
@@ -91,7 +91,7 @@ def open_positions(data: Any, options: TableOptions, files: ExitStack) -> Points
                 rows = _placed(table, piece, None)
                 for at in np.flatnonzero(np.isnan(rows["y"]))[:1].tolist():
                     raise RefusedError(f"{table.source}: {piece.row(at)} has no position; fill it in, or remove it")
-                spool.append(rows)
+                spool.append(_with_columns(rows, table, piece, options, spool))
     if not spool.count:
         raise RefusedError(f"{tables[0].source}: it has no rows; list at least one position")
     sources = [Source(xr.Dataset(), table.source.location) for table in tables]
@@ -218,7 +218,7 @@ class PointReader:
         drop(values, np.isnan(rows["y"]), "without a position", dropped)
         rows["value"], rows["sd"] = values, sds
         kept = ~np.isnan(values)
-        rows = rows[kept]
+        rows = (rows if times is not None else _with_columns(rows, table, piece, self._options, self._spool))[kept]
         if len(rows):
             rows["group"] = self._group(screen, piece, kept, rows["time"])
         return rows
@@ -235,6 +235,21 @@ class PointReader:
         if table.roles.passes:
             return self._groups.numbered(mission, [piece.labels(name)[kept] for name in table.roles.passes], times)
         return -1
+
+
+def _covariates(options: TableOptions) -> list[Any]:
+    return list(getattr(options, "covariate", ()))
+
+
+def _with_columns(rows: np.ndarray, table: Table, piece: Piece, options: TableOptions, earlier: Spool) -> np.ndarray:
+    """With the covariates that are columns of the table, as they were for any earlier rows."""
+    columns = {}
+    for index, given in enumerate(_covariates(options)):
+        if earlier.count and f"{COVARIATE}{index}" in (earlier.dtype.names or ()):
+            columns[index] = piece.numbers(column(table, given, "--covariate"))
+        elif not earlier.count and isinstance(given, str) and (name := find_column(table, given)):
+            columns[index] = piece.numbers(name)
+    return with_covariates(rows, columns) if columns else rows
 
 
 def _is_lost(table: Table, piece: Piece, name: str) -> bool:

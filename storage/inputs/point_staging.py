@@ -8,14 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from upsweep.core.region import Region
+from upsweep.core.regression import Regression
 from upsweep.core.time_steps import steps_of
 from upsweep.storage.formats.tables import PIECE_ROWS
+from upsweep.storage.inputs.points import covariates_of
 from upsweep.storage.inputs.scatter import Scatter
 from upsweep.storage.inputs.staged_array import StagedArray
 from upsweep.storage.location import Location
 
 # Positions are the mesh's, passes are counted from 0, and `id` is a row's place in the input.
-COLUMNS = ("y", "x", "value", "sd", "time", "group", "id")
+# `known` is the part of the transformed value that its own covariates explain.
+COLUMNS = ("y", "x", "value", "sd", "time", "group", "id", "known")
 _SQUARE, _CHUNK_ROWS = 64, 2**14
 _HELD_BYTES = 2**24
 
@@ -26,7 +29,7 @@ class StagedPoints:
     whole: Region
     edges: np.ndarray | None
 
-    def write(self, scatter: Scatter) -> None:
+    def write(self, scatter: Scatter, regression: Regression | None) -> None:
         """A counting sort through a temporary file, so that memory does not grow with the rows."""
         if self._index.exists():
             return
@@ -43,7 +46,8 @@ class StagedPoints:
                 y, x, own = self._placed(scatter, rows)
                 order, groups = np.argsort(own, kind="stable"), np.searchsorted(scatter.groups, rows["group"])
                 bucket = np.searchsorted(keys, own[order])
-                columns = y, x, rows["value"], rows["sd"], rows["time"], groups, first + np.arange(len(rows))
+                known = regression.part(covariates_of(rows))[0] if regression else np.zeros(len(rows))
+                columns = y, x, rows["value"], rows["sd"], rows["time"], groups, first + np.arange(len(rows)), known
                 table, (present, begins) = np.column_stack(columns)[order], np.unique(bucket, return_index=True)
                 for place, part in zip(filled[present].tolist(), np.split(table, begins[1:]), strict=True):
                     file.seek(place * row_bytes)

@@ -18,6 +18,8 @@ from upsweep.storage.source import Source, first_and_more
 # On the sphere y and x are degrees, with x from -180 up to 180. Times are days since 1970 in UTC, or NaN.
 # `sd` is 0 where none is stated. A `group` is a pass, a granule or a layer; -1 where there is none.
 ROW = np.dtype([("y", "f8"), ("x", "f8"), ("value", "f8"), ("sd", "f8"), ("time", "f8"), ("group", "i8")])
+# Rows may have more columns, whose names start so.
+COVARIATE = "covariate_"
 _BYTES_IN_MEMORY = 2**25
 
 
@@ -29,14 +31,31 @@ def row_digests(rows: np.ndarray) -> np.ndarray:
     return digests
 
 
+def with_covariates(rows: np.ndarray, covariates: dict[int, np.ndarray]) -> np.ndarray:
+    """In place of any that they had. Each is by its place among the options."""
+    names = [*(ROW.names or ()), *(f"{COVARIATE}{index}" for index in covariates)]
+    columns = [*(rows[name] for name in ROW.names or ()), *covariates.values()]
+    wider = np.empty(len(rows), [(name, column.dtype) for name, column in zip(names, columns, strict=True)])
+    for name, column in zip(names, columns, strict=True):
+        wider[name] = column
+    return wider
+
+
+def covariates_of(rows: np.ndarray) -> np.ndarray:
+    names = [name for name in rows.dtype.names or () if name.startswith(COVARIATE)]
+    return np.array([rows[name] for name in names]).reshape(len(names), len(rows))
+
+
 class Spool:
     """Rows that were read once, and can be gone through again. Past a limit they go to a temporary file."""
 
-    def __init__(self, files: ExitStack, dtype: np.dtype = ROW) -> None:
+    def __init__(self, files: ExitStack) -> None:
         self._file = files.enter_context(tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY))  # noqa: SIM115
-        self.count, self.dtype = 0, dtype
+        self.count, self.dtype = 0, ROW
 
     def append(self, rows: np.ndarray) -> None:
+        """The first rows decide whether all have covariates."""
+        self.dtype = self.dtype if self.count else rows.dtype
         self._file.seek(self.count * self.dtype.itemsize)
         self._file.write(rows.astype(self.dtype, copy=False).tobytes())
         self.count += len(rows)

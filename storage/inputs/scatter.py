@@ -17,7 +17,7 @@ from upsweep.core.time_steps import steps_of
 from upsweep.storage.cf.sampling import Map, at_pixels, sampled
 from upsweep.storage.inputs.blocks import Survey
 from upsweep.storage.inputs.maps import Maps
-from upsweep.storage.inputs.points import Points, Spool, row_digests
+from upsweep.storage.inputs.points import Points, Spool, covariates_of, row_digests
 from upsweep.storage.inputs.sample import Sample
 from upsweep.storage.inputs.unusable import described, with_extremes
 
@@ -108,7 +108,7 @@ class Scatter:
             with np.errstate(over="ignore", invalid="ignore"):
                 moments += (centred := np.vstack([np.ones(len(rows)), table - origin[:, None]])) @ centred.T
             extremes, crowded = with_extremes(extremes, rows["value"]), crowded + _crowded(grid, slots, y, x)
-            sample.add(slots, rows["y"], rows["x"], rows["value"])
+            sample.add(slots, rows["y"], rows["x"], rows["value"], *covariates_of(rows))
         if not np.isfinite(moments).all():
             raise RefusedError(f"{self.points.subject} has values too large to square; rescale, or set --valid-range")
         by_slot.data = np.minimum(by_slot.data, COUNT_BLOCK**2)

@@ -21,6 +21,7 @@ from upsweep.storage.cf.projection import projections_differ
 from upsweep.storage.cf.sampling import Plane
 from upsweep.storage.formats.datasets import open_dataset
 from upsweep.storage.inputs.coast import COAST, Coast, is_own_barrier
+from upsweep.storage.inputs.covariates import OwnCovariates
 from upsweep.storage.inputs.field_source import (
     FieldSource,
     Home,
@@ -38,7 +39,7 @@ from upsweep.storage.inputs.flow import open_flow
 from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.mask_choice import is_word
 from upsweep.storage.inputs.point_tables import first_opened
-from upsweep.storage.inputs.points import ROW
+from upsweep.storage.inputs.points import ROW, Points
 from upsweep.storage.inputs.scatter import Scatter
 from upsweep.storage.inputs.target import Target
 from upsweep.storage.inputs.timeline import TimedGranules, rows_in_last_frame
@@ -70,12 +71,16 @@ class Sequence:
         points = target.unmasked(points, files) if target and at else points
         grid = home.grid if home else working_grid(points, options)
         check(grid.shape, points.subject)
-        maps, named = maps_for(options, home, grid, files)
+        own = OwnCovariates.of(options, data, points, home, grid, files)
+        points = own.attached(points, files) if own else points
+        maps, named = maps_for(options, home, grid, files, bool(own))
         maps = with_coast(maps, points, home, target, options)
         source = FieldSource.of_scatter(
             Scatter.of(points, maps, files, [], granules.are_distinct), named, like, timeline.edges, timeline.edges
         )
-        return cls(_with_flow(source.with_requests(options, at, files, target), options, files), timeline)
+        return cls(
+            _with_flow(source.with_requests(options, at, files, target).explained_by(own), options, files), timeline
+        )
 
     @classmethod
     def after(
@@ -107,6 +112,8 @@ class Sequence:
         coast = Coast.remembered(placement_for(home, grid, points), past.maps) if COAST in planes else None
         wanted = planes.pop("wanted")
         maps = Maps(grid, list(covariates), coast or wanted)
+        own = _own_covariates(past, store, options, data, points, home, files)
+        points = own.attached(points, files) if own else points
         _require_same_maps(past, home, options, store, files, points.are_masked, coast)
         scatter = Scatter.of(points, maps, files, [], granules.are_distinct, may_be_empty=True)
         last = len(past.timeline.times) - 1
@@ -124,7 +131,7 @@ class Sequence:
             labels=np.unique(labels[np.isfinite(labels)]),
             at=past.at,
             target=target,
-        )
+        ).explained_by(own)
         has_barrier = Extra.BARRIER in planes and not is_own_barrier(past.maps)
         has_maps = covariates or has_barrier or not (coast or past.maps["wanted"].all())
         source = replace(
@@ -142,6 +149,21 @@ class Sequence:
     def last_rows(self) -> np.ndarray:
         assert self.source.scatter
         return rows_in_last_frame(self.source.scatter.points, self.timeline)
+
+
+def _own_covariates(
+    past: Memory, store: Location, options: AssimilateOptions, data: list[Any], points: Points, home: Home,
+    files: ExitStack,
+) -> OwnCovariates | None:  # fmt: skip
+    """The store holds only their coefficients."""
+    if not (regression := past.scaling.regression):
+        return None
+    own = OwnCovariates.of(options, data, points, home, past.scaling.grid, files, always=True)
+    if not own or own.names != regression.names:
+        raise RefusedError(
+            f"{store}: it reads {', '.join(regression.names)} at each place and time; give --covariate again"
+        )
+    return own
 
 
 def _with_flow(
@@ -175,7 +197,7 @@ def _require_same_maps(
     """The flags need not be repeated, but if they are, they must say what they said."""
     grid: Grid = past.scaling.grid
     whole, same = Region.of(grid.shape), {}
-    maps = maps_for(options, like, grid, files)[0]
+    maps = maps_for(options, like, grid, files, bool(past.scaling.regression))[0]
     block, covariates = maps.read(whole), [values for name, values in past.maps.items() if name.startswith(_COVARIATE)]
     if maps.covariates:
         same["--covariate"] = np.array_equal(block.covariates, covariates, equal_nan=True)

@@ -11,22 +11,20 @@ from typing import Any
 import numpy as np
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.messages import warn
 from upsweep.core.options.field import FieldOptions
 from upsweep.core.time_steps import step_edges, steps_of
-from upsweep.storage.cf.axes import role_of
-from upsweep.storage.cf.calendars import STANDARD, own_calendar
+from upsweep.storage.cf.calendars import STANDARD
 from upsweep.storage.cf.fields import Field
-from upsweep.storage.cf.times import day_of_stamp, is_dated, own_days
-from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
+from upsweep.storage.formats.array_tables import ArrayTable
 from upsweep.storage.formats.sources import name_of
 from upsweep.storage.formats.tables import Roles
 from upsweep.storage.inputs.field_source import column_mask
 from upsweep.storage.inputs.filter_memory import Timeline
+from upsweep.storage.inputs.layer_times import layer_times
 from upsweep.storage.inputs.measurements import require_same_swath
 from upsweep.storage.inputs.point_sources import PointReader, is_swath, is_table
 from upsweep.storage.inputs.point_tables import first_opened, open_frames, open_table
-from upsweep.storage.inputs.points import ROW, Points, Spool, row_digests
+from upsweep.storage.inputs.points import Points, Spool, row_digests
 from upsweep.storage.inputs.target import Target
 from upsweep.storage.products.registry import open_product
 
@@ -67,14 +65,16 @@ class TimedGranules:
         reader, ends, layers, kinds = PointReader(options, mask, spool), [], [np.zeros(0)], set[str]()
         for item in items:
             with ExitStack() as file:
-                product, table, name = open_table(item, reader.var, (options.sd_var, mask), options, file)
+                product, table, name = open_table(
+                    item, reader.var, (options.sd_var, mask, *options.covariate), options, file
+                )
                 times = None
                 if like:
                     field = Field.named(product.source, name)
                     require_same_swath(field, earlier or like)
                     field = field.on(earlier or like)
                     table = _Pixels(field.source, name, field.grid)
-                    times, calendar = _layer_times(field, len(items) == 1 and not appending, own=not options.step)
+                    times, calendar = layer_times(field, len(items) == 1 and not appending, own=not options.step)
                     layers.append(times)
                     kinds.add(calendar)
                 reader.add(product, table, name, times)
@@ -150,7 +150,9 @@ class _Pixels(ArrayTable):
 
 def rows_in_last_frame(points: Points, timeline: Timeline) -> np.ndarray:
     last = len(timeline.times) - 1
-    return np.concatenate([np.zeros(0, ROW), *(r[steps_of(timeline.edges, r["time"]) == last] for r in points.rows)])
+    return np.concatenate(
+        [np.zeros(0, points.rows.dtype), *(r[steps_of(timeline.edges, r["time"]) == last] for r in points.rows)]
+    )
 
 
 def _kinds(calendars: set[str]) -> str:
@@ -163,34 +165,3 @@ def _too_late(subject: Any, day: float, past: Timeline) -> RefusedError:
         f"{subject}: it has new data for {past.spelt(day)}, and the filter has already reached "
         f"{past.spelt(past.times[-1])}; leave them out, or run all granules again with --overwrite in place of --append"
     )
-
-
-def _layer_times(field: Field, alone: bool, own: bool) -> tuple[np.ndarray, str]:
-    """In days, with their calendar if they are dates: the file's `own`, or the standard one.
-
-    Maps that come `alone` may do without.
-    """
-    dataset, dims = field.source.dataset, field.layer_dims
-    if len(dims) > 1:
-        raise RefusedError(
-            f"{field.subject} has maps along {' and '.join(dims)}; select all but the time, or give --by"
-        )
-    others = set(field.array.dims) - set(field.grid.dims)
-    names = [str(name) for name, one in dataset.variables.items() if set(dims) <= set(one.dims) <= others]
-    timed = [name for name in names if role_of(dataset[name]) == "time" or name.lower() in ("t", "day", "days")]
-    if timed:
-        name = min(timed, key=lambda name: name.lower() != "time")
-        piece, attrs = ArrayPiece.whole(field.source, name), dataset[name].attrs
-        is_counted = dataset[name].dtype.kind in "iuf"
-        calendar = own_calendar(attrs) if own and is_counted else STANDARD
-        days = piece.days(name) if calendar == STANDARD else own_days(piece.numbers(name), attrs, field.subject)
-        if np.isnan(days).any():
-            raise RefusedError(f"{field.source}: {name!r} has a missing value; fill it in, or drop that map")
-        return days, calendar if dataset[name].dtype.kind not in "iufm" or is_dated(dataset[name].dtype, attrs) else ""
-    if not dims and np.isfinite(day := day_of_stamp(dataset.attrs.get("time_coverage_start"))):
-        return np.array([day]), STANDARD
-    if not alone or set(dims) & set(names):
-        raise RefusedError(f"{field.subject} has no time; give it a coordinate that is called time")
-    if dims:
-        warn(f"{field.subject} has no times, so its maps are taken to be a day apart")
-    return np.arange(field.layers, dtype=float), ""

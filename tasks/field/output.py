@@ -27,6 +27,7 @@ from upsweep.kernels.scores import score_sums
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.template import OUTLIER, STACK_CHUNK, MapLayout
+from upsweep.tasks.field.explained import StagedExplained
 
 # A linear functional is a sum of weighted values of the field. `index` tells the functional that a term belongs to.
 TERM = np.dtype([("y", "f8"), ("x", "f8"), ("weight", "f8"), ("index", "i8")])
@@ -50,6 +51,8 @@ class Solved:
     weight: np.ndarray
     draws: Callable[[range], np.ndarray]
     second: np.ndarray | None = None
+    # What covariates add on the chunk, and its variance, on the transformed scale.
+    explained: np.ndarray | None = None
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -66,14 +69,14 @@ class Solved:
 
     @cached_property
     def estimate(self) -> np.ndarray:
-        return self.data.scaling.offset + self.scale * self.mean[self.inside]
+        explained = 0 if self.explained is None else self.explained[0]
+        return self.data.scaling.offset + self.scale * self.mean[self.inside] + explained
 
     @cached_property
     def stretch(self) -> np.ndarray:
         """The same for errors, which calibration has a say in."""
-        return self.scale * self._factor(
-            *(m[self.inside] for m in (self.covariance[0], self.log_amplitude, self.weight))
-        )
+        variance, amplitude, weight = (m[self.inside] for m in (self.covariance[0], self.log_amplitude, self.weight))
+        return self.scale * self._factor(variance, amplitude, weight, self.explained)
 
     @cached_property
     def maps(self) -> dict[str, np.ndarray]:
@@ -111,27 +114,36 @@ class Solved:
         scores = break_scores(mesh, seen["y"], seen["x"], normalised, barrier.labels if barrier else None)
         return np.where(np.isnan(self.scale), np.nan, scores[self.inside])
 
-    def at(self, y: np.ndarray, x: np.ndarray) -> tuple[Footprints, np.ndarray, np.ndarray]:
+    def at(
+        self, y: np.ndarray, x: np.ndarray, explained: np.ndarray | None = None
+    ) -> tuple[Footprints, np.ndarray, np.ndarray]:
         """For positions that the chunk owns: their footprints, the model's sd, and its calibrating factor."""
         footprints = Footprints.bilinear(self.mesh, y, x)
         variance = footprints.variances(self.covariance) + self.detail(footprints, y, x).variances()
-        factor = self._factor(variance, footprints.sample(self.log_amplitude), footprints.sample(self.weight))
+        factor = self._factor(
+            variance, footprints.sample(self.log_amplitude), footprints.sample(self.weight), explained
+        )
         return footprints, np.sqrt(variance), factor
 
     def detail(self, footprints: Footprints, y: np.ndarray, x: np.ndarray) -> Detail:
         return Detail(self.data.mesh, self.model.coefficients, y, x, np.exp(footprints.sample(self.log_amplitude)))
 
-    def values_at(self, y: np.ndarray, x: np.ndarray, samples: int, seed: int, step: int) -> np.ndarray:
+    def values_at(
+        self, y: np.ndarray, x: np.ndarray, samples: int, seed: int, step: int, explained: np.ndarray | None
+    ) -> np.ndarray:
         """Rows: the estimate, its sd, and the samples, on the transformed scale."""
-        (footprints, sd, factor), scaling = self.at(y, x), self.data.scaling
+        (footprints, sd, factor), scaling = self.at(y, x, explained), self.data.scaling
         mean, detail = scaling.offset + scaling.scale * footprints.sample(self.mean), self.detail(footprints, y, x)
+        mean += 0 if explained is None else explained[0]
         rows = [mean, scaling.scale * factor * sd]
         for batch in _batches(samples):
             beyond = np.array([detail.draw(stream(seed, "detail", step, draw)) for draw in batch])
             rows.extend(mean + scaling.scale * factor * (footprints.sample(self.draws(batch)) + beyond))
         return np.array(rows)
 
-    def _factor(self, variance: np.ndarray, log_amplitude: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    def _factor(
+        self, variance: np.ndarray, log_amplitude: np.ndarray, weight: np.ndarray, explained: np.ndarray | None
+    ) -> np.ndarray:
         # A pass's errors are shared, so its own pixels are no surer than the trials at crossovers show.
         leverage, factor = np.minimum(weight * variance, 1) * (not self.data.on_tracks), np.ones(variance.shape)
         if calibration := self.model.get(Calibration):
@@ -140,6 +152,8 @@ class Solved:
             factor = doubt.factor(np.sqrt(variance), log_amplitude)
         if of_noise := self.model.get(NoiseDoubt):
             factor = np.sqrt(factor**2 + of_noise.variance(log_amplitude, leverage) / variance)
+        if explained is not None:
+            factor = np.sqrt(factor**2 + explained[1] * (1 - leverage) / self.data.scaling.scale**2 / variance)
         return factor
 
 
@@ -206,6 +220,7 @@ class FieldWriter:
     derived: Callable[[Solved], dict[str, np.ndarray]] | None
     breaks: bool = False
     outliers: bool = False
+    explained: StagedExplained | None = None
 
     def notes(self, step_tile: StepTile) -> Location:
         """A tile's share of the tables."""
@@ -217,6 +232,8 @@ class FieldWriter:
     def take(self, solved: Solved, step: int) -> None:
         """The tile's marker is written last."""
         step_tile, notes, terms = StepTile(step, solved.chunk), dict[str, np.ndarray](), list[np.ndarray]()
+        if self.explained and (len(self.labels) or not self.points):
+            solved = replace(solved, explained=self.explained.read(step, solved.chunk))
         if len(self.labels):
             terms.append(self._area_terms(solved, notes))
         if self.points:
@@ -239,9 +256,10 @@ class FieldWriter:
         saved, data = points.load_arrays(), solved.data
         index = np.flatnonzero(saved["wanted"] & solved.chunk.holds(*data.mesh.cells_of(saved["y"], saved["x"])))
         y, x = data.snapped(saved["y"][index], saved["x"][index])
-        footprints, _, factor = solved.at(y, x)
+        explained = self.explained.read_points(step, index) if self.explained else None
+        footprints, _, factor = solved.at(y, x, explained)
         values, amplitude = (
-            solved.values_at(y, x, self.samples, self.seed, step),
+            solved.values_at(y, x, self.samples, self.seed, step, explained),
             solved.detail(footprints, y, x).amplitude,
         )
         weight = data.scaling.scale * factor * data.scaling.link.moments(*values[:2])[1] / np.maximum(values[1], 1e-300)

@@ -18,6 +18,7 @@ from upsweep.kernels.sequence.update import Update
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.template import STACK_CHUNK, MapLayout
+from upsweep.tasks.field.explained import StagedExplained
 from upsweep.tasks.field.output import Solved, Validation, reported, write_maps
 
 
@@ -64,6 +65,7 @@ class FrameWriter:
     points: Location | None
     labels: np.ndarray
     outliers: bool
+    explained: StagedExplained | None
 
     def take(self, frame: Frame) -> None:
         """The frame's marker is written last."""
@@ -73,11 +75,14 @@ class FrameWriter:
             return frame.update.draws(stream(self.seed, "frame", frame.index, batch.start), len(batch))
 
         solved, tables = replace(frame.solved, mean=frame.solved.mean + frame.pattern, draws=draws), {}
+        if self.explained and (len(self.labels) or not self.points):
+            solved = replace(solved, explained=self.explained.read(frame.index, solved.chunk))
         if self.points:
             at = self.points.load_arrays()
             values = np.full((2 + self.samples, len(at["y"])), np.nan)
             places = solved.data.snapped(at["y"][at["wanted"]], at["x"][at["wanted"]])
-            values[:, at["wanted"]] = solved.values_at(*places, self.samples, self.seed, frame.index)
+            explained = self.explained.read_points(frame.index, at["wanted"]) if self.explained else None
+            values[:, at["wanted"]] = solved.values_at(*places, self.samples, self.seed, frame.index, explained)
             tables = reported(solved.data.scaling.link, values)
         else:
             write_maps(

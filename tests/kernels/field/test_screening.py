@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from fields import smooth
+
+from upsweep.kernels.field.screening import screened
+
+SHAPE = 80, 80
+
+
+def faults(values, patches=True, scattered=False, sd=0.0):
+    pixels = np.argwhere(np.isfinite(values))
+    found, flat = np.zeros(values.shape, bool), np.zeros(len(pixels))
+    places = pixels + np.random.default_rng(0).uniform(-0.2, 0.2, pixels.shape) * scattered
+    found[*pixels.T] = screened(
+        places, flat, values[*pixels.T], flat + sd**2, patches, None, None if scattered else pixels
+    )
+    return found
+
+
+@pytest.fixture
+def sea():
+    rng = np.random.default_rng(0)
+    return 0.5 * smooth(rng, SHAPE, 8) + 0.07 * rng.normal(size=SHAPE)
+
+
+@pytest.mark.parametrize("scattered", [False, True])
+def test_spikes_and_cold_patches_are_found_and_nothing_else(sea, scattered):
+    assert not faults(sea, scattered=scattered).any()
+    errors = np.zeros(SHAPE)
+    errors[10, 10], errors[30, 60], errors[50:57, 20:26] = 1.5, -1, -1.2
+    errors[65:69, 60:65] = -np.random.default_rng(1).uniform(1, 4, (4, 5))
+    assert np.array_equal(faults(sea + errors, scattered=scattered), errors != 0)
+
+
+@pytest.mark.parametrize("width", [0.8, 1.5, 3])
+@pytest.mark.parametrize("height", [-5, 5])
+def test_a_peak_that_rises_from_its_surroundings_stays(sea, width, height):
+    y, x = np.indices(SHAPE) - 40
+    assert not faults(sea + height * np.exp(-(y**2 + x**2) / 2 / width**2)).any()
+
+
+def test_a_front_a_plateau_a_pit_in_other_quantities_and_a_stated_error_stay(sea):
+    assert not faults(sea + 3 * (np.arange(80) > 33)).any()
+    block = np.zeros(SHAPE)
+    block[20:26, 20:26] = 3
+    assert not faults(sea + block).any()
+    assert not faults(sea - block, patches=False).any()
+    assert not faults(sea - block, sd=2.0).any()
+
+
+def test_a_step_beside_a_gap_stays_unless_it_is_wild(sea):
+    sea[:, 41:], sea[30, 40] = np.nan, sea[30, 40] + 1.5
+    assert not faults(sea).any()
+    sea[30, 40] = 50
+    assert faults(sea).sum() == 1

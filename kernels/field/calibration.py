@@ -11,7 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, optimize, spatial, special
+from scipy import linalg, ndimage, optimize, spatial, special
 
 from upsweep.kernels.field.censoring import drawn_errors, is_foregone, settled
 from upsweep.kernels.field.footprints import Footprints
@@ -28,7 +28,7 @@ _TRIALS_KEPT = 12_000
 _FEWEST_TRIALS = 100
 # Turns the quantile loss into a log likelihood: the density of log|z| at its quantile, over p (1 - p).
 _LOSS_SCALE = 0.229 / (_LEVEL * (1 - _LEVEL))
-_LOSS_ROUNDING = 0.04
+_LOSS_ROUNDING, _NOISE_SLACK = 0.04, 0.1
 
 
 def choose_hidden(seen: np.ndarray, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -118,12 +118,14 @@ class Calibration(Part, name="calibration"):
         features = np.vstack([hats, hats * np.clip(log_amplitude, *amplitudes)])
         # Each curve starts near zero and wanders as a random walk.
         walk = (np.eye(_KNOTS) - np.eye(_KNOTS, k=-1)) / np.r_[0.3, 0.3 * np.sqrt(np.diff(knots))][:, None]
-        penalty = np.kron(np.eye(2), walk.T @ walk)
+        # The last weight scales the noise, so that its tails are not blamed on a field that it drowns.
+        penalty = linalg.block_diag(np.kron(np.eye(2), walk.T @ walk), _NOISE_SLACK**-2)
         log_error = np.log(np.abs(error) / _Z + 1e-300)
 
         def excess_and_share(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            variance = sd**2 * np.exp(2 * np.clip(weights @ features, -20, 20))
-            return log_error - np.log(variance + noise_variance) / 2, variance / (variance + noise_variance)
+            variance = sd**2 * np.exp(2 * np.clip(weights[:-1] @ features, -20, 20))
+            total = variance + noise_variance * np.exp(2 * np.clip(weights[-1], -20, 20))
+            return log_error - np.log(total) / 2, variance / total
 
         def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
             excess, share = excess_and_share(weights)
@@ -131,13 +133,13 @@ class Calibration(Part, name="calibration"):
             outside = special.expit(excess / _LOSS_ROUNDING) - (1 - _LEVEL)
             return (
                 _LOSS_SCALE * weight @ pinball + weights @ penalty @ weights / 2,
-                penalty @ weights - _LOSS_SCALE * features @ (weight * outside * share),
+                penalty @ weights - _LOSS_SCALE * np.vstack([features * share, 1 - share]) @ (weight * outside),
             )
 
-        start = np.zeros(len(features))
+        start = np.zeros(len(penalty))
         best = optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-6}).x
         before, after = (float((excess_and_share(weights)[0] < 0).mean()) for weights in (start, best))
-        return cls(knots, best[:_KNOTS], best[_KNOTS:], amplitudes, before, after)
+        return cls(knots, best[:_KNOTS], best[_KNOTS:-1], amplitudes, before, after)
 
     def summary(self) -> dict[str, float]:
         """Coverage of the hidden data, and the factors at average amplitude beside data and deep in gaps."""

@@ -62,8 +62,13 @@ class Fitting(Generic[Data]):
 
     @property
     def weighs(self) -> bool:
-        """Whether outliers are sought by their residuals too."""
-        return self.options.is_robust and self.data.points is not None and self.data.weighs_by_residuals
+        """Whether outliers are sought by their residuals too. A model that was given need not suit the data's tails."""
+        options, is_given = (
+            self.options,
+            not (self.parameters.free or self.options.prior_param.keys() - self.options.stated),
+        )
+        wanted = options.robust or (options.is_robust and not is_given)
+        return wanted and self.data.points is not None and self.data.weighs_by_residuals
 
     def each(
         self, stage: str, task: Callable[..., Any], model: FieldModel, windows: list[StepTile], *arguments: Any

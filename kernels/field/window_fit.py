@@ -140,6 +140,12 @@ def cell_sample(data: FieldData, model: FieldModel, window: Region, most: int) -
     return rows[distances <= np.partition(distances, most)[most]]
 
 
+def spacing(data: FieldData, model: FieldModel, window: Region) -> float:
+    """The usual distance from a measured pixel to the next."""
+    pixels = np.argwhere(data.patch(window, model).seen)
+    return float(np.median(KDTree(pixels).query(pixels, 2)[0][:, 1])) if len(pixels) > 1 else 1.0
+
+
 def slope_misfit(data: FieldData, model: FieldModel, window: Region) -> np.ndarray:
     """The sum of the slopes' squared residuals, and their degrees of freedom."""
     patch = data.patch(window, model)

@@ -58,7 +58,7 @@ class Field:
         if dataset.attrs.get("upsweep_variable") in names:
             return cls.named(source, dataset.attrs["upsweep_variable"])
         helpers = {f"{name}_{suffix}" for name in names for suffix in ("sd", "dx", "dy", "samples", "break")}
-        helpers |= {PIXEL_TIME, QUALITY}
+        helpers |= {PIXEL_TIME, QUALITY, "sea", "land"}
         helpers |= {other for other in besides if isinstance(other, str)}
         return cls.named(source, the_only([name for name in names if name not in helpers] or names, source, flag))
 

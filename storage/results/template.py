@@ -238,7 +238,11 @@ class Template:
 
     @property
     def bytes(self) -> int:
-        pixel = sum(np.dtype(v.dtype).itemsize * (v.stack[1] if v.stack else 1) for v in self.variables.values())
+        pixel = sum(
+            np.dtype(v.dtype).itemsize * (v.stack[1] if v.stack else 1)
+            for name, v in self.variables.items()
+            if name != OUTLIER
+        )
         tables = sum(np.dtype(table.dtype).itemsize * math.prod(table.shape) for table in self.tables.values())
         maps = pixel * math.prod(self.layout.grid.shape) * max(1, self.layout.steps)
         return maps + tables + (self.coarse.bytes if self.coarse else 0)

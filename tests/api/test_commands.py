@@ -38,7 +38,16 @@ def test_score_by_hand(tmp_path, capsys):
         capsys.readouterr()
         assert main(["score", out, "--truth", flipped, "--json", *flags]) == 0
         scores = json.loads(capsys.readouterr().out)
-        assert list(scores) == ["n", "bias", "mae", "rmse", "crps", "interval_score", "coverage"]
+        assert list(scores) == [
+            "n",
+            "bias",
+            "mae",
+            "rmse",
+            "crps",
+            "interval_score",
+            "coverage",
+            "coverage_without_noise",
+        ]
         assert scores["n"] == known.sum()
         assert scores["bias"] == pytest.approx(error[known].mean())
         assert scores["rmse"] == pytest.approx(np.sqrt((error[known] ** 2).mean()))

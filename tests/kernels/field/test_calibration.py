@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from upsweep.core.link import Link
 from upsweep.core.mesh import Mesh
 from upsweep.core.region import Region
 from upsweep.kernels.field.amplitude import Amplitude
@@ -56,8 +57,10 @@ def test_scores_equal_their_definitions():
     one, other = error + sd * rng.normal(size=(2, 1_000_000, 3))
     crps = (np.abs(one) - np.abs(one - other) / 2).mean(axis=0).sum()
     interval = 3.919928 * 3 + 40 * (5 - 3.919928) + 40 * 1
-    expected = dict(zip(SCORES, [-3.7, 6.3, 26.09, crps, interval, 1], strict=True))
-    assert dict(zip(SCORES, score_sums(error, sd), strict=True)) == pytest.approx(expected, rel=2e-3)
+    expected = dict(zip(SCORES, [-3.7, 6.3, 26.09, crps, interval, 1, 1], strict=True))
+    assert dict(zip(SCORES, score_sums(Link(), error, sd, 0 * sd, 0 * sd), strict=True)) == pytest.approx(
+        expected, rel=2e-3
+    )
 
 
 def overlooked(field, true_noise, **named):

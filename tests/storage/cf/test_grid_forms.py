@@ -10,6 +10,7 @@ from fuzzing import RANDOMS, cases
 from hypothesis import given
 from product_replicas import day, read_points
 
+from upsweep.core.link import Link
 from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.options.cloud_fraction import CloudFractionOptions
 from upsweep.core.options.cloud_height import ViewOptions
@@ -126,6 +127,6 @@ def test_a_filter_keeps_a_models_calendar_unless_it_has_steps():
     with ExitStack() as files:
         kept, monthly = sequence(data, files), sequence(data, files, step="1M")
         assert np.diff(kept.timeline.times).tolist() == [1, 1]
-        template = sequence_template(kept.source, kept.timeline, AssimilateOptions())
+        template = sequence_template(kept.source, kept.timeline, AssimilateOptions(), Link(), outliers=False)
         np.testing.assert_array_equal(xr.decode_cf(template.coordinates).time, data.time)
     assert monthly.timeline.edges.tolist() == [day(f"2001-0{month}-01") for month in (2, 3, 4)]

@@ -33,6 +33,8 @@ ACCURACY = {
     "cloud_table": "", "fraction_accuracy": "cloud_mask/frk_modis.nc", "terrain_accuracy": "",
     "terrain_accuracy envisat": "radar", "fractal_tree accuracy": "", "fractal_tree heaton": "lst",
     "hurst_tables": "", "overlap": "", "peer_stations": "points",
+    **dict.fromkeys((f"messy_fields {part}" for part in ("transforms", "outliers", "cells", "variables")), ""),
+    "doubt grids": "", "doubt points": "", "doubt frames": "",
 }  # fmt: skip
 
 

@@ -177,7 +177,9 @@ class FieldData:
 
     def outliers_among(self, rows: np.ndarray, variances: np.ndarray) -> Outliers:
         values = self.scaling.link.back(self.scaling.offset + self.scaling.scale * (rows["value"] + rows["known"]))
-        return Outliers(rows["id"], variances, np.array([rows["y"], rows["x"], rows["time"], values]))
+        return Outliers.joined(
+            [Outliers(rows["id"], variances, np.array([rows["y"], rows["x"], rows["time"], values]))]
+        )
 
     def with_geoid_as_noise(self, data: np.ndarray, region: Region, model: FieldModel) -> np.ndarray:
         """Where the geoid's error is not solved for, it counts as noise. Neighbours share it, so it is enlarged."""

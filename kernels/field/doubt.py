@@ -35,7 +35,7 @@ _CORRELATIONS = (
 _RANGES, _SDS, _NOISES = (0.05, 3), np.geomspace(0.15, 8, 24), np.geomspace(0.004, 1.2, 24)
 # In units of a pixel's variance given its neighbours: noise that may hide in any field, or in one that shows
 # none; and detail that may hide in a rough one's noise.
-_HIDDEN_NOISE, _HIDDEN_DETAIL, _MOST_DETAIL = (0.08, 0.3), 10.0, 0.6
+_HIDDEN_NOISE, _HIDDEN_DETAIL, _BETWEEN, _MOST_DETAIL = (0.08, 0.3), 10.0, 1.0, 0.7
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,11 @@ class NoiseDoubt(Part, name="noise_doubt"):
     noise_variance: float
 
     @classmethod
-    def of(cls, model: Coefficients, pixel: tuple[float, float], spacing: float) -> NoiseDoubt:
-        """`spacing` is the distance from a measurement to the next, in pixels. Finer detail is never seen."""
+    def of(cls, model: Coefficients, pixel: tuple[float, float], spacing: float, between: bool) -> NoiseDoubt:
+        """`spacing` is the distance from a measurement to the next, in pixels. Finer detail is never seen.
+
+        Measurements that lie `between` the pixels also see detail that the grid cannot hold.
+        """
 
         def own_and_rough(side: float) -> tuple[float, float]:
             centre = 2 * (model.hxx / pixel[1] ** 2 + model.hyy / pixel[0] ** 2) / side**2
@@ -60,7 +63,11 @@ class NoiseDoubt(Part, name="noise_doubt"):
 
         own = own_and_rough(1.0)[0]
         more = max(_HIDDEN_NOISE[0] * own, _HIDDEN_NOISE[1] * own - model.noise_variance / 2)
-        return cls(_HIDDEN_DETAIL * math.prod(own_and_rough(max(spacing, 1))), more, model.noise_variance)
+        return cls(
+            _HIDDEN_DETAIL * math.prod(own_and_rough(max(spacing, 1))) + _BETWEEN * between * own,
+            more,
+            model.noise_variance,
+        )
 
     @property
     def is_large(self) -> bool:

@@ -6,6 +6,8 @@ begins at once. No model is needed to see that, so these values are set aside be
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
@@ -17,18 +19,20 @@ _LARGEST_SPIKE, _LARGEST_PATCH = 2, 300
 # A group's step, in mean differences between the neighbours around it: that of a lone value, and of a large patch.
 _LONE_STEP, _PATCH_STEP = 6.0, 3.0
 _LEVELS = 1.5 * 1.4 ** np.arange(40)
-_COMMON, _EASED, _MANY_SIDES = 0.009, 0.75, 8
+# Faults are common above this share. A step may then be smaller; and where patches are rare, theirs must be larger.
+_COMMON, _EASED, _WARY = 0.009, 0.75, 2.0
+_MANY_SIDES, _ONE_SIDED, _ISLET, _STRAY = 8, 0.25, 12, 2.0
 _DEEPEST, _STEEP_SHARE = 2.0, 0.85
 
 
 def screened(
-    places: np.ndarray, layers: np.ndarray, values: np.ndarray, variances: np.ndarray, patches: bool,
-    labels: np.ndarray | None = None, pixels: np.ndarray | None = None,
+    places: np.ndarray, layers: np.ndarray, values: np.ndarray, variances: np.ndarray,
+    patches: Literal["none", "common", "any"], labels: np.ndarray | None = None, pixels: np.ndarray | None = None,
 ) -> np.ndarray:  # fmt: skip
     """Which values are faults. Only those of one layer and label are neighbours.
 
-    `patches` also seeks groups that are too low, as cloud makes a temperature. `pixels` are whole rows and columns,
-    if the values lie on a grid.
+    `patches` tells which groups count that are too low, as cloud makes a temperature.
+    `pixels` are whole rows and columns, if the values lie on a grid.
     """
     found = np.zeros(len(values), bool)
     if len(values) < _FEWEST:
@@ -45,14 +49,29 @@ def screened(
     departures = values - _background(pixels if pixels is not None else places[:, :2] / spacing, layers, values)
     both = np.hstack([edges, edges[::-1]])
     graph = sparse.csr_array((np.tile(lengths, 2), both), shape=(len(values),) * 2)
-    searches = (-1, _LARGEST_PATCH if patches else _LARGEST_SPIKE), (1, _LARGEST_SPIKE)
+
+    def seek(sign: int, largest: int, known: np.ndarray, caution: float = 1.0) -> np.ndarray:
+        heights, count, known = sign * departures, -1, known.copy()
+        for level in usual * _LEVELS[usual * _LEVELS < heights.max()]:
+            if count != (count := (beyond := heights > level).sum()):
+                known[_faults(graph, sign * values, variances, beyond, known, usual, largest, caution)] = True
+        return known
+
+    found, largest = seek(1, _LARGEST_SPIKE, seek(-1, _LARGEST_SPIKE, found)), _LARGEST_SPIKE
+    if patches != "none" and (low := seek(-1, _LARGEST_PATCH, found) & ~found).any():
+        if low.mean() < _COMMON:
+            low = seek(-1, _LARGEST_PATCH, found, _WARY) & ~found & (patches == "any")
+        # A field that has sharp patches above its surroundings too is made that way.
+        if low.any() and (seek(1, _LARGEST_PATCH, found | low) & ~(found | low)).sum() < _ONE_SIDED * low.sum():
+            found, largest = found | low, _LARGEST_PATCH
     # Beside a gap, a step may be the start of something real. Only where faults are common is it likelier one of them.
-    for are_common in (False, True):
-        for sign, largest in searches if not are_common or found.mean() > _COMMON else ():
-            heights, count = sign * departures, -1
-            for level in usual * _LEVELS[usual * _LEVELS < heights.max()]:
-                if count != (count := (beyond := heights > level).sum()):
-                    found[_faults(graph, sign * values, variances, beyond, found, usual, largest, are_common)] = True
+    if found.mean() < _COMMON:
+        return found
+    found = seek(1, _LARGEST_SPIKE, seek(-1, largest, found, _EASED), _EASED)
+    # So is a value on an islet in a gap, which has only the background to be compared with.
+    islets = connected_components(graph[~found][:, ~found], directed=False)[1]
+    sound = departures[~found]
+    found[~found] = (np.bincount(islets)[islets] <= _ISLET) & (np.abs(sound) > _STRAY * np.quantile(np.abs(sound), 0.9))
     return found
 
 
@@ -124,7 +143,7 @@ def _background(places: np.ndarray, layers: np.ndarray, values: np.ndarray) -> n
 
 def _faults(
     graph: sparse.csr_array, values: np.ndarray, variances: np.ndarray, beyond: np.ndarray,
-    found: np.ndarray, usual: float, largest: int, are_common: bool,
+    found: np.ndarray, usual: float, largest: int, caution: float,
 ) -> np.ndarray:  # fmt: skip
     """Among the groups of neighbours that are `beyond` a level, those that begin with a step."""
     members = np.flatnonzero(beyond)
@@ -137,7 +156,7 @@ def _faults(
         return np.bincount(owners, terms, count) / np.maximum(np.bincount(owners, minlength=count), 1)
 
     out = graph[members].tocoo()
-    rim = ~beyond[out.col]
+    rim = ~(beyond | found)[out.col]
     owners, shore = groups[out.row[rim]], out.col[rim]
     steps = (values[members[out.row[rim]]] - values[shore]) / out.data[rim]
     step, sides = mean(owners, steps), np.bincount(owners, minlength=count)
@@ -148,11 +167,11 @@ def _faults(
     around = mean(owners[on.row][calm], np.minimum(differences, step[owners[on.row]] / 2)[calm])
     least = _PATCH_STEP + (_LONE_STEP - _PATCH_STEP) * np.minimum(4 / np.maximum(sides, 1), 1.5)
     np.maximum.at(tallest := np.full(count, -np.inf), groups, values[members])
-    least *= _EASED if are_common else 1
+    least *= caution
     rest = values[~(beyond | found)] if not (beyond | found).all() else values
     is_wild = tallest > rest.max() + np.ptp(rest)
     is_fault = (
-        (sides >= (1 if are_common else np.where(is_wild, 1, np.minimum(2 + 2 * sizes, _MANY_SIDES))))
+        (sides >= (1 if caution < 1 else np.where(is_wild, 1, np.minimum(2 + 2 * sizes, _MANY_SIDES))))
         & (step > least * np.maximum(np.maximum(around, usual), np.sqrt(mean(groups, variances[members]))))
         & (mean(owners, steps > step[owners] / 4) >= _STEEP_SHARE)
         & (tallest - mean(owners, values[shore]) < _DEEPEST * mean(owners, steps * out.data[rim]))

@@ -161,8 +161,10 @@ def calibrate(
         if trials is hidden_trials and (doubt := _model_doubt(fitting, model)):
             return model.having(doubt)
         if "noise_sd" not in fitting.options.stated and not (fitting.data.on_tracks or fitting.data.averages):
-            spacing = np.median(fitting.each("spacing", window_fit.spacing, model, fitting.windows.fit[:3]))
-            model = model.having(NoiseDoubt.of(model.coefficients, fitting.data.mesh.pixel, float(spacing)))
+            spacing, between = np.median(
+                fitting.each("spacing", window_fit.spacing, model, fitting.windows.fit[:3]), axis=0
+            )
+            model = model.having(NoiseDoubt.of(model.coefficients, fitting.data.mesh.pixel, spacing, between > 0))
         return model.having(Calibration.fit(np.hstack(trials(fitting, model))))
 
 

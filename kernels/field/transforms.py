@@ -47,7 +47,7 @@ class Evidence:
     @cached_property
     def sound(self) -> np.ndarray:
         """A few wild values would pass for skewness."""
-        return ~screened(self.places, self.slots, self.values, np.zeros(len(self.values)), patches=False)
+        return ~screened(self.places, self.slots, self.values, np.zeros(len(self.values)), patches="none")
 
 
 def chosen_link(evidence: Evidence, transform: str, limits: Limits | None, may_transform: bool) -> Link:
@@ -61,7 +61,7 @@ def chosen_link(evidence: Evidence, transform: str, limits: Limits | None, may_t
         raise RefusedError(f"{evidence.subject} runs from {least:g} to {most:g}, with no value inside --limits")
     known = limits or _limits(evidence)
     if transform != "auto":
-        return replace(_link(evidence, transform, _needed(evidence, transform, known)), reason="as given")
+        return replace(_link(evidence, transform, _needed(evidence, transform, known), 100), reason="as given")
     plain = _link(evidence, "none", known)
     rivals = _rivals(evidence, known, limits is None) if may_transform else []
     kept = evidence.sound if rivals else None
@@ -140,15 +140,18 @@ def _rivals(evidence: Evidence, known: Limits, may_add_limit: bool) -> list[Link
     return [_link(evidence, kind, (low, high)) for kind in kinds if low == 0 or (kind == "logit" and most <= high)]
 
 
-def _link(evidence: Evidence, kind: str, limits: Limits) -> Link:
-    """Values are rounded, so one on a limit stands for all that are nearer to it than to the next."""
+def _link(evidence: Evidence, kind: str, limits: Limits, reach: float = 1.0) -> Link:
+    """Values are rounded, so one on a limit stands for all that are nearer to it than to the next.
+
+    A logarithm holds up to `reach` times the greatest value.
+    """
     (low, high), (least, most) = limits, evidence.span
     everything = np.r_[evidence.values, list(evidence.extremes)]
     inside = everything[(everything > low) & (everything < high)]
     first, last = (inside.min(), inside.max()) if len(inside) else [(max(low, least) + min(high, most)) / 2] * 2
     floor = (low + first) / 2 if least <= low else low + (first - low) / 100 if kind in ("log", "logit") else low
     ceiling = (high + last) / 2 if most >= high else high - (high - last) / 100 if kind == "logit" else high
-    straight = low + 3 * (last - low) if kind == "log" else math.inf
+    straight = low + reach * (last - low) if kind == "log" else math.inf
     return Link(kind, low, high, floor, ceiling, straight)
 
 

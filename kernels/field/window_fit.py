@@ -67,7 +67,7 @@ def screen(data: FieldData, model: FieldModel, window: Region, lasting: np.ndarr
     places = np.column_stack([rows["y"], (rows["x"] - rows["x"].mean()) * mesh.zonal[nearest[0]]])
     find = partial(
         screening.screened, places, rows["group"] * (pixels is not None), variances=rows["variance"], pixels=pixels,
-        patches=quantity.is_temperature or not quantity.units,
+        patches="any" if quantity.is_temperature else "none" if quantity.units or quantity.is_amount else "common",
         labels=data.labels_at(rows),
     )  # fmt: skip
     found = find(rows["value"] + rows["known"]) & window.holds(*mesh.cells_of(rows["y"], rows["x"]))
@@ -122,12 +122,14 @@ def _without_passes(model: FieldModel) -> FieldModel:
     return model.having(Tracks(0.0, model.rossby))
 
 
-def _is_image(data: FieldData, rows: np.ndarray) -> bool:
+def _on_pixels(data: FieldData, rows: np.ndarray) -> bool:
     (y, x), mesh = data.mesh.nearest(rows["y"], rows["x"]), data.mesh
-    on_pixels = max(np.abs(mesh.y[y] - rows["y"]).max(), np.abs(mesh.x[x] - rows["x"]).max()) < 0.05
-    return bool(
-        on_pixels and screening.is_dense(np.column_stack([y, x]), np.unique(rows["group"], return_inverse=True)[1])
-    )
+    return bool(max(np.abs(mesh.y[y] - rows["y"]).max(), np.abs(mesh.x[x] - rows["x"]).max()) < 0.05)
+
+
+def _is_image(data: FieldData, rows: np.ndarray) -> bool:
+    pixels, layers = data.mesh.nearest(rows["y"], rows["x"]), np.unique(rows["group"], return_inverse=True)[1]
+    return _on_pixels(data, rows) and screening.is_dense(np.column_stack(pixels), layers)
 
 
 def cell_sample(data: FieldData, model: FieldModel, window: Region, most: int) -> np.ndarray:
@@ -140,10 +142,12 @@ def cell_sample(data: FieldData, model: FieldModel, window: Region, most: int) -
     return rows[distances <= np.partition(distances, most)[most]]
 
 
-def spacing(data: FieldData, model: FieldModel, window: Region) -> float:
-    """The usual distance from a measured pixel to the next."""
-    pixels = np.argwhere(data.patch(window, model).seen)
-    return float(np.median(KDTree(pixels).query(pixels, 2)[0][:, 1])) if len(pixels) > 1 else 1.0
+def spacing(data: FieldData, model: FieldModel, window: Region) -> tuple[float, bool]:
+    """The usual distance from a measured pixel to the next, and whether the measurements lie between the pixels."""
+    patch = data.patch(window, model)
+    if len(pixels := np.argwhere(patch.seen)) < 2:
+        return 1.0, False
+    return float(np.median(KDTree(pixels).query(pixels, 2)[0][:, 1])), not _on_pixels(data, patch.data)
 
 
 def slope_misfit(data: FieldData, model: FieldModel, window: Region) -> np.ndarray:

@@ -104,7 +104,7 @@ class SequenceSteps:
     def weigh_frames(self, fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:
         """As every later frame will be."""
         frames, model = range(len(fitting.data.times)), model.without(Censored)
-        if fitting.censors or len(self.found[-1].ids):
+        if fitting.censors:
             self.found.append(
                 weigh(fitting.mapper, fitting.data, model, frames, self.options.is_robust, fitting.censors)
             )

@@ -32,7 +32,11 @@ def weigh_frames(data: SequenceData, model: FieldModel, frames: list[int], scree
     for frame in frames:
         own = replace(data, weights=None).in_slot(frame)
         vars(own)["arrays"] = data.arrays
-        found.append(screen(own, model, data.whole, data.arrays.get("lasting")) if screens else Outliers.joined([]))
+        found.append(
+            screen(replace(own, background=None), model, data.whole, data.arrays.get("lasting"))
+            if screens
+            else Outliers.joined([])
+        )
         parts: list[Part] = [found[-1]]
         if censors and (patch := own.patch(data.whole, model.having(found[-1]))).data["side"].any():
             rows = settled(patch, model.coefficients, _STAND_IN_ROUNDS)[0].data

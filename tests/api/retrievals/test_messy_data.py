@@ -59,6 +59,15 @@ def test_a_filter_sets_cloud_aside_but_keeps_a_lake_that_stays(tmp_path):
     assert rms((result.t - truth + lake)[:, 20:24, 12:17]) < 0.3
 
 
+def test_a_filter_that_sets_values_aside_equals_one_that_never_had_them():
+    _, seen, cold = sea((2, 24, 140))
+    options = QUICK | {"param": {"timescale_days": 3, "diffusivity": 0, "level_sd": 0.1}}
+    result = upsweep.assimilate(image(seen - cold, units="K"), **options)
+    without = image(np.where(result.outlier, np.nan, seen - cold), units="K")
+    assert result.outlier.sum() > 60
+    assert rms(result.t - upsweep.assimilate(without, robust=False, **options).t) < 2e-3
+
+
 def test_wild_stations_are_found_and_do_not_pass_for_skewness():
     table = stations(60)
     table["z"] = 20 + 6 * waves(table)

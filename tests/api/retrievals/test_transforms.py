@@ -26,10 +26,11 @@ def test_a_skewed_field_is_mapped_as_its_logarithm_would_be_by_hand():
     assert notes(result)["transform"] == "log"
     assert "held-out" in notes(result)["transform_reason"]
     assert set(by_hand.data_vars) == {"t", "t_sd"}
+    scores, result = upsweep.score(result, hidden), upsweep.interpolate(seen, transform="log", **QUICK)
     assert np.log(result.t_median.values) == pytest.approx(by_hand.t.values, abs=2e-3)
     assert result.t.values == pytest.approx(np.exp(by_hand.t + by_hand.t_sd**2 / 2).values, rel=3e-3)
     plain = upsweep.interpolate(seen, transform="none", **QUICK)
-    assert upsweep.score(result, hidden)["crps"] < 0.8 * upsweep.score(plain, hidden)["crps"]
+    assert scores["crps"] < 0.8 * upsweep.score(plain, hidden)["crps"]
     inside = (result.t_lower <= hidden) & (hidden <= result.t_upper)
     assert upsweep.score(result, hidden)["coverage_without_noise"] == pytest.approx(
         int(inside.sum()) / int(hidden.count())

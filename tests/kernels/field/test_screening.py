@@ -7,7 +7,7 @@ from upsweep.kernels.field.screening import screened
 SHAPE = 80, 80
 
 
-def faults(values, patches=True, scattered=False, sd=0.0):
+def faults(values, patches="any", scattered=False, sd=0.0):
     pixels = np.argwhere(np.isfinite(values))
     found, flat = np.zeros(values.shape, bool), np.zeros(len(pixels))
     places = pixels + np.random.default_rng(0).uniform(-0.2, 0.2, pixels.shape) * scattered
@@ -44,8 +44,9 @@ def test_a_front_a_plateau_a_pit_in_other_quantities_and_a_stated_error_stay(sea
     block = np.zeros(SHAPE)
     block[20:26, 20:26] = 3
     assert not faults(sea + block).any()
-    assert not faults(sea - block, patches=False).any()
+    assert not faults(sea - block, patches="none").any()
     assert not faults(sea - block, sd=2.0).any()
+    assert not faults(sea - block + block[::-1]).any()
 
 
 def test_a_step_beside_a_gap_stays_unless_it_is_wild(sea):

@@ -33,6 +33,7 @@ nav:
       - clusters.md
       - campaigns.md
   - More on fields:
+      - fields.md
       - models.md
       - method.md
       - surfaces.md

@@ -36,7 +36,9 @@ def link_for(source: FieldSource, options: FieldOptions) -> Link:
     )  # fmt: skip
     # Amounts that are given are in the data's own units.
     may_transform = options.param.keys().isdisjoint((*AMOUNTS, "level_sd"))
-    return chosen_link(evidence, options.transform, options.limit_values, may_transform)
+    return chosen_link(
+        evidence, options.transform, options.limit_values, may_transform, options.params_from is not None
+    )
 
 
 def regression_for(source: FieldSource, link: Link) -> Regression | None:

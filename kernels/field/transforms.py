@@ -50,7 +50,9 @@ class Evidence:
         return ~screened(self.places, self.slots, self.values, np.zeros(len(self.values)), patches="none")
 
 
-def chosen_link(evidence: Evidence, transform: str, limits: Limits | None, may_transform: bool) -> Link:
+def chosen_link(
+    evidence: Evidence, transform: str, limits: Limits | None, may_transform: bool, is_inherited: bool
+) -> Link:
     """Unless it `may_transform`, auto finds only the limits."""
     quantity, (least, most) = evidence.quantity, evidence.span
     if transform == "circular" or (transform == "auto" and limits is None and _is_direction(evidence)):
@@ -61,7 +63,10 @@ def chosen_link(evidence: Evidence, transform: str, limits: Limits | None, may_t
         raise RefusedError(f"{evidence.subject} runs from {least:g} to {most:g}, with no value inside --limits")
     known = limits or _limits(evidence)
     if transform != "auto":
-        return replace(_link(evidence, transform, _needed(evidence, transform, known), 100), reason="as given")
+        return replace(
+            _link(evidence, transform, _needed(evidence, transform, known), 1 if is_inherited else 100),
+            reason="as given",
+        )
     plain = _link(evidence, "none", known)
     rivals = _rivals(evidence, known, limits is None) if may_transform else []
     kept = evidence.sound if rivals else None

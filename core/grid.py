@@ -129,7 +129,7 @@ class Grid:
         if not self.spherical:
             return Mesh(y, x, np.ones(len(y)), (height / unit, width / unit))
         poles = (-90 - self.y.positions[0]) / unit, (90 - self.y.positions[0]) / unit
-        period = max(360 / unit, x[-1] + 0.02 * (x[-1] - x[-2])) if self.wraps else None
+        period = max(360 / unit, x[-1] + 0.002 * (x[-1] - x[-2])) if self.wraps else None
         return Mesh(y, x, zonal_factors(y, poles), (height / unit, width / unit), poles, period)
 
     def on_mesh(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -103,7 +103,7 @@ def terms(patch: Patch, model: Coefficients, trend: np.ndarray | None = None, ti
     smooth = np.concatenate([solved[:1], patch.regressors - solved[1:]])
     residual = footprints.sample(solved)
     residual[0] = np.r_[patch.data["value"], patch.slopes["value"]] - residual[0]
-    gram = dot(smooth, stencils.multiply(system.precision, smooth)) + dot(residual, weight * residual)
+    gram = dot(smooth, system.prior.times(system.precision, smooth)) + dot(residual, weight * residual)
     design = dot(known := footprints.sample(patch.regressors), known)
     if trend is None:
         trend = _trend_covariance(design, gram)[0] @ gram[1:, 0]

@@ -150,7 +150,7 @@ class System:
         self.weights = 1 / (patch.data["variance"] + patch.data["extra_variance"] + model.noise_variance)
         self.information = self.precision.copy()
         self.footprints.add_information(self.information, self.weights)
-        pulls = stencils.multiply(self.precision, patch.regressors)
+        pulls = self.prior.times(self.precision, patch.regressors)
         self.vectors = np.concatenate([[self.footprints.spread(self.weights * patch.data["value"])], pulls])
         places, labels = (
             patch.mesh.nearest(patch.slopes["y"], patch.slopes["x"]),

@@ -106,6 +106,11 @@ class Prior:
     def precision(self) -> np.ndarray:
         return self._combine(self.model.bending, self.model.tension, self.model.mass)
 
+    def times(self, precision: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """The `precision` times each of a stack. A level feels only the mass, which rounding in thin cells would drown."""
+        level = fields[:, :1, :1]
+        return np.asarray(stencils.multiply(precision, fields - level) + level * self._diagonal(*self.model[:3]))
+
     def derivatives(self) -> Iterator[np.ndarray]:
         """The precision's derivative in each coefficient but the noise; zero for a term that is absent."""
         for present in np.diag([float(bool(term)) for term in self.model[:3]]):
@@ -180,10 +185,14 @@ class Prior:
         stencil = self._sized(tension * self._weighted_laplacian)
         if bending:
             stencil += stencils.sandwich(self._laplacian, bending * self._weight / self._area, self._laplacian)
-        stencil[0] += self._mass_of(bending, tension, mass) * self._weight * self._mass
-        if self._pin:
-            stencil[0, *self._pin] += (bending + tension) * self._weight[self._pin]
+        stencil[0] += self._diagonal(bending, tension, mass)
         return stencil
+
+    def _diagonal(self, bending: float, tension: float, mass: float) -> np.ndarray:
+        diagonal = self._mass_of(bending, tension, mass) * self._weight * self._mass
+        if self._pin:
+            diagonal[self._pin] += (bending + tension) * self._weight[self._pin]
+        return np.asarray(diagonal)
 
     def _sized(self, stencil: np.ndarray) -> np.ndarray:
         return stencils.widened(stencil) if self.model.radius == 2 else stencil

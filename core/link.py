@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,7 @@ class Link:
     ceiling: float = math.inf
     straight: float = math.inf
     reason: str = ""
-    # For a field whose result must have all that its neighbours in a store have.
+    # For a field without limits, in a store whose other levels or frames have some.
     has_quantiles: bool = False
 
     @property
@@ -56,7 +56,8 @@ class Link:
             float(value) if math.isfinite(value) else None
             for value in (self.low, self.high, self.floor, self.ceiling, self.straight)
         )
-        return {"transform": self.kind, "transform_reason": self.reason, "limits": [low, high], "link_edges": edges}
+        notes = {"transform": self.kind, "transform_reason": self.reason, "limits": [low, high], "link_edges": edges}
+        return notes | ({"has_quantiles": True} if self.has_quantiles else {})
 
     @classmethod
     def of_notes(cls, notes: Mapping[str, Any]) -> Link:
@@ -64,7 +65,20 @@ class Link:
             return cls()
         pairs = zip((*notes["limits"], *notes["link_edges"]), (-1, 1, -1, 1, 1), strict=True)
         low, high, floor, ceiling, straight = (sign * math.inf if v is None else float(v) for v, sign in pairs)
-        return cls(notes["transform"], low, high, floor, ceiling, straight, notes["transform_reason"])
+        kind, reason = notes["transform"], notes["transform_reason"]
+        return cls(kind, low, high, floor, ceiling, straight, reason, "has_quantiles" in notes)
+
+    def admitting(self, values: Collection[float]) -> Link | None:
+        """Without the limits that these values break. None if the transform rests on one of those."""
+        if self.is_plain or self.kind == "circular" or not values:
+            return self
+        link, slack = self, 1e-6 * max(map(abs, values))
+        if min(values) < self.low - slack:
+            link = replace(link, low=-math.inf, floor=-math.inf, has_quantiles=True)
+        if max(values) > self.high + slack:
+            link = replace(link, high=math.inf, ceiling=math.inf, has_quantiles=True)
+        holds = {"none": True, "logit": link is self}.get(self.kind, link.low == self.low)
+        return link if holds else None
 
     def sides(self, values: np.ndarray) -> np.ndarray:
         """-1 for a value that is censored below, 1 for one above, and otherwise 0."""
@@ -110,7 +124,16 @@ class Link:
             return transformed
         least, most = self.forward([self.floor, self.ceiling])
         inside = self._inverse(np.clip(transformed, least, most))
-        return np.where(transformed <= least, self.low, np.where(transformed >= most, self.high, inside))
+        return np.where(transformed <= least, self.low, np.where(transformed >= most, self.high, inside)).clip(
+            self.low, self.high
+        )
+
+    def anchored(self, mean: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """When its sd grows by a factor, a mean beyond a limit moves out as far, and so is no less sure."""
+        if self.is_plain:
+            return mean
+        inside = np.clip(mean, *self.forward([self.floor, self.ceiling]))
+        return np.asarray(inside + factor * (mean - inside))
 
     def moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The field's mean and sd, from those on the transformed scale."""

@@ -100,6 +100,14 @@ class Scaling:
         """They are the last regressors."""
         return int((self.columns > 2).sum())
 
+    @property
+    def edges(self) -> tuple[float, float]:
+        """Where values begin to be censored, in the kernels' units."""
+        if self.link.is_plain:
+            return -np.inf, np.inf
+        low, high = (self.link.forward([self.link.floor, self.link.ceiling]) - self.offset) / self.scale
+        return float(low), float(high)
+
     def to_kernel(self, parameters: Mapping[str, float]) -> dict[str, float]:
         return {name: value / self._unit(name) for name, value in parameters.items()}
 

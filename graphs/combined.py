@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from upsweep.core.link import NOISES, Link
+from upsweep.core.messages import say
 from upsweep.core.priors import AMOUNTS
 from upsweep.graphs.executors import Executor
 from upsweep.graphs.job import Job, Needs
@@ -39,6 +40,7 @@ class Combined:
     fields: dict[str, Field]
     recipes: dict[str, Recipe]
     samples: int
+    quiet: bool
 
     def needs(self) -> Needs:
         return needs_of_all([each.job.needs() for each in self.fields.values()])
@@ -74,6 +76,9 @@ class Combined:
             name: _notes(name, recipe, [drafts[part] for part in recipe.parts], store)
             for name, recipe in self.recipes.items()
         }
+        for name, own in notes.items():
+            if count := own["fit"].get("outliers"):
+                say(f"Outliers of {name}: {count:,}, listed in upsweep_outliers; --no-robust keeps them", self.quiet)
         first = dict(next(iter(notes.values())))
         if len(notes) > 1:
             each = {name: own["fit"] | {"parameters": own["parameters"]} for name, own in notes.items()}

@@ -63,14 +63,15 @@ def plan_fit(source: FieldSource, options: Chosen) -> tuple[Chosen, Scaling, Win
     scaling = replace(scaling, link=link, regression=regression)
     windows = replace(windows, censored=bool(link.sides(np.array(list(survey.extremes))).any()))
     usable = survey.count if source.scatter is None else windows.count
-    if set(free) - {"angle"} and usable < _FEWEST_TO_FIT + len(scaling.names) * len({w.step for w in windows.fit}):
+    least = _FEWEST_TO_FIT + len(scaling.names) * len({w.step for w in windows.fit})
+    if set(free) - {"angle"} and usable < least:
         coarse = usable < survey.count
         advice = f"give a finer --resolution{' or a longer --step' * bool(options.step)}, or " * coarse
         if coarse and np.diag(survey.covariance)[1:3].max() < 1e-20:
             advice = "all its values are at one place, so "
         raise TooLittleDataError(
             f"{subject} has {usable} {'measured pixels' if coarse else 'valid values'}, too few to fit "
-            f"{', '.join(free)}; {advice}fix those with --param NAME=VALUE or --params-from"
+            f"{', '.join(free)}, which takes {least}; {advice}fix those with --param NAME=VALUE or --params-from"
         )
     return options, scaling, windows
 
@@ -146,7 +147,12 @@ def record_model(model: FieldModel, scaling: Scaling, name: str, quiet: bool, dr
             "--param noise_sd would narrow it",
             quiet,
         )
-    draft.annotate({"upsweep_parameters": json.dumps(model.parameters), "upsweep_fit": json.dumps(model.notes)})
+    draft.annotate(
+        {
+            "upsweep_parameters": json.dumps(model.parameters),
+            "upsweep_fit": json.dumps(model.notes | scaling.link.notes()),
+        }
+    )
     for suffix, attrs in scaling.link.noise_attrs(model.parameters, scaling.offset).items():
         draft.annotate(attrs, name + suffix)
 

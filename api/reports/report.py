@@ -45,8 +45,8 @@ def report(result: Any, out: Any = None, **options: Any) -> str | None:
     if campaign := campaign_at(result):
         if not target or is_picture:
             raise RefusedError(f"{Location.of(result)}: a campaign's report is a page; give an output in .html")
-        if chosen.data or chosen.frame or chosen.level:
-            raise RefusedError("--data, --frame and --level are for one result; drop them for a campaign")
+        if chosen.data or chosen.frame or chosen.level or chosen.var:
+            raise RefusedError("--var, --data, --frame and --level are for one result; drop them for a campaign")
         folder = target.parent / f"{Path(target.name).stem}_pages"
 
         def publish(number: int, levels: list[Result]) -> str:
@@ -56,7 +56,7 @@ def report(result: Any, out: Any = None, **options: Any) -> str | None:
         content: str | bytes = index_of(*campaign, chosen.pages, publish)
     else:
         with ExitStack() as files:
-            levels = Result.each_of(open_one(result, files))
+            levels = Result.each_of(open_one(result, files), chosen.var)
             if (chosen.level or 0) > len(levels):
                 raise RefusedError(f"{levels[0].source}: its last level is number {len(levels)}; give a lower --level")
             levels = [levels[chosen.level - 1]] if chosen.level else levels

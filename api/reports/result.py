@@ -68,9 +68,11 @@ class Result:
     level: Level | None = None
 
     @classmethod
-    def each_of(cls, source: Source) -> list[Result]:
+    def each_of(cls, source: Source, var: str | None = None) -> list[Result]:
         """One for each level."""
-        return [replace(cls.of(one), level=level) for level, one in levels_of(source)] or [cls.of(source)]
+        return [replace(cls.of(_about(one, var)), level=level) for level, one in levels_of(source)] or [
+            cls.of(_about(source, var))
+        ]
 
     @classmethod
     def of(cls, source: Source) -> Result:
@@ -159,3 +161,23 @@ class Result:
 
 def _band_count(dataset: xr.Dataset, name: str) -> int:
     return next(step for step in count() if f"{name}_{step}" not in dataset.data_vars)
+
+
+def _about(source: Source, var: str | None) -> Source:
+    """A result of several variables, as that of one."""
+    attrs = source.dataset.attrs
+    if var in (None, attrs.get("upsweep_variable")):
+        return source
+    try:
+        every, options = json.loads(attrs["upsweep_fit"])["variables"], json.loads(attrs["upsweep_options"])
+        own = {
+            "parameters": every[var].pop("parameters"),
+            "fit": every[var],
+            "options": options | {"var": var, "input_var": var},
+        }
+    except (KeyError, TypeError, ValueError):
+        raise RefusedError(f"{source}: it has no map of {var!r} among several; check --var, or drop it") from None
+    own = {f"upsweep_{kind}": json.dumps(notes) for kind, notes in own.items()}
+    return replace(
+        source, dataset=source.dataset.assign_attrs(own | {"upsweep_variable": var, "title": f"{var}, interpolated"})
+    )

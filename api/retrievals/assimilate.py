@@ -18,7 +18,7 @@ from upsweep.core.units import units_differ
 from upsweep.graphs.assimilate import Assimilation, require_size
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
 from upsweep.lifecycle import Plan, Request
-from upsweep.retrievals.fields import provenance, tell_of, with_parameters_settled
+from upsweep.retrievals.fields import admitted, provenance, tell_of, with_parameters_settled
 from upsweep.retrievals.variables import Opened, plan_variables
 from upsweep.storage.inputs.coast import is_own_barrier
 from upsweep.storage.inputs.field_source import FieldSource, column_mask
@@ -134,6 +134,7 @@ def _with_whole_model(sequence: Sequence, chosen: AssimilateOptions, files: Exit
         or _other_parameter(chosen, attrs)
         or past.scaling.covariate_count
         or past.scaling.regression
+        or (not past.options["limits"] and past.scaling.link.admitting(source.survey.extremes) != past.scaling.link)
         or chosen.barrier is not None
         or (Extra.BARRIER in past.maps and not (is_own_barrier(past.maps) and Extra.BARRIER in source.extras))
         or not past.scaling.grid.matches(source.grid)
@@ -192,6 +193,11 @@ def _appended(
         return None
     tell_of(source, chosen.quiet)
     say(f"Carrying the filter on from frame {sequence.first + 1} to {count}", chosen.quiet)
+    if not chosen.limits:
+        advice = "run all granules again with --overwrite in place of --append"
+        past = replace(
+            past, scaling=replace(past.scaling, link=admitted(past.scaling.link, source, str(location), advice))
+        )
     memory = replace(past, maps=sequence.maps(), timeline=sequence.timeline, last_rows=sequence.last_rows())
     job, (recipe, stamp) = (
         Assimilation(chosen, source, memory, sequence.first),

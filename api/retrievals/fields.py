@@ -52,10 +52,25 @@ def tell_of(source: FieldSource, quiet: bool) -> None:
 
 
 def tell_of_link(source: FieldSource, link: Link, quiet: bool) -> None:
-    if not link.is_plain:
+    if link.kind == "circular":
+        say(
+            f"{source.subject} is taken for a direction, with a turn of {link.high - link.low:.4g}; see --transform",
+            quiet,
+        )
+    elif not (link.is_plain or link.has_quantiles):
         ends = [f"{word} {end:g}" for word, end in (("from", link.low), ("up to", link.high)) if math.isfinite(end)]
         scale = f", and is mapped on a {link.kind} scale" * (link.kind != "none")
         say(f"{source.subject} is taken to run {' '.join(ends)}{scale}; --limits and --transform change that", quiet)
+
+
+def admitted(link: Link, source: FieldSource, owner: str, advice: str) -> Link:
+    """A limit that earlier data suggested must not cut off later ones."""
+    if not (wider := link.admitting(extremes := source.survey.extremes)):
+        raise RefusedError(
+            f"{source.subject} runs from {min(extremes):g} to {max(extremes):g}, and {owner} is on a {link.kind} scale "
+            f"from {link.low:g} to {link.high:g}; {advice}"
+        )
+    return wider
 
 
 def field_plan(
@@ -171,6 +186,7 @@ def _with_inherited(chosen: Chosen, given: dict[str, Any], ours: FieldSource) ->
     # The scale is theirs, but which values lie on its limits is for these data to tell.
     scale: dict[str, Any] = {"transform": link.kind}
     if link.kind != "none" and chosen.limits is None:
+        link = admitted(link, ours, str(source), "drop --params-from, or give --limits to censor those values")
         scale["limits"] = link.low, link.high
     checked = type(chosen).parse(given | scale | {"prior": prior, "param": inherited | chosen.param})
     return checked.model_copy(update={"param": chosen.param}).inheriting(inherited)

@@ -120,7 +120,12 @@ def _plan_level(request: Request, names: list[Any], open_field: Callable[[Reques
                 (name, partner, key), link, slope, _MORE_PLACES * rest.survey.count >= each.source.survey.count
             )
             say(f"{each.source.subject} is informed by {partner!r}", request.options.quiet)
-    return _joined(request, Combined(fields, recipes, request.options.samples), templates, opened[0].source.subject)
+    return _joined(
+        request,
+        Combined(fields, recipes, request.options.samples, request.options.quiet),
+        templates,
+        opened[0].source.subject,
+    )
 
 
 def _partner(

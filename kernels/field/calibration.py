@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, ndimage, optimize, spatial, special
 
-from upsweep.kernels.field.censoring import drawn_errors, is_foregone, settled
+from upsweep.kernels.field.censoring import drawn_errors, settled
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.parts import Part
 from upsweep.kernels.field.patch import Patch
@@ -21,6 +21,9 @@ from upsweep.kernels.field.prior import Coefficients
 
 # The hidden data took part in the fit, which flatters their coverage by about half a point.
 _LEVEL, _Z = 0.955, 1.959964
+# The field's limits, in the kernels' units.
+Edges = tuple[float, float]
+NO_EDGES = -np.inf, np.inf
 _KNOTS, _ROUNDS = 6, 3
 _MOST_HIDDEN = 0.4
 _LONE_TRIALS = 1000
@@ -55,15 +58,17 @@ def _opened(gaps: np.ndarray, radius: float) -> np.ndarray:
     return ndimage.distance_transform_edt(~centres) <= radius if centres.any() else centres
 
 
-def trials(visible: Patch, hidden: np.ndarray, model: Coefficients, rng: np.random.Generator) -> np.ndarray:
+def trials(
+    visible: Patch, hidden: np.ndarray, model: Coefficients, rng: np.random.Generator, edges: Edges = NO_EDGES
+) -> np.ndarray:
     """Predict the hidden observations from the visible ones, and tabulate the errors."""
     visible, posterior = settled(visible, model, _ROUNDS)
-    return tabulated(visible, hidden, posterior.mean, posterior.covariance, model.noise_variance, rng)
+    return tabulated(visible, hidden, posterior.mean, posterior.covariance, model.noise_variance, rng, edges)
 
 
 def tabulated(
     visible: Patch, hidden: np.ndarray, mean: np.ndarray, covariance: np.ndarray, noise_variance: float,
-    rng: np.random.Generator,
+    rng: np.random.Generator, edges: Edges = NO_EDGES,
 ) -> np.ndarray:  # fmt: skip
     """Of a posterior on the patch with its margin. Rows: error, sd, noise variance, log amplitude, weight."""
     unseen, footprints = (
@@ -86,7 +91,8 @@ def tabulated(
             1 / ((1 + depth**2) * unseen.pixel_sums())[unseen.nearest],
         ]
     )
-    table = table[:, ~is_foregone(hidden, predicted, variance + noise)]
+    # Beyond a limit the factor stretches the estimate too, so that a dry place stays as surely dry.
+    table = table[:, (predicted + hidden["known"] > edges[0]) & (predicted + hidden["known"] < edges[1])]
     if table.shape[1] > _TRIALS_KEPT:
         table[4] *= table.shape[1] / _TRIALS_KEPT
         table = table[:, rng.choice(table.shape[1], _TRIALS_KEPT, replace=False)]

@@ -102,8 +102,3 @@ def drawn_errors(
     chances = special.log_ndtr(-sides * errors[on] / sds) + np.log1p(-rng.random(len(on)))
     errors[on] = -sides * sds * special.ndtri_exp(chances)
     return np.asarray(errors)
-
-
-def is_foregone(hidden: np.ndarray, predicted: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Censored values that were all but sure to be so. Their drawn errors would only repeat the model."""
-    return np.asarray(hidden["side"] * (predicted - hidden["value"] + hidden["shift"]) > 2 * np.sqrt(variance))

@@ -14,7 +14,6 @@ from upsweep.core.region import Region
 from upsweep.kernels.field.barrier import Barrier
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.prior import FIRST_PIXEL, Coefficients, Pin, Prior
-from upsweep.kernels.tree import stencil as stencils
 
 INSIDE_MARGIN = (slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN))
 

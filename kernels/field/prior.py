@@ -107,7 +107,7 @@ class Prior:
         return self._combine(self.model.bending, self.model.tension, self.model.mass)
 
     def times(self, precision: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        """The `precision` times each of a stack. A level feels only the mass, which rounding in thin cells would drown."""
+        """The `precision` times each of a stack. A level feels only the mass, which rounding would drown."""
         level = fields[:, :1, :1]
         return np.asarray(stencils.multiply(precision, fields - level) + level * self._diagonal(*self.model[:3]))
 

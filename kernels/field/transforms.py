@@ -23,8 +23,9 @@ _FARTHEST, _APPROACH = 3.0, 0.5
 _FEWEST_ON_A_LIMIT, _PILE = 5, 4
 _TARGETS = 1500
 # A transform must gain so much in the log score of a value, and so many standard errors. No value counts for more.
-_LEAST_GAIN, _SURE_GAIN, _MOST_GAIN = 0.01, 2.0, 3.0
-_FREEDOM = 6
+_LEAST_GAIN, _LIKELY_GAIN, _SURE_GAIN, _MOST_GAIN = 0.01, 0.3, 2.0, 3.0
+_FREEDOM, _WILD_TAIL = 6, 0.15
+_FEWEST_INSIDE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +56,10 @@ def chosen_link(
 ) -> Link:
     """Unless it `may_transform`, auto finds only the limits."""
     quantity, (least, most) = evidence.quantity, evidence.span
-    if transform == "circular" or (transform == "auto" and limits is None and _is_direction(evidence)):
-        low = -quantity.turn / 2 if least < 0 else 0.0
-        low, high = limits if limits and math.isfinite(sum(limits)) else (low, low + quantity.turn)
+    if transform == "circular" or (transform == "auto" and limits is None and quantity.is_direction(least, most)):
+        turn = quantity.turn(least, most)
+        low = -turn / 2 if least < 0 else 0.0
+        low, high = limits if limits and math.isfinite(sum(limits)) else (low, low + turn)
         return Link("circular", low, high, reason="as given" if transform == "circular" else "it is a direction")
     if limits and not (least < limits[1] and most > limits[0]):
         raise RefusedError(f"{evidence.subject} runs from {least:g} to {most:g}, with no value inside --limits")
@@ -68,6 +70,11 @@ def chosen_link(
             reason="as given",
         )
     plain = _link(evidence, "none", known)
+    if not plain.is_plain and (plain.sides(evidence.values) == 0).sum() < _FEWEST_INSIDE:
+        floor, ceiling = np.nextafter(known, _OPEN).tolist()
+        return replace(
+            plain, floor=floor, ceiling=ceiling, reason="too few values lie inside the limits to censor the others"
+        )
     rivals = _rivals(evidence, known, limits is None) if may_transform else []
     kept = evidence.sound if rivals else None
     pilot = rivals and Pilot.of(evidence.places[kept], evidence.slots[kept], _TARGETS)
@@ -75,17 +82,14 @@ def chosen_link(
         return replace(plain, reason="no other was in question")
     base, *others = (_log_scores(pilot, link, evidence.values[kept]) for link in (plain, *rivals))
     gains = np.clip(np.array(others) - base, -_MOST_GAIN, _MOST_GAIN)
-    best = int(gains.mean(axis=1).argmax())
+    # The logarithm of a field that reaches its limit has a wild tail, which costs more in a gap than it shows here.
+    handicaps = [_WILD_TAIL * (link.kind == "log" and least <= link.low) for link in rivals]
+    best = int((gains.mean(axis=1) - handicaps).argmax())
     gain, error = gains[best].mean(), gains[best].std() / math.sqrt(len(base))
     # Where there is a limit anyway, a transform adds no assumption.
-    if gain < max(_LEAST_GAIN, error * _SURE_GAIN * plain.is_plain):
+    if gain < max(_LEAST_GAIN, error * (_SURE_GAIN if plain.is_plain else _LIKELY_GAIN)):
         return replace(plain, reason=f"{rivals[best].kind} did not predict held-out values clearly better")
     return replace(rivals[best], reason=f"its log score on held-out values is better by {gain:.2f} ± {error:.2f} each")
-
-
-def _is_direction(evidence: Evidence) -> bool:
-    (least, most), turn = evidence.span, evidence.quantity.turn
-    return evidence.quantity.is_direction and least >= -turn / 1.99 and most <= turn * 1.01 and least < most
 
 
 def _limits(evidence: Evidence) -> Limits:
@@ -93,8 +97,10 @@ def _limits(evidence: Evidence) -> Limits:
     quantity, (least, most), reach = evidence.quantity, evidence.span, _FARTHEST * evidence.sd
     lows, highs = ([limit] for limit in evidence.stated_range)
     whole = 100.0 if quantity.is_percentage or most > 1 else 1.0
-    lows += [0.0] * quantity.is_amount + _piled(evidence, 1)
-    highs += [whole] * (least >= 0 and (quantity.is_share or evidence.extremes[whole] >= _FEWEST_ON_A_LIMIT))
+    is_full = len(evidence.extremes) >= 8 and most == whole and evidence.extremes[whole] >= _FEWEST_ON_A_LIMIT
+    is_share = least >= 0 and (quantity.is_share or is_full)
+    lows += [0.0] * (quantity.is_amount or is_share) + _piled(evidence, 1)
+    highs += [whole] * is_share
     highs += _piled(evidence, -1)
     slack = 1e-6 * (most - least)
     return (
@@ -119,8 +125,8 @@ def _needed(evidence: Evidence, kind: str, known: Limits) -> Limits:
     if kind != "none" and math.isinf(low):
         if least < 0:
             raise RefusedError(
-                f"{evidence.subject} goes down to {least:g}, and --transform {kind} needs a lower limit; give it with "
-                "--limits, as in --limits 0,"
+                f"{evidence.subject} goes down to {least:g}, and --transform {kind} needs a lower limit; give one "
+                "below that with --limits LO, or give --limits 0, if those values stand for 0"
             )
         low = 0.0
     if kind == "logit" and math.isinf(high):

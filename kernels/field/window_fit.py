@@ -190,7 +190,7 @@ def hidden_trials(
     visible = blinded(replace(patch, data=patch.data[~hidden]), data, model, window, stride)
     # An outlier's error tells nothing of the field's.
     hidden &= data.on_tracks | (patch.data["extra_variance"] <= patch.data["stand_in"] * 1.001)
-    return calibration.trials(visible, patch.data[hidden], model.coefficients, rng)
+    return calibration.trials(visible, patch.data[hidden], model.coefficients, rng, data.scaling.edges)
 
 
 def hidden_passes(patch: Patch, fold: int) -> np.ndarray:

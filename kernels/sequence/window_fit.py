@@ -141,7 +141,9 @@ def hidden_trials(
     estimates = sweeps.estimates(transport, rates, method, data.times[frames], [p.data for p in visible], hidden)
     noise_variance = model.coefficients.noise_variance
     tables = [
-        calibration.tabulated(visible[at], patches[at].data[hidden[at]], mean, covariance, noise_variance, rng)
+        calibration.tabulated(
+            visible[at], patches[at].data[hidden[at]], mean, covariance, noise_variance, rng, data.scaling.edges
+        )
         for at, mean, covariance in estimates
         if hidden[at].any() and not hidden[at].all()
     ]

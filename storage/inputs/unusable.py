@@ -12,7 +12,7 @@ from upsweep.core.units import units_differ
 from upsweep.storage.cf.values import drop
 
 _ENDS, _REPEATS = 4, 5
-USUAL_FILLS = (-32768, -32767, -99999, -9999, -999.9, -999, -99, 999, 9999, 32767, 65535, 99999)
+USUAL_FILLS = (-32768, -32767, -99999, -9999, -999.9, -999, -99.9, -99, 999, 999.9, 9999, 9999.9, 32767, 65535, 99999)
 
 
 def drop_unusable(

@@ -70,7 +70,8 @@ class Solved:
     @cached_property
     def estimate(self) -> np.ndarray:
         explained = 0 if self.explained is None else self.explained[0]
-        return self.data.scaling.offset + self.scale * self.mean[self.inside] + explained
+        mean = self.data.scaling.offset + self.scale * self.mean[self.inside] + explained
+        return self.data.scaling.link.anchored(mean, self.stretch / self.scale)
 
     @cached_property
     def stretch(self) -> np.ndarray:
@@ -134,7 +135,7 @@ class Solved:
         """Rows: the estimate, its sd, and the samples, on the transformed scale."""
         (footprints, sd, factor), scaling = self.at(y, x, explained), self.data.scaling
         mean, detail = scaling.offset + scaling.scale * footprints.sample(self.mean), self.detail(footprints, y, x)
-        mean += 0 if explained is None else explained[0]
+        mean = scaling.link.anchored(mean + (0 if explained is None else explained[0]), factor)
         rows = [mean, scaling.scale * factor * sd]
         for batch in _batches(samples):
             beyond = np.array([detail.draw(stream(seed, "detail", step, draw)) for draw in batch])
@@ -199,7 +200,9 @@ class Validation:
             for each in (footprints.sample(solved.mean) + second[0], hidden["value"])
         )
         sds = scaling.scale * factor * sd, scaling.scale * np.sqrt(noise)
-        return np.r_[len(hidden), score_sums(scaling.link, mean, *sds, scaling.link.back(truth))]
+        return np.r_[
+            len(hidden), score_sums(scaling.link, scaling.link.anchored(mean, factor), *sds, scaling.link.back(truth))
+        ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,6 +70,34 @@ def test_a_filter_keeps_its_scale_when_it_is_carried_on(tmp_path):
     assert grown.rain_lower.min() == 0
 
 
+def test_a_short_record_of_showers_stays_dry_where_it_is_measured_so():
+    showers = np.maximum(latent(shape=(28, 34)) - 0.5, 0).round(1) ** 2
+    seen, _ = cloudy(np.array([showers[:, day : day + 28] for day in (0, 2, 4)]), name="rain")
+    result = upsweep.assimilate(seen, param={"timescale_days": 3, "diffusivity": 0, "level_sd": 0.1}, quiet=True)
+    assert result.rain.where(seen == 0).mean() < 0.01 * showers.max()
+    assert result.rain.max() < 1.5 * showers.max()
+
+
+def test_later_data_are_not_cut_off_at_a_limit_that_earlier_ones_suggested(tmp_path):
+    truth = latent(shape=(3, 16, 16))
+    seen, _ = cloudy(np.r_[np.minimum(truth[:2], 0.5), truth[2:] + 2])
+    out, rates = tmp_path / "out.zarr", {"timescale_days": 3, "diffusivity": 0, "level_sd": 1}
+    assert notes(upsweep.assimilate(seen[:2], out, param=rates, **QUICK))["limits"] == [None, 0.5]
+    grown = upsweep.assimilate(seen[2:], out, append=True, quiet=True)
+    assert rms(grown.t_median[2] - seen[2]) < 0.2
+    assert upsweep.score(grown, seen[2:])["rmse"] < 0.2
+    with pytest.raises(upsweep.RefusedError, match="is on a log scale from 0"):
+        upsweep.fit(np.exp(seen[2]), transform="log", **QUICK).predict(seen[0])
+
+
+def test_one_wet_gauge_among_dry_ones_is_not_lost():
+    gauges = pd.DataFrame(np.random.default_rng(0).uniform(0, 40, (80, 2)), columns=["x", "y"]).assign(rain=0.0)
+    gauges.loc[0, "rain"] = 12
+    result = upsweep.interpolate(gauges, resolution=2, quiet=True)
+    assert result.rain_lower.min() == 0
+    assert result.rain_upper.max() > 1
+
+
 def test_a_model_and_its_parameters_keep_the_scale(tmp_path):
     seen, _ = cloudy(np.exp(1.3 * latent()))
     upsweep.fit(seen, **QUICK).save(tmp_path / "model.zarr")
@@ -165,6 +193,7 @@ def test_variables_that_share_their_places_are_mapped_as_each_alone():
     both = upsweep.interpolate(data, var=["u", "v"], **QUICK)
     assert set(both.data_vars) == {"u", "u_sd", "v", "v_sd"}
     assert both.v.values == pytest.approx(upsweep.interpolate(data, var="v", **QUICK).v.values)
+    assert upsweep.report(both, data=data, var="v") != upsweep.report(both, data=data)
     for options, message in ({"var": "u,w"}, "no variable is called 'w'"), ({"var": "u,v", "sd_var": "u"}, "--sd-var"):
         with pytest.raises(upsweep.RefusedError, match=message):
             upsweep.interpolate(data, **options)

@@ -55,11 +55,15 @@ def test_a_link_is_undone_stored_and_differentiated(link):
         ("dir", {"units": "m"}, ""),
         ("t", {"units": "kelvin"}, "is_temperature"),
         ("terrain", {}, ""),
+        ("WindDirection", {}, "is_direction"),
+        ("aspect", {}, "is_direction"),
+        ("eastward_wind_speed", {}, ""),
     ],
 )
 def test_names_and_units_tell_the_quantity(name, attrs, kinds):
-    every, quantity = ("is_amount", "is_share", "is_direction", "is_temperature"), Quantity.of(name, attrs)
-    assert [kind for kind in every if getattr(quantity, kind)] == kinds.split()
+    quantity = Quantity.of(name, attrs)
+    found = [kind for kind in ("is_amount", "is_share", "is_temperature") if getattr(quantity, kind)]
+    assert found + ["is_direction"] * quantity.is_direction(2, 355) == kinds.split()
 
 
 def test_stand_ins_give_the_posterior_that_rejection_sampling_does():

@@ -23,6 +23,8 @@ def residuals(data: np.ndarray, posterior: Posterior, noise_variance: float, on_
     limit = _OUTLIER_SDS
     if not on_tracks and free.any():
         limit = _UNCONFIRMED_SDS * max(1, np.quantile(np.abs(normalised[free]), 0.8) / 1.28)
+        # Where most values are one and the same, as on a dry day, the others are all that there is to map.
+        free &= np.mean(data["value"] == np.median(data["value"])) < 0.5
     added = np.maximum(normalised**2 - limit**2, 0) * variance * free
     if not on_tracks and len(suspects := np.flatnonzero(added)):
         places = np.column_stack([data["y"], data["x"]])

@@ -15,12 +15,13 @@ from scipy.spatial import KDTree
 
 _FEWEST, _NEIGHBOURS, _LONGEST_EDGE = 20, 5, 4.0
 _BLOCK = 8
-_LARGEST_SPIKE, _LARGEST_PATCH = 2, 300
+# A larger part of the data is the other side of a front or a cliff.
+_LARGEST_SPIKE, _LARGEST_PATCH, _PATCH_SHARE, _FEWEST_FOR_PATCHES = 2, 300, 0.04, 500
 # A group's step, in mean differences between the neighbours around it: that of a lone value, and of a large patch.
 _LONE_STEP, _PATCH_STEP = 6.0, 3.0
 _LEVELS = 1.5 * 1.4 ** np.arange(40)
 # Faults are common above this share. A step may then be smaller; and where patches are rare, theirs must be larger.
-_COMMON, _EASED, _WARY = 0.009, 0.75, 2.0
+_COMMON, _SEVERAL, _EASED, _WARY = 0.009, 3, 0.75, 2.0
 _MANY_SIDES, _ONE_SIDED, _ISLET, _STRAY = 8, 0.25, 12, 2.0
 _DEEPEST, _STEEP_SHARE = 2.0, 0.85
 
@@ -58,12 +59,15 @@ def screened(
         return known
 
     found, largest = seek(1, _LARGEST_SPIKE, seek(-1, _LARGEST_SPIKE, found)), _LARGEST_SPIKE
-    if patches != "none" and (low := seek(-1, _LARGEST_PATCH, found) & ~found).any():
-        if low.mean() < _COMMON:
-            low = seek(-1, _LARGEST_PATCH, found, _WARY) & ~found & (patches == "any")
+    most = min(_LARGEST_PATCH, int(_PATCH_SHARE * len(values))) * (
+        patches != "none" and len(values) >= _FEWEST_FOR_PATCHES
+    )
+    if most and (low := seek(-1, most, found) & ~found).any():
+        if low.mean() < _COMMON or connected_components(graph[low][:, low], directed=False)[0] < _SEVERAL:
+            low = seek(-1, most, found, _WARY) & ~found & (patches == "any")
         # A field that has sharp patches above its surroundings too is made that way.
-        if low.any() and (seek(1, _LARGEST_PATCH, found | low) & ~(found | low)).sum() < _ONE_SIDED * low.sum():
-            found, largest = found | low, _LARGEST_PATCH
+        if low.any() and (seek(1, most, found | low) & ~(found | low)).sum() < _ONE_SIDED * low.sum():
+            found, largest = found | low, most
     # Beside a gap, a step may be the start of something real. Only where faults are common is it likelier one of them.
     if found.mean() < _COMMON:
         return found

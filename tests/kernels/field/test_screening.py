@@ -49,6 +49,15 @@ def test_a_front_a_plateau_a_pit_in_other_quantities_and_a_stated_error_stay(sea
     assert not faults(sea - block + block[::-1]).any()
 
 
+def test_the_low_side_of_a_cliff_stays_however_few_the_data(sea):
+    sea[:, :35] -= 10
+    for share in 0.015, 0.1:
+        assert not faults(np.where(np.random.default_rng(0).random(SHAPE) < share, sea, np.nan), scattered=True).any()
+    sea[:, :35] += 10
+    sea[:12, :12] -= 10
+    assert not faults(sea, patches="common").any()
+
+
 def test_a_step_beside_a_gap_stays_unless_it_is_wild(sea):
     sea[:, 41:], sea[30, 40] = np.nan, sea[30, 40] + 1.5
     assert not faults(sea).any()

@@ -13,7 +13,7 @@ from upsweep.core.extras import Extra
 from upsweep.core.priors import settable
 from upsweep.core.region import StepTile, even_parts
 from upsweep.kernels.altimetry import window_fit
-from upsweep.kernels.field import steps
+from upsweep.kernels.field import checking, steps
 from upsweep.kernels.field.fitting import Fitting, Step, in_turn
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.terms import Drift, GeoidError, Tracks
@@ -35,7 +35,7 @@ def sea_level(geoid_from_slope: bool) -> tuple[Step, ...]:
         partial(fit_with_geoid, from_slope=geoid_from_slope),
         set_track_error,
         fit_timescale,
-        partial(steps.calibrate, trials=_trials),
+        partial(checking.calibrate, trials=_trials),
     )
 
 
@@ -172,7 +172,7 @@ def _best_timescale(fitting: Fitting[Any], model: FieldModel) -> float:
 
 def _trials(fitting: Fitting[Any], model: FieldModel) -> list[np.ndarray]:
     if not (drift := model.get(Drift)):
-        return steps.hidden_trials(fitting, model)
+        return checking.hidden_trials(fitting, model)
     hosts = [window for window, _ in fitting.windows.trials]
     return [tables[0] for tables in _timed_trials(fitting, model, hosts, [drift], blind=True)]
 

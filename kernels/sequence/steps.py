@@ -12,7 +12,7 @@ from scipy import optimize, sparse
 from upsweep.core.messages import warn
 from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.region import COUNT_BLOCK, Region, evenly_picked
-from upsweep.kernels.field import steps
+from upsweep.kernels.field import checking, steps
 from upsweep.kernels.field.censoring import Censored
 from upsweep.kernels.field.fit_windows import Windows
 from upsweep.kernels.field.fitting import Fitting, Mapper, Step
@@ -69,7 +69,7 @@ class SequenceSteps:
             steps.map_amplitude_and_outliers,
             self.weigh_frames,
             self.fit_rates,
-            partial(steps.calibrate, trials=self._trials),
+            partial(checking.calibrate, trials=self._trials),
             _map_prior_variance,
         )
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.parts import Part
@@ -23,6 +23,8 @@ from upsweep.kernels.field.prior import Coefficients
 FEW = 200
 # A mixture has longer tails than its variance tells.
 _UNFORESEEN = 1.1
+# Powers of the noise's sd, by which its prior leans to less noise or to more. Each place takes the worse.
+_LEANINGS = -0.8, 0.4
 _PLACES, _KNOTS, _LEAST_FACTOR = 200, 5, 0.6
 # Correlations from rough to smooth, at distances over the range; their prior chances; and how many ranges are tried.
 _CORRELATIONS = (
@@ -168,14 +170,14 @@ def _expected_squares(cases: list[_Case], model: Coefficients, noise_is_known: b
     )
     # Any noise of up to about a third of the data's sd is as likely as another.
     of_noise = np.repeat(np.log(sds) - 2 * np.log1p(3 * sds / spread), len(_SDS))
+    of_noise = of_noise + np.outer(_LEANINGS, np.repeat(np.log(sds), len(_SDS)))
     chances, squares = [], []
     for prior, correlations in _models(cases, model):
         found = [case.under(each, fields, noises) for case, each in zip(cases, correlations, strict=True)]
         logarithms = prior + of_noise + sum(likelihood for likelihood, _ in found)
-        shares = np.exp(logarithms - logarithms.max())
-        chances.append(logarithms.max() + np.log(shares.sum()))
-        squares.append(np.concatenate([each @ shares for _, each in found]) / shares.sum())
-    return np.asarray(np.average(squares, axis=0, weights=np.exp(np.array(chances) - max(chances))))
+        chances.append(special.logsumexp(logarithms, axis=1))
+        squares.append(special.softmax(logarithms, axis=1) @ np.concatenate([each for _, each in found]).T)
+    return np.asarray(np.einsum("ml,mlp->lp", special.softmax(chances, axis=0), squares).max(axis=0))
 
 
 def _models(cases: list[_Case], model: Coefficients) -> Iterator[tuple[float, list[np.ndarray]]]:

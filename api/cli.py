@@ -186,7 +186,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # These report, with tracebacks, what our own message is about to say in a line.
         for library in ("asyncio", "tornado"):
             logging.getLogger(library).setLevel(logging.CRITICAL)
-        logging.getLogger("distributed.client").disabled = True
+        for part in ("client", "batched"):
+            logging.getLogger(f"distributed.{part}").disabled = True
     try:
         return _run(vars(build_parser().parse_args(argv)))
     except UpsweepError as error:

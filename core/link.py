@@ -46,9 +46,13 @@ class Link:
     has_quantiles: bool = False
 
     @property
+    def is_identity(self) -> bool:
+        return self == Link(reason=self.reason)
+
+    @property
     def is_plain(self) -> bool:
         """Whether the result is Gaussian as it stands."""
-        return self.kind in COMPONENTS or self == Link(reason=self.reason)
+        return self.kind in COMPONENTS or self.is_identity
 
     def notes(self) -> dict[str, Any]:
         """As JSON, which has no infinity."""
@@ -83,6 +87,9 @@ class Link:
     def sides(self, values: np.ndarray) -> np.ndarray:
         """-1 for a value that is censored below, 1 for one above, and otherwise 0."""
         return 1 * (values >= self.ceiling) - (values <= self.floor)
+
+    def censors(self, values: Collection[float]) -> bool:
+        return bool(self.sides(np.array(list(values))).any())
 
     def as_limited(self, values: np.ndarray) -> np.ndarray:
         return np.where(values <= self.floor, self.low, np.where(values >= self.ceiling, self.high, values))

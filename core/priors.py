@@ -24,3 +24,7 @@ LEAST_TREND: dict[str, TrendName] = {"thin-plate": "linear", "membrane": "consta
 def settable(prior: str) -> tuple[str, ...]:
     """Any Markov prior can be given a direction, though only the default fits one."""
     return FRACTAL if prior == "fractal" else tuple(dict.fromkeys([*FITTED[prior], "anisotropy", "angle"]))
+
+
+# All parameters in the field's own unit, with those that are no prior's.
+OF_VALUES = (*AMOUNTS, "level_sd", "pattern_sd", "within_cell_sd")

@@ -6,8 +6,6 @@ import math
 import uuid
 from dataclasses import dataclass, fields, replace
 
-import numpy as np
-
 from upsweep.core.errors import RefusedError
 from upsweep.core.holdout import Holdout
 from upsweep.core.messages import say
@@ -141,7 +139,7 @@ class Assimilation:
             return FieldModel.of_arrays((self.inherited / saved.name).load_arrays())
 
         model, data, frames = kept_model(saved, fitted), replace(data), range(self.first, len(data.times))
-        censors = bool(data.scaling.link.sides(np.array(list(self.source.survey.extremes))).any())
+        censors = data.scaling.link.censors(self.source.survey.extremes)
         outliers = (
             steps.found[-1] if steps.found else weigh(executor, data, model, frames, self.options.is_robust, censors)
         )

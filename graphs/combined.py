@@ -10,18 +10,15 @@ from typing import Any, NamedTuple
 
 from upsweep.core.link import NOISES, Link
 from upsweep.core.messages import say
-from upsweep.core.priors import AMOUNTS
+from upsweep.core.priors import OF_VALUES
 from upsweep.graphs.executors import Executor
 from upsweep.graphs.job import Job, Needs
-from upsweep.graphs.levels import at_once, needs_of_all
+from upsweep.graphs.levels import at_once, needs_of_all, run_part
 from upsweep.kernels.field.combining import Direction, Informed, Recipe
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
 from upsweep.storage.results.output import Output
 from upsweep.tasks.field.combining import Combining, Mapped
-
-# Parameters in the field's own unit.
-OF_VALUES = (*AMOUNTS, "level_sd", "pattern_sd", "within_cell_sd")
 
 
 class Field(NamedTuple):
@@ -50,11 +47,8 @@ class Combined:
         drafts = {key: Draft.in_folder(store.state / f"field-{at}") for at, key in enumerate(self.fields)}
 
         def run_one(key: str, executor: Executor) -> None:
-            draft, own = drafts[key], self.fields[key].output.into(drafts[key])
-            # A job gathers its tables after its last tile.
-            if (left := own.laid_out()) or not (draft.state / "finished").exists():
-                self.fields[key].job.run(executor, own, scratch / f"field-{list(drafts).index(key)}", left)
-                (draft.state / "finished").write(b"")
+            own = self.fields[key].output.into(drafts[key])
+            run_part(self.fields[key].job, executor, own, scratch / f"field-{list(drafts).index(key)}", own.laid_out())
 
         with executor.stage(f"Mapping {len(self.fields)} fields"):
             room = at_once([each.job.needs() for each in self.fields.values()])
@@ -92,7 +86,8 @@ def _notes(name: str, recipe: Recipe, drafts: list[Draft], store: Draft) -> dict
     """Also gives the variable its noise."""
     kinds = "fit", "parameters", "validation", "outliers"
     own, *others = (
-        {kind: json.loads(text) for kind in kinds if (text := draft.notes().get(f"upsweep_{kind}"))} for draft in drafts
+        {kind: json.loads(text) for kind in kinds if (text := attrs.get(f"upsweep_{kind}"))}
+        for attrs in map(Draft.notes, drafts)
     )
     if isinstance(recipe, Direction):
         own = _of_direction(recipe.link, own, others[0])

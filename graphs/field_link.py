@@ -9,7 +9,7 @@ import numpy as np
 from upsweep.core.errors import RefusedError
 from upsweep.core.link import Link
 from upsweep.core.options.field import FieldOptions
-from upsweep.core.priors import AMOUNTS
+from upsweep.core.priors import OF_VALUES
 from upsweep.core.quantities import Quantity
 from upsweep.core.regression import Regression
 from upsweep.kernels.field.regression import regressed
@@ -35,7 +35,7 @@ def link_for(source: FieldSource, options: FieldOptions) -> Link:
         math.sqrt(survey.covariance[0, 0]), sample.places, sample.slots, sample.values,
     )  # fmt: skip
     # Amounts that are given are in the data's own units.
-    may_transform = options.param.keys().isdisjoint((*AMOUNTS, "level_sd"))
+    may_transform = options.param.keys().isdisjoint(OF_VALUES)
     return chosen_link(
         evidence, options.transform, options.limit_values, may_transform, options.params_from is not None
     )
@@ -56,7 +56,7 @@ def moments_under(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The survey's mean and covariance, with those of the values that the tree will see. They only set a scale."""
     mean, covariance = source.survey.mean.copy(), source.survey.covariance.copy()
-    if regression or link != Link(reason=link.reason):
+    if regression or not link.is_identity:
         sample = source.survey.sample
         values = link.forward(sample.values) - (regression.part(sample.covariates)[0] if regression else 0)
         mean[0], covariance[0, 0] = values.mean(), values.var() or 1.0

@@ -61,7 +61,7 @@ def plan_fit(source: FieldSource, options: Chosen) -> tuple[Chosen, Scaling, Win
     )
     windows = Windows.choose(grid.shape, source.seen, survey.gaps, source.scatter is not None, not source.has_slopes)
     scaling = replace(scaling, link=link, regression=regression)
-    windows = replace(windows, censored=bool(link.sides(np.array(list(survey.extremes))).any()))
+    windows = replace(windows, censored=link.censors(survey.extremes))
     usable = survey.count if source.scatter is None else windows.count
     least = _FEWEST_TO_FIT + len(scaling.names) * len({w.step for w in windows.fit})
     if set(free) - {"angle"} and usable < least:

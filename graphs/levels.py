@@ -51,17 +51,22 @@ class ForEachLevel:
 
         def run_one(index: Index, executor: Executor) -> None:
             level, job, own = self.jobs[index]
-            # A job gathers its tables after its last tile.
-            if left[index] or not (drafts[index].state / "finished").exists():
-                with naming(level):
-                    job.run(executor, own.into(drafts[index]), scratch / folder_name(index), left[index])
-                (drafts[index].state / "finished").write(b"")
-                (scratch / folder_name(index)).discard()
+            with naming(level):
+                run_part(job, executor, own.into(drafts[index]), scratch / folder_name(index), left[index])
 
         together = at_once([one.job.needs() for one in self.jobs.values()])
         with executor.stage(f"Mapping {len(self.jobs):,} levels"):
             executor.side_by_side([partial(run_one, index) for index in self.jobs], together)
         output.draft.annotate({LEVELS: json.dumps([_entry(self.jobs[index], drafts[index]) for index in self.jobs])})
+
+
+def run_part(job: Job, executor: Executor, output: Output, scratch: Location, unfinished: list[Any]) -> None:
+    """One of several jobs of a result, unless a stopped run had finished it. Its tables come after its last tile."""
+    marker = output.draft.state / "finished"
+    if unfinished or not marker.exists():
+        job.run(executor, output, scratch, unfinished)
+        marker.write(b"")
+        scratch.discard()
 
 
 def at_once(each: list[Needs]) -> int:

@@ -77,13 +77,17 @@ class Fitted:
     def step_count(self) -> int:
         return 1 if self.steps is None else len(self.steps) - 1
 
+    @property
+    def crs(self) -> Any:
+        mapping = self.own.attrs.get("mapping")
+        return crs_in(self.own[mapping]) if mapping else None
+
     @cached_property
     def coast(self) -> Coast | None:
         """The built-in mask, if it was fitted with that."""
         if not (maps := self.coast_maps):
             return None
-        mapping = self.own.attrs.get("mapping")
-        return Coast.remembered(Placement.of(self.grid, crs_in(self.own[mapping]) if mapping else None), maps)
+        return Coast.remembered(Placement.of(self.grid, self.crs), maps)
 
     @property
     def coast_maps(self) -> dict[str, np.ndarray]:

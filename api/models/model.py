@@ -86,7 +86,7 @@ def fit(data: Any, **options: Any) -> Model:
         held = pixels * (_POSTERIOR_BYTES + _LAYER_BYTES * source.gridded.layers) + job.needs().scratch_bytes
         require_memory(source.subject, 1, job.needs().worker_bytes + held)
         with refusing_singular(source.subject), InProcess(chosen.workers or CPU_COUNT, chosen.quiet) as executor:
-            measurements = staged(executor, source, job.scaling, "point", HeldFolder())
+            measurements = staged(executor, source, job.scaling, job.options.support, HeldFolder())
             model = job.fitted(executor, measurements)
         kept = job.options.model_copy(update=_without_files(job.options))
         fitted = Fitted(

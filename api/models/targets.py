@@ -14,7 +14,6 @@ from upsweep.core.grid import Grid
 from upsweep.core.options.field import FieldOptions
 from upsweep.models.fitted import Fitted
 from upsweep.storage.cf.conventions import position_attrs
-from upsweep.storage.cf.projection import crs_in
 from upsweep.storage.cf.reprojection import Reference
 from upsweep.storage.inputs.point_grid import checked_bounds, grid_within
 from upsweep.storage.inputs.point_sources import open_positions
@@ -47,7 +46,7 @@ class Targets:
         bounds = checked_bounds(options.bounds, own.spherical, subject) if options.bounds else own.bounds
         step = options.resolution or own.y.step or own.x.step or 1.0
         grid = grid_within(bounds, step, own.spherical, own.planar_unit, subject)
-        return cls._of_grid(grid, grid.dims, Template.on_grid(grid, {}, 1, _crs(fitted)).coordinates)
+        return cls._of_grid(grid, grid.dims, Template.on_grid(grid, {}, 1, fitted.crs).coordinates)
 
     @classmethod
     def _of_table(cls, fitted: Fitted, options: FieldOptions, files: ExitStack) -> Targets:
@@ -56,7 +55,7 @@ class Targets:
         points = open_positions(options.at, options, files)
         if points.spherical != grid.spherical:
             raise _other_surface(points.sources[0], grid)
-        rows, attrs = np.concatenate([np.zeros(0, points.rows.dtype), *points.rows]), position_attrs(grid, _crs(fitted))
+        rows, attrs = np.concatenate([np.zeros(0, points.rows.dtype), *points.rows]), position_attrs(grid, fitted.crs)
         y, x = (xr.Variable("point", rows[axis], own) for axis, own in zip("yx", attrs, strict=True))
         return cls(y, x, xr.Dataset({"lat": y, "lon": x} if grid.spherical else {"y": y, "x": x}), rows)
 
@@ -64,7 +63,7 @@ class Targets:
     def _like(cls, fitted: Fitted, like: Any, files: ExitStack) -> Targets:
         target = Target.open(like, files)
         template, grid, own = Template.like(target.field, {}, 1, merged=True), target.grid, fitted.grid
-        ours = Reference("the model", own.spherical, _crs(fitted), own.planar_unit)
+        ours = Reference("the model", own.spherical, fitted.crs, own.planar_unit)
         if own.labelled and target.is_curvilinear_for(ours):
             (lat, lon), degrees = target.lon_lat(), Reference(str(target.field.source), spherical=True)
             return cls(lat, lon, template.coordinates)._converted(degrees, ours)
@@ -96,11 +95,6 @@ class Targets:
 
 def _axes(one: Grid, other: Grid) -> list[Any]:
     return [(one.y, other.y), (one.x, other.x)]
-
-
-def _crs(fitted: Fitted) -> Any:
-    mapping = fitted.own.attrs.get("mapping")
-    return crs_in(fitted.own[mapping]) if mapping else None
 
 
 def _other_surface(source: Any, grid: Grid) -> RefusedError:

@@ -102,11 +102,8 @@ def provenance(retrieval: str, source: FieldSource, chosen: FieldOptions) -> tup
         name: value for name, value in settings.items() if name not in ("transform", "limits", "support", "robust")
     }
     recipe |= {"support": "cell"} if chosen.support == "cell" else {}
-    recipe |= (
-        {"link": replace(chosen.link, reason="").notes()}
-        if chosen.link and replace(chosen.link, reason="") != Link()
-        else {}
-    )
+    if chosen.link and not chosen.link.is_identity:
+        recipe["link"] = replace(chosen.link, reason="").notes()
     recipe |= {"robust": chosen.wants_residuals} if "covariance" in own else {}
     recipe |= {} if chosen.is_robust or retrieval == "altimetry" else {"believes_all": True}
     return {"retrieval": retrieval, "data": source.digest, **recipe}, {

@@ -13,8 +13,9 @@ import numpy as np
 from upsweep.core.errors import RefusedError, TooLittleDataError
 from upsweep.core.link import QUANTILE_WORDS, QUANTILES, Link
 from upsweep.core.messages import say
+from upsweep.core.priors import OF_VALUES
 from upsweep.core.seeds import stream
-from upsweep.graphs.combined import OF_VALUES, Combined, Field
+from upsweep.graphs.combined import Combined, Field
 from upsweep.graphs.field_link import link_for
 from upsweep.kernels.field.combining import Alone, Direction, Informed, Recipe, regression
 from upsweep.lifecycle import Plan, Request

@@ -266,7 +266,8 @@ class FieldData:
 
     def _of_cells(self, data: np.ndarray, region: Region, model: FieldModel) -> np.ndarray:
         """The mean is of the data's own values, as the result's is. A direction's component is its own value."""
-        rest, scaled = self._scaled(data), self._scaled(data)
+        scaled = self._scaled(data)
+        rest = scaled.copy()
         rest["value"] -= rest["known"]
         found, cell, weights = (model.get(Cells) or Cells()).means(self.mesh, rest, self.on_tracks)
         found["known"] = np.bincount(cell, weights * scaled["known"])

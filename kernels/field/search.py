@@ -50,7 +50,7 @@ def maximise(
         if evidence is None or not np.isfinite([evidence.log_likelihood, evidence.information.sum()]).all():
             return None
         jacobian = parameters.jacobian(point)
-        terms, slopes = (each * wary for each in parameters.implausibility(point))
+        terms, slopes = parameters.implausibility(point) if wary else (np.zeros(0), np.zeros((0, len(point))))
         information = jacobian.T @ evidence.information @ jacobian + slopes.T @ slopes
         gradient, height = evidence.gradient @ jacobian - terms @ slopes, evidence.log_likelihood - terms @ terms / 2
         return Estimate(point, evidence, gradient, information, point, float(height))

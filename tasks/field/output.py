@@ -94,7 +94,7 @@ class Solved:
     @property
     def outliers(self) -> np.ndarray:
         """Their number in each pixel of the chunk."""
-        y, x, days, _ = Outliers.joined([self.data.weighed(self.model).get(Outliers)]).places
+        y, x, days, _ = (self.data.weighed(self.model).get(Outliers) or Outliers.joined([])).places
         (rows, columns), counts = self.data.mesh.nearest(y, x), np.zeros(self.chunk.shape, np.int16)
         own = self.chunk.holds(rows, columns) & (within(days, self.data.span) if self.data.span else True)
         np.add.at(counts, (rows[own] - self.chunk.y0, columns[own] - self.chunk.x0), 1)

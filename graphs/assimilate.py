@@ -29,7 +29,8 @@ from upsweep.kernels.field.fitting import fit
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.terms import Outliers
 from upsweep.kernels.sequence.data import SequenceData
-from upsweep.kernels.sequence.steps import SequenceSteps, cloud_donors, method_of, weigh
+from upsweep.kernels.sequence.steps import SequenceSteps, cloud_donors, method_of
+from upsweep.kernels.sequence.weighing import weigh
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.filter_memory import Memory
 from upsweep.storage.inputs.point_staging import COLUMNS

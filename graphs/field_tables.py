@@ -21,18 +21,21 @@ def write_estimates(
 ) -> None:
     """From the notes that these tiles have left."""
     labels, steps, name = len(to.labels), max(step_tile.step for step_tile in step_tiles) + 1, to.name
-    values, areas = np.full((2 + to.samples, steps, points), np.nan), np.zeros((2, steps, labels))
-    places = np.zeros((steps, 3, points))
+    values, areas = np.full((2 + to.samples, steps, points), np.nan), np.zeros((3, steps, labels))
+    places, anchors = np.zeros((steps, 3, points)), np.zeros((steps, points))
     for step_tile in step_tiles:
         notes = to.notes(step_tile).load_arrays()
         if points:
             values[:, step_tile.step, notes["index"]] = notes["values"]
             places[step_tile.step][:, notes["index"]] = notes["detail"]
+            anchors[step_tile.step, notes["index"]] = notes["anchor"]
         areas[:, step_tile.step] += notes.get("areas", 0)
     tables = {name + key: each for key, each in reported(run.data.scaling.link, values).items()} if points else {}
     if count := labels + to.paired:
         with run.executor.stage("Finding the covariances"):
             covariances = np.array([solver.covariances(run, to, step, count) for step in range(steps)])
+        shared = np.hstack([areas[2], anchors[:, : to.paired]])
+        covariances += shared[:, None] * shared[:, :, None]
         if labels:
             area, variances = np.where(areas[0] > 0, areas[0], np.nan), np.einsum("sii->si", covariances)[:, :labels]
             tables |= {f"{name}_mean": areas[1] / area, f"{name}_mean_sd": np.sqrt(np.maximum(variances, 0)) / area}

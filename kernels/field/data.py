@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from upsweep.core.mesh import Mesh
 from upsweep.core.quantities import Quantity
 from upsweep.core.region import Region
 from upsweep.core.scaling import Scaling
+from upsweep.core.sensors import Sensors
 from upsweep.core.time_steps import within
 from upsweep.kernels.field import cells
 from upsweep.kernels.field.barrier import Barrier
@@ -23,6 +24,7 @@ from upsweep.kernels.field.censoring import NONE_YET, Censored
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import BLANK, FieldModel
 from upsweep.kernels.field.patch import Patch, observations
+from upsweep.kernels.field.shared import SensorErrors
 from upsweep.kernels.field.terms import Covariates, Drift, GeoidError, Outliers, Shelter, SlopeNoise
 
 _LEAST_SLOPE_VARIANCE, _NO_LABEL = 1e-10, -1e30
@@ -65,6 +67,7 @@ class FieldData:
     crowding: float
     quantity: Quantity
     averages: bool
+    sensors: Sensors = field(default_factory=Sensors)
     holdout: Holdout | None = None
     span: tuple[float, float] | None = None
     weighted: bool = False
@@ -95,6 +98,10 @@ class FieldData:
     @property
     def weighs_by_residuals(self) -> bool:
         return not self.averages
+
+    @property
+    def regressor_count(self) -> int:
+        return len(self.scaling.names)
 
     @property
     def has_slopes(self) -> bool:
@@ -161,6 +168,8 @@ class FieldData:
             data = data[np.isfinite(outliers.extra_variance(data, span, 1))]
         data = self._of_cells(data, region, model) if self.averages and len(data) else self._scaled(data)
         data["known"] += self._known(data)
+        if sensors := model.get(SensorErrors):
+            sensors.take_out(data)
         data["value"] -= data["known"]
         if self.points:
             data["y"], data["x"] = self.snapped(data["y"], data["x"])

@@ -85,7 +85,7 @@ class Fitting(Generic[Data]):
         self.searched, has_level = model, self.options.prior not in LEAST_TREND
         # Windows of one interval share a trend, unless the prior leaves the level free.
         pools = [w.step if has_level else index for index, w in enumerate(windows)]
-        stride, flat = self.windows.stride, np.zeros(len(self.data.scaling.names))
+        stride, flat = self.windows.stride, np.zeros(self.data.regressor_count)
 
         def evaluate(coefficients: Coefficients) -> Evidence | None:
             self.evaluations += 1

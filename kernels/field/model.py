@@ -15,6 +15,7 @@ from upsweep.kernels.field.cells import Cells  # noqa: F401
 from upsweep.kernels.field.doubt import ModelDoubt  # noqa: F401
 from upsweep.kernels.field.parts import KINDS, Part, Term
 from upsweep.kernels.field.prior import Coefficients
+from upsweep.kernels.field.shared import SensorErrors  # noqa: F401
 from upsweep.kernels.field.terms import Tracks
 
 Kind = TypeVar("Kind", bound=Part)

@@ -30,6 +30,7 @@ OBSERVATION = np.dtype(
         ("side", "i8"),
         ("group", "i8"),
         ("id", "i8"),
+        ("sensor", "i8"),
     ]
 )
 

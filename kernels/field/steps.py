@@ -21,6 +21,7 @@ from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.noise import overlooked_variance
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.field.search import Estimate
+from upsweep.kernels.field.sensor_fit import compare_sensors, with_sensors
 from upsweep.kernels.field.terms import Covariates, Outliers, Shelter, SlopeNoise
 
 _MOST_ROUNDS, _MOST_PASSES, _STAND_IN_ROUNDS = 4, 5, 4
@@ -156,8 +157,8 @@ def share_covariates(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
 
 
 FIELD: tuple[Step, ...] = (
-    check_slopes, set_faults_aside, fit_cells, fit_slope_noise, fit_prior, map_shelter, map_amplitude_and_outliers,
-    calibrate,
+    check_slopes, set_faults_aside, fit_cells, compare_sensors, fit_slope_noise, with_sensors(fit_prior), map_shelter,
+    map_amplitude_and_outliers, calibrate,
 )  # fmt: skip
 
 

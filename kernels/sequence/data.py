@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,20 +17,11 @@ from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.graded import REACH
 from upsweep.kernels.field.model import FieldModel, parts_of
 from upsweep.kernels.field.patch import Patch, observations
+from upsweep.kernels.sequence.background import Archive, Background
 from upsweep.kernels.sequence.domain import Domain
 from upsweep.kernels.sequence.dynamics import Transport
 
 _GOLDEN = (5**0.5 - 1) / 2
-
-
-class Archive(Protocol):
-    """Where maps of the whole grid wait between tasks. They are too large to pass through a scheduler."""
-
-    def save_arrays(self, **arrays: Any) -> None: ...
-
-    def load_arrays(self) -> dict[str, np.ndarray]: ...
-
-    def __truediv__(self, name: str) -> Archive: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +114,12 @@ class SequenceData(FieldData):
         return ~np.isin(ours, theirs)
 
     def _known(self, data: np.ndarray) -> np.ndarray | float:
-        if "pattern" not in self.arrays:
-            return 0.0
-        rows, columns, weights = self.mesh.corners(data["y"], data["x"])
-        return np.asarray((weights * self.arrays["pattern"][rows, columns]).sum(axis=0))
+        return Background(self.arrays).expected_at(self.mesh, data["y"], data["x"], self.times[self.frame])
+
+    @property
+    def regressor_count(self) -> int:
+        return super().regressor_count + Background(self.arrays).mode_count
+
+    def _regressors(self, rows: np.ndarray, columns: np.ndarray, known: Region) -> np.ndarray:
+        modes = Background(self.arrays).modes(*np.ix_(*self._on_grid(rows, columns)))
+        return np.concatenate([super()._regressors(rows, columns, known), modes])

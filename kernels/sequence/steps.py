@@ -11,21 +11,24 @@ from scipy import optimize, sparse
 
 from upsweep.core.messages import warn
 from upsweep.core.options.assimilate import AssimilateOptions
-from upsweep.core.region import COUNT_BLOCK, Region, evenly_picked
+from upsweep.core.region import COUNT_BLOCK, Region
 from upsweep.kernels.field import checking, steps
 from upsweep.kernels.field.censoring import Censored
 from upsweep.kernels.field.fit_windows import Windows
-from upsweep.kernels.field.fitting import Fitting, Mapper, Step
+from upsweep.kernels.field.fitting import Fitting, Step
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.search import Estimate
+from upsweep.kernels.field.sensor_fit import compare_sensors, with_sensors
 from upsweep.kernels.field.terms import Outliers
 from upsweep.kernels.sequence import window_fit
-from upsweep.kernels.sequence.data import Archive, SequenceData
+from upsweep.kernels.sequence.background import Archive
+from upsweep.kernels.sequence.data import SequenceData
 from upsweep.kernels.sequence.dynamics import Rates
+from upsweep.kernels.sequence.pattern_fit import AVERAGES, fit_background
 from upsweep.kernels.sequence.sweeps import Method
+from upsweep.kernels.sequence.weighing import weigh
 
 _LASTING_FRAMES, _LASTING_SHARE = 3, 0.08
-_PATTERN_FRAMES, _WEIGHED_PIXELS = 90, 1_000_000
 # The rates are fitted on so many windows' frames in all, each of about this side in wide pixels.
 _SAMPLE_FRAMES, _SAMPLES, _SAMPLE_SIDE, _WIDEST, _EVALUATIONS = 48, 4, 40, 8, 45
 _TRIAL_PIXELS, _TRIAL_BEFORE, _TRIAL_AFTER = 2_000_000, 6, 3
@@ -36,18 +39,6 @@ _HALF_NORMAL_MEDIAN = 0.67
 
 def method_of(options: AssimilateOptions) -> Method:
     return Method(options.smooth, options.members * (options.update == "mixture"))
-
-
-def weigh(
-    mapper: Mapper, data: SequenceData, model: FieldModel, frames: range, screens: bool, censors: bool
-) -> Outliers:
-    length = max(1, min(_WEIGHED_PIXELS // data.whole.size, len(frames) // 4))
-    calls = {
-        str(frames[at]): (data, model, list(frames[at : at + length]), screens, censors)
-        for at in range(0, len(frames), length)
-    }
-    with mapper.stage("Weighing the measurements"):
-        return Outliers.joined(mapper.map("weigh", window_fit.weigh_frames, calls))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +55,7 @@ class SequenceSteps:
     def all(self) -> tuple[Step, ...]:
         return (
             self.find_pattern,
-            partial(steps.fit_prior, least_noise=_least_noise),
+            with_sensors(partial(steps.fit_prior, least_noise=_least_noise)),
             steps.map_shelter,
             steps.map_amplitude_and_outliers,
             self.weigh_frames,
@@ -83,7 +74,7 @@ class SequenceSteps:
 
     @property
     def _averages(self) -> Archive:
-        return self.archive("averages.npz")
+        return self.archive(AVERAGES)
 
     def find_pattern(self, fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:
         """Of the data less their faults. What looks like one in many frames is a feature, such as a lake."""
@@ -95,7 +86,12 @@ class SequenceSteps:
         if (often := counts >= max(_LASTING_FRAMES, _LASTING_SHARE * len(self._frames))).any():
             data.background.save_arrays(**(lasting := {"lasting": pixels[:, often]}))
             self.found.append(weigh(fitting.mapper, replace(data), model, frames, screens, False))
-        model = self._with_pattern(fitting, data, steps.fit_cells(fitting, model))
+        model = compare_sensors(fitting, steps.fit_cells(fitting, model))
+        if self.options.wants_pattern:
+            model = fit_background(fitting, model, data.background, self._counts, self.archive)
+        else:
+            data.background.save_arrays()
+            model = model.reporting(pattern_sd=0.0)
         if lasting:
             data.background.save_arrays(**data.background.load_arrays() | lasting)
         fitting.data = replace(data)
@@ -109,26 +105,6 @@ class SequenceSteps:
                 weigh(fitting.mapper, fitting.data, model, frames, self.options.is_robust, fitting.censors)
             )
         return replace(model, notes=model.notes | {"outliers": len(self.found[-1].ids)})
-
-    def _with_pattern(self, fitting: Fitting[SequenceData], data: SequenceData, model: FieldModel) -> FieldModel:
-        background = data.background
-        assert background
-        if not self.options.wants_pattern or len(self._frames) < 3:
-            background.save_arrays()
-            return model.reporting(pattern_sd=0.0)
-        frames = np.array(evenly_picked(self._frames, _PATTERN_FRAMES))
-        counts = self._counts[frames]
-        # The first frame and the last are always on opposite sides.
-        which = (3 * (np.cumsum(counts) - counts / 2) / counts.sum()).astype(int)
-        which[[0, -1]] = 0, 2
-        raw, thirds = fitting.data, [self.archive(f"third-{third}.npz") for third in range(3)]
-        with fitting.mapper.stage("Finding the pattern"):
-            for earlier in (None, self._averages):
-                calls = {str(i): (raw, model, frames[which == i].tolist(), earlier, to) for i, to in enumerate(thirds)}
-                fitting.mapper.map("pattern-sums", window_fit.pattern_sums, calls)
-                fitting.mapper.map("mean-map", window_fit.mean_map, {"all": (thirds, self._averages)})
-            (sd,) = fitting.mapper.map("pattern", window_fit.find_pattern, {"all": (raw, thirds, background)})
-        return model.reporting(pattern_sd=float(sd) * fitting.data.scaling.scale)
 
     def fit_rates(self, fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:
         scaling = fitting.data.scaling

@@ -1,4 +1,4 @@
-"""What parts of a sequence contribute to its fit: the pattern, the rates, and trials on hidden data."""
+"""What parts of a sequence contribute to its fit: the rates, and trials on hidden data."""
 
 from __future__ import annotations
 
@@ -9,76 +9,16 @@ import numpy as np
 from upsweep.core.region import Region
 from upsweep.core.seeds import stream
 from upsweep.kernels.field import calibration
-from upsweep.kernels.field.censoring import Censored, settled
 from upsweep.kernels.field.footprints import Footprints
-from upsweep.kernels.field.model import BLANK, FieldModel, arrays_of
-from upsweep.kernels.field.parts import Part
-from upsweep.kernels.field.patch import Patch
-from upsweep.kernels.field.terms import Outliers
-from upsweep.kernels.field.window_fit import screen
-from upsweep.kernels.sequence import pattern, sweeps
-from upsweep.kernels.sequence.data import Archive, SequenceData
+from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.sequence import sweeps
+from upsweep.kernels.sequence.background import Archive
+from upsweep.kernels.sequence.data import SequenceData
 from upsweep.kernels.sequence.dynamics import Rates, Transport
+from upsweep.kernels.sequence.pattern_fit import blind_change
 
 # Trials hide a part of one frame in so many.
 _HIDDEN_TURN = 3
-_STAND_IN_ROUNDS = 8
-
-
-def weigh_frames(data: SequenceData, model: FieldModel, frames: list[int], screens: bool, censors: bool) -> Outliers:
-    """Saves each frame's outliers and stand-ins. They follow from that frame and the model alone."""
-    assert data.weights
-    model, found = model.without(Censored), []
-    for frame in frames:
-        own = replace(data, weights=None).in_slot(frame)
-        vars(own)["arrays"] = data.arrays
-        found.append(
-            screen(replace(own, background=None), model, data.whole, data.arrays.get("lasting"))
-            if screens
-            else Outliers.joined([])
-        )
-        parts: list[Part] = [found[-1]]
-        if censors and (patch := own.patch(data.whole, model.having(found[-1]))).data["side"].any():
-            rows = settled(patch, model.coefficients, _STAND_IN_ROUNDS)[0].data
-            parts.append(Censored.of(rows[rows["side"] != 0]))
-        (data.weights / f"{frame}.npz").save_arrays(**arrays_of(parts))
-    return Outliers.joined(found)
-
-
-def pattern_sums(
-    data: SequenceData, model: FieldModel, frames: list[int], earlier: Archive | None, to: Archive
-) -> None:
-    """Each frame's level is its mean departure from the mean map in `earlier`, or else its own mean."""
-    reference = earlier.load_arrays()["mean"] if earlier else 0.0
-    sums, levels = np.zeros((2, 3, *data.whole.shape)), np.full(len(data.times), np.nan)
-    for frame in frames:
-        image = _image(data.in_slot(frame).patch(data.whole, model))
-        if np.isfinite(image).any():
-            levels[frame] = np.nanmean(image - reference)
-            sums += pattern.frame_sums(image - levels[frame])
-    to.save_arrays(sums=sums, levels=levels)
-
-
-def mean_map(thirds: list[Archive], to: Archive) -> None:
-    parts = [third.load_arrays() for third in thirds]
-    sums, levels = np.sum([part["sums"] for part in parts], axis=0), np.fmax.reduce([part["levels"] for part in parts])
-    to.save_arrays(sums=sums, levels=levels, mean=pattern.integrated(sums))
-
-
-def find_pattern(data: SequenceData, thirds: list[Archive], background: Archive) -> float:
-    """Returns its sd where an estimate is wanted."""
-    sums = np.array([third.load_arrays()["sums"] for third in thirds])
-    if not (found := pattern.Pattern.of(sums, bool(data.mesh.period))):
-        background.save_arrays()
-        return 0.0
-    if barrier := data.barrier(*data.whole.lines, BLANK):
-        # A sea that no frame has seen must not take its pattern from across the land.
-        seen = np.isin(barrier.labels, barrier.labels[sums[:, 0, 0].any(axis=0)])
-        found = replace(
-            found, values=found.values * seen, variance=np.where(seen, found.variance, found.variance.max())
-        )
-    background.save_arrays(pattern=found.values, unseen=found.variance, weights=found.weights)
-    return float(found.values[data.wanted(data.whole)].std())
 
 
 def add_prior_variance(data: SequenceData, model: FieldModel) -> None:
@@ -132,7 +72,7 @@ def hidden_trials(
             gaps = wanted[::stride, ::stride] & ~donor.seen
             hidden[at] = calibration.choose_hidden(patches[at].seen, gaps, rng)[patches[at].nearest]
     if hidden and "pattern" in data.arrays:
-        change = _blind_change(data, model, averages, window, {frames[at]: each for at, each in hidden.items()})
+        change = blind_change(data, model, averages, window, {frames[at]: each for at, each in hidden.items()})
         for patch in patches:
             patch.data["value"] -= Footprints.bilinear(data.mesh.part(window), patch.data["y"], patch.data["x"]).sample(
                 change
@@ -148,22 +88,3 @@ def hidden_trials(
         if hidden[at].any() and not hidden[at].all()
     ]
     return np.hstack([np.zeros((5, 0)), *tables])
-
-
-def _blind_change(
-    data: SequenceData, model: FieldModel, averages: Archive, window: Region, hidden: dict[int, np.ndarray]
-) -> np.ndarray:
-    """How the pattern in a window would differ, had it not seen the hidden data."""
-    saved, raw = averages.load_arrays(), replace(data, background=None)
-    sums = saved["sums"][..., *window.slices]
-    blind = sums.copy()
-    for frame, hides in hidden.items():
-        if np.isfinite(level := saved["levels"][frame]):
-            patch = raw.in_slot(frame).patch(window, model)
-            visible = replace(patch, data=patch.data[~hides])
-            blind += pattern.frame_sums(_image(visible) - level) - pattern.frame_sums(_image(patch) - level)
-    return pattern.kept_of(pattern.integrated(blind) - pattern.integrated(sums), data.arrays["weights"])
-
-
-def _image(patch: Patch) -> np.ndarray:
-    return patch.pixel_sums(patch.data["value"]) / np.where(patch.seen, patch.pixel_sums(), np.nan)

@@ -22,6 +22,7 @@ from upsweep.kernels.field.detail import Detail
 from upsweep.kernels.field.doubt import ModelDoubt, NoiseDoubt
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.shared import SensorErrors
 from upsweep.kernels.field.terms import Outliers
 from upsweep.kernels.scores import score_sums
 from upsweep.storage.location import Location
@@ -79,17 +80,34 @@ class Solved:
         variance, amplitude, weight = (m[self.inside] for m in (self.covariance[0], self.log_amplitude, self.weight))
         return self.scale * self._factor(variance, amplitude, weight, self.explained)
 
+    @property
+    def anchor_sd(self) -> float:
+        """The error of a level that is only the sensors' mean, on the transformed scale. All pixels share it."""
+        sensors = self.model.get(SensorErrors)
+        return float(self.data.scaling.scale * sensors.anchor_variance**0.5) if sensors else 0.0
+
+    def anchor_draws(self, seed: int, batch: range) -> np.ndarray:
+        return self.anchor_sd * np.array([stream(seed, "anchor", draw).standard_normal() for draw in batch])
+
+    @cached_property
+    def sd(self) -> np.ndarray:
+        """On the transformed scale."""
+        return np.asarray(np.hypot(self.stretch * np.sqrt(self.covariance[0][self.inside]), self.anchor_sd))
+
     @cached_property
     def maps(self) -> dict[str, np.ndarray]:
         """In the data's units, by their suffixes."""
-        return self.data.scaling.link.reported(self.estimate, self.stretch * np.sqrt(self.covariance[0][self.inside]))
+        return self.data.scaling.link.reported(self.estimate, self.sd)
+
+    @property
+    def link_slope(self) -> np.ndarray:
+        """From an error on the transformed scale to one in the data's units."""
+        return np.asarray(self.maps["_sd"] / self.sd)
 
     @property
     def gain(self) -> np.ndarray:
         """From an error in the kernels' unit to one in the data's."""
-        if self.data.scaling.link.is_plain:
-            return self.stretch
-        return np.asarray(self.maps["_sd"] / np.sqrt(self.covariance[0][self.inside]))
+        return np.asarray(self.stretch * self.link_slope)
 
     @property
     def outliers(self) -> np.ndarray:
@@ -136,10 +154,11 @@ class Solved:
         (footprints, sd, factor), scaling = self.at(y, x, explained), self.data.scaling
         mean, detail = scaling.offset + scaling.scale * footprints.sample(self.mean), self.detail(footprints, y, x)
         mean = scaling.link.anchored(mean + (0 if explained is None else explained[0]), factor)
-        rows = [mean, scaling.scale * factor * sd]
+        rows = [mean, np.hypot(scaling.scale * factor * sd, self.anchor_sd)]
         for batch in _batches(samples):
             beyond = np.array([detail.draw(stream(seed, "detail", step, draw)) for draw in batch])
-            rows.extend(mean + scaling.scale * factor * (footprints.sample(self.draws(batch)) + beyond))
+            own = scaling.scale * factor * (footprints.sample(self.draws(batch)) + beyond)
+            rows.extend(mean + own + self.anchor_draws(seed, batch)[:, None])
         return np.array(rows)
 
     def _factor(
@@ -167,11 +186,14 @@ def reported(link: Link, values: np.ndarray) -> dict[str, np.ndarray]:
     return link.reported(values[0], values[1]) | ({"_samples": link.back(values[2:])} if len(values) > 2 else {})
 
 
-def write_maps(solved: Solved, store: Draft, layout: MapLayout, name: str, samples: int, outliers: bool) -> None:
+def write_maps(
+    solved: Solved, store: Draft, layout: MapLayout, name: str, samples: int, seed: int, outliers: bool
+) -> None:
     for suffix, values in solved.maps.items():
         store.write(layout, name + suffix, solved.chunk, values)
     for batch in _batches(samples):
         draws = solved.estimate + solved.stretch * solved.draws(batch)[:, *solved.inside]
+        draws += solved.anchor_draws(seed, batch)[:, None, None]
         store.write(layout, f"{name}_samples", solved.chunk, solved.data.scaling.link.back(draws), batch.start)
     if outliers:
         store.write(layout, OUTLIER, solved.chunk, solved.outliers)
@@ -243,7 +265,13 @@ class FieldWriter:
             terms.append(self._point_terms(solved, step, self.points, notes))
         else:
             write_maps(
-                solved, self.store, layout := replace(self.layout, step=step), self.name, self.samples, self.outliers
+                solved,
+                self.store,
+                layout := replace(self.layout, step=step),
+                self.name,
+                self.samples,
+                self.seed,
+                self.outliers,
             )
             for name, values in self.derived(solved).items() if self.derived else ():
                 self.store.write(layout, name, solved.chunk, values)
@@ -265,8 +293,10 @@ class FieldWriter:
             solved.values_at(y, x, self.samples, self.seed, step, explained),
             solved.detail(footprints, y, x).amplitude,
         )
-        weight = data.scaling.scale * factor * data.scaling.link.moments(*values[:2])[1] / np.maximum(values[1], 1e-300)
+        slope = data.scaling.link.moments(*values[:2])[1] / np.maximum(values[1], 1e-300)
+        weight = data.scaling.scale * factor * slope
         notes |= {"index": index, "values": values, "detail": np.array([y, x, weight * amplitude])}
+        notes["anchor"] = slope * solved.anchor_sd
         return _terms(y, x, weight, len(self.labels) + index)[index < self.paired]
 
     def _area_terms(self, solved: Solved, notes: dict[str, np.ndarray]) -> np.ndarray:
@@ -274,7 +304,8 @@ class FieldWriter:
         labels = data.extra(Extra.LABELS, *chunk.lines, chunk)
         rows, columns = at = np.nonzero(np.isfinite(labels + mean))
         index, areas = np.searchsorted(self.labels, labels[at]), data.scaling.grid.areas(chunk)[at]
-        notes["areas"] = np.array([np.bincount(index, w, len(self.labels)) for w in (areas, areas * mean[at])])
+        summed = 1, mean[at], solved.link_slope[at] * solved.anchor_sd
+        notes["areas"] = np.array([np.bincount(index, areas * each, len(self.labels)) for each in summed])
         return _terms(data.mesh.y[chunk.y0 + rows], data.mesh.x[chunk.x0 + columns], areas * solved.gain[at], index)
 
 

@@ -86,7 +86,13 @@ class FrameWriter:
             tables = reported(solved.data.scaling.link, values)
         else:
             write_maps(
-                solved, self.store, replace(self.layout, step=frame.index), self.name, self.samples, self.outliers
+                solved,
+                self.store,
+                replace(self.layout, step=frame.index),
+                self.name,
+                self.samples,
+                self.seed,
+                self.outliers,
             )
         if len(self.labels):
             tables["_mean"], tables["_mean_sd"] = np.hstack(list(self._area_means(solved, frame)))

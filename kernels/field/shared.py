@@ -1,0 +1,72 @@
+"""Errors that measurements share: columns over the measurements, whose coefficients are estimated with the field."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from upsweep.core.sensors import Sensors
+from upsweep.kernels.field.parts import Part
+
+
+@dataclass(frozen=True, eq=False)
+class SensorErrors(Part, name="sensors"):
+    """For each sensor, in the kernels' units: its bias, and the variance by which its noise exceeds the model's.
+
+    The biases' mean under the weights `anchor` is zero, and `covariance` is that of their errors. If that mean is
+    no reference, it has an error too, with the variance `anchor_variance`, which the whole field shares.
+    """
+
+    bias: np.ndarray
+    noise: np.ndarray
+    anchor: np.ndarray
+    covariance: np.ndarray
+    anchor_variance: float = 0.0
+
+    @classmethod
+    def unknown(cls, sensors: Sensors) -> SensorErrors:
+        count = len(sensors.names)
+        anchor = np.full(count, 1 / count) if sensors.reference is None else np.eye(count)[sensors.reference]
+        return cls(np.zeros(count), np.zeros(count), anchor, np.zeros((count, count)))
+
+    @property
+    def contrasts(self) -> np.ndarray:
+        """From any offsets of the sensors to their biases."""
+        return np.asarray(np.eye(len(self.anchor)) - self.anchor)
+
+    @property
+    def bias_sd(self) -> np.ndarray:
+        return np.asarray(np.sqrt(np.diag(self.covariance) + self.anchor_variance))
+
+    def with_bias(self, bias: np.ndarray, covariance: np.ndarray) -> SensorErrors:
+        """Sensors that differ among themselves may differ from the truth by as much."""
+        held = self.anchor > 0
+        spread = (bias**2 + np.diag(covariance))[held].sum() / max(held.sum() - 1, 1)
+        return replace(self, bias=bias, covariance=covariance, anchor_variance=float(spread / held.sum()))
+
+    def take_out(self, rows: np.ndarray) -> None:
+        rows["known"] += self.bias[rows["sensor"]]
+        rows["variance"] += self.noise[rows["sensor"]]
+
+
+@dataclass(frozen=True)
+class PassErrors(Part, name="passes"):
+    """The sds of a pass's offset, and of its rise over a unit of the mesh northwards, in the kernels' units."""
+
+    offset_sd: float
+    tilt_sd: float = 0.0
+
+    def columns(self, rows: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+        """The passes, and a column for each one's offset and then for any tilt. Their coefficients have an sd of 1.
+
+        A row with a negative group is of no pass.
+        """
+        index = np.flatnonzero(rows["group"] >= 0)
+        passes, own = np.unique(rows["group"][index], return_inverse=True)
+        y, shape = rows["y"][index], (len(rows), len(passes))
+        entries = [np.full(len(y), self.offset_sd)]
+        if self.tilt_sd:
+            entries.append(self.tilt_sd * (y - (np.bincount(own, y) / np.bincount(own))[own]))
+        return passes, sparse.hstack([sparse.csr_array((each, (index, own)), shape) for each in entries], "csr")

@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from upsweep.core.link import NOISES, Link
 from upsweep.core.messages import say
 from upsweep.core.priors import OF_VALUES
+from upsweep.core.sensors import SENSOR_TABLES
 from upsweep.graphs.executors import Executor
 from upsweep.graphs.job import Job, Needs
 from upsweep.graphs.levels import at_once, needs_of_all, run_part
@@ -62,6 +65,10 @@ class Combined:
                 combining.write_tables()
                 for tile in unfinished:
                     store.mark_done(tile)
+        for at, name in enumerate(self.recipes):
+            for key in SENSOR_TABLES:
+                if (own := f"{name}_" * bool(at) + key) in template.tables:
+                    store.write_table(own, np.asarray(drafts[name].array(key)[...]))
         self._record(drafts, store)
 
     def _record(self, drafts: dict[str, Draft], store: Draft) -> None:

@@ -19,12 +19,15 @@ from upsweep.core.quantities import Quantity
 from upsweep.core.region import Region
 from upsweep.core.regression import Regression
 from upsweep.core.scaling import Scaling
+from upsweep.core.sensors import SENSOR_TABLES
 from upsweep.graphs.executors import Executor
 from upsweep.graphs.field_link import link_for, moments_under, regression_for
+from upsweep.kernels.field.cells import Cells
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.doubt import NoiseDoubt
 from upsweep.kernels.field.fit_windows import Windows
 from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.shared import SensorErrors
 from upsweep.kernels.field.terms import Outliers
 from upsweep.kernels.scores import SCORES
 from upsweep.storage.inputs.field_source import FieldSource
@@ -112,6 +115,7 @@ def staged(
         1.0 if averages else source.crowding,
         quantity,
         averages,
+        source.sensors,
     )
 
 
@@ -155,6 +159,25 @@ def record_model(model: FieldModel, scaling: Scaling, name: str, quiet: bool, dr
     )
     for suffix, attrs in scaling.link.noise_attrs(model.parameters, scaling.offset).items():
         draft.annotate(attrs, name + suffix)
+    record_sensors(model, scaling, draft)
+
+
+def sensor_values(model: FieldModel, scaling: Scaling) -> dict[str, np.ndarray]:
+    """On the transformed scale. There are none for one sensor."""
+    if not (errors := model.get(SensorErrors)):
+        return {}
+    noise = model.coefficients.noise_variance + errors.noise + (model.get(Cells) or Cells()).noise_variance
+    found = errors.bias, errors.bias_sd, np.sqrt(noise)
+    return {name: scaling.scale * values for name, values in zip(SENSOR_TABLES, found, strict=True)}
+
+
+def record_sensors(model: FieldModel, scaling: Scaling, draft: Draft) -> None:
+    """They are in an attribute too, since not every result can have the tables."""
+    if found := sensor_values(model, scaling):
+        draft.annotate({"upsweep_sensor_errors": json.dumps({name: each.tolist() for name, each in found.items()})})
+    for name, values in found.items():
+        if (draft.location / name / "zarr.json").exists():
+            draft.write_table(name, values)
 
 
 def record_outliers(outliers: Outliers, source: FieldSource, quiet: bool, draft: Draft) -> None:

@@ -22,7 +22,7 @@ from upsweep.core.region import Region
 from upsweep.core.seeds import stream
 from upsweep.deploy.cluster import require_memory
 from upsweep.graphs.executors import InProcess
-from upsweep.graphs.field_plan import refusing_singular, staged
+from upsweep.graphs.field_plan import refusing_singular, sensor_values, staged
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.kernels.field import variogram
 from upsweep.kernels.field.data import FieldData
@@ -45,7 +45,7 @@ from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.point_tables import first_opened
 from upsweep.storage.inputs.points import covariates_of
 from upsweep.storage.location import Location
-from upsweep.storage.results.field_variables import field_template, with_spread
+from upsweep.storage.results.field_variables import field_template, sensor_tables, with_spread
 from upsweep.storage.results.template import Template
 from upsweep.storage.source import DAMAGED
 from upsweep.storage.stores.store import require_known_format
@@ -53,6 +53,7 @@ from upsweep.tasks.field.output import reported
 
 # These ask for a result and not for a model.
 _OF_A_RESULT = "mean_over", "covariance", "breaks", "holdout", "cluster", "scratch", "dry_run", "overwrite", "support"
+_OF_THE_DATA = "sensor", "reference_sensor"
 _OF_PREDICT = "at", "like", "samples"
 # For each pixel and step: the posterior that a model keeps, and for each layer its copies of the data.
 _POSTERIOR_BYTES, _LAYER_BYTES = 150, 48
@@ -219,7 +220,7 @@ class Model:
     def _on(self, data: Any, options: dict[str, Any]) -> Model:
         ours, grid = self._fitted.options, self._fitted.grid
         shared = ours.model_dump(
-            exclude_defaults=True, exclude={"param", "var", "bounds", "resolution", "prior", "support"}
+            exclude_defaults=True, exclude={"param", "var", "bounds", "resolution", "prior", "support", *_OF_THE_DATA}
         )
         if self._fitted.own.attrs["is_chosen"]:
             # The noise stands for all that is finer than a pixel, so the parameters hold for pixels of this size.
@@ -260,6 +261,10 @@ class Model:
         for mapping in (name for name, each in coordinates.variables.items() if "grid_mapping_name" in each.attrs):
             for name in variables:
                 result[name].attrs["grid_mapping"] = mapping
+        if errors := sensor_values(fitted.model, fitted.data.scaling):
+            names, tables = sensor_tables(fitted.data.sensors, of_values(fitted.attrs), link)
+            result = result.drop_vars(names.dims, errors="ignore").assign_coords(sensor=names)
+            result = result.assign({name: (names.dims, errors[name], each.attrs) for name, each in tables.items()})
         return result
 
 

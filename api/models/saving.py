@@ -17,6 +17,7 @@ from upsweep.core.options.field import InterpolateOptions
 from upsweep.core.quantities import Quantity
 from upsweep.core.region import Region
 from upsweep.core.scaling import Scaling
+from upsweep.core.sensors import Sensors
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.model import FieldModel
 from upsweep.models.fitted import Fitted
@@ -49,6 +50,7 @@ def as_dataset(fitted: Fitted) -> xr.Dataset:
     sample = xr.Variable("sample of measurements", values[np.isfinite(values)][:1024], fitted.attrs)
     text |= {key: getattr(data, key) for key in ("extra_names", "on_tracks", "crowding")}
     text |= {"window": fitted.window, "extrapolates": fitted.extrapolates, "own": fitted.own.attrs}
+    text |= {"sensors": data.sensors.saved()} if data.sensors.are_several else {}
     attrs = provenance(fitted) | {"title": f"A model of {fitted.name}", "upsweep_model": json.dumps(text)}
     return xr.Dataset(
         {fitted.name: sample, **variables, **own.variables}, attrs=attrs | {"upsweep_retrieval": RETRIEVAL}
@@ -57,10 +59,11 @@ def as_dataset(fitted: Fitted) -> xr.Dataset:
 
 def provenance(fitted: Fitted) -> dict[str, str]:
     """The attributes of a result of `interpolate`, by which it is scored, reported and inherited from."""
+    unsaid = {name for name in ("sensor", "reference_sensor") if getattr(fitted.options, name) is None}
     return {
         "upsweep_retrieval": "interpolate",
         "upsweep_variable": fitted.name,
-        "upsweep_options": fitted.options.model_dump_json(exclude=set(RunOptions.model_fields) - {"quiet"}),
+        "upsweep_options": fitted.options.model_dump_json(exclude=set(RunOptions.model_fields) - {"quiet"} | unsaid),
         "upsweep_parameters": json.dumps(fitted.model.parameters),
         "upsweep_fit": json.dumps(fitted.model.notes),
     }
@@ -102,7 +105,7 @@ def of_dataset(dataset: xr.Dataset, subject: str) -> Fitted:
     data = FieldData(
         HeldPlanes(scaling.grid, planes), scaling, HeldRows(group("rows"), steps) if group("rows") else None,
         HeldPlanes(scaling.grid, extras), tuple(text["extra_names"]), text["on_tracks"], text["crowding"],
-        Quantity.of(name, dataset[name].attrs), averages=False,
+        Quantity.of(name, dataset[name].attrs), averages=False, sensors=Sensors.of_saved(text.get("sensors", {})),
     )  # fmt: skip
     model = FieldModel.of_arrays(group("model") | {"text": np.array(json.dumps([parameters, notes]))})
     own = xr.Dataset({key: value for key, value in dataset.variables.items() if str(key).startswith(_OWN)})

@@ -14,6 +14,7 @@ from upsweep.core.messages import say
 from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.options.common import RunOptions
 from upsweep.core.scaling import Scaling
+from upsweep.core.sensors import Sensors
 from upsweep.core.units import units_differ
 from upsweep.graphs.assimilate import Assimilation, require_size
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
@@ -113,7 +114,7 @@ def _memory(sequence: Sequence, chosen: AssimilateOptions, scaling: Scaling) -> 
     options["var"] = chosen.var or (source.name if source.like or (source.target and source.target.beside) else None)
     return Memory(
         source.name, source.attrs, options, bool(source.like), scaling, sequence.maps(), source.at, sequence.timeline,
-        sequence.last_rows(), {},
+        sequence.last_rows(), {}, source.sensors,
     )  # fmt: skip
 
 
@@ -139,6 +140,7 @@ def _with_whole_model(sequence: Sequence, chosen: AssimilateOptions, files: Exit
         or (Extra.BARRIER in past.maps and not (is_own_barrier(past.maps) and Extra.BARRIER in source.extras))
         or not past.scaling.grid.matches(source.grid)
         or past.name != source.name
+        or not _same_sensors(past.sensors, source.sensors)
         or units_differ(past.attrs.get("units"), source.attrs.get("units"))
     ):
         return None
@@ -146,6 +148,12 @@ def _with_whole_model(sequence: Sequence, chosen: AssimilateOptions, files: Exit
     chosen = chosen.model_copy(update=theirs)
     memory = _memory(sequence, chosen, replace(past.scaling, grid=source.grid))
     return Assimilation(chosen, source, memory, inherited=store.filter_home)
+
+
+def _same_sensors(theirs: Sensors, ours: Sensors) -> bool:
+    if not (theirs.are_several or ours.are_several):
+        return True
+    return (theirs.names, theirs.reference) == (ours.names, ours.reference)
 
 
 def _other_parameter(chosen: AssimilateOptions, attrs: dict[str, Any]) -> str | None:
@@ -191,6 +199,11 @@ def _appended(
             Workspace(location).tidy(chosen.quiet, lambda last: warn_of_stopped_append(location, last, inputs))
         say(f"{location} has seen all of these data", chosen.quiet)
         return None
+    if new := source.sensors.names[len(past.sensors.names) :]:
+        raise RefusedError(
+            f"{source.subject} has a sensor that is new to {location} ({', '.join(new)}), which knows {past.sensors}; "
+            "run all granules again with --overwrite in place of --append"
+        )
     tell_of(source, chosen.quiet)
     say(f"Carrying the filter on from frame {sequence.first + 1} to {count}", chosen.quiet)
     if not chosen.limits:
@@ -199,6 +212,7 @@ def _appended(
             past, scaling=replace(past.scaling, link=admitted(past.scaling.link, source, str(location), advice))
         )
     memory = replace(past, maps=sequence.maps(), timeline=sequence.timeline, last_rows=sequence.last_rows())
+    memory = replace(memory, sensors=source.sensors)
     job, (recipe, stamp) = (
         Assimilation(chosen, source, memory, sequence.first),
         provenance("assimilate", source, chosen),

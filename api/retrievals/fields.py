@@ -33,6 +33,7 @@ Chosen = TypeVar("Chosen", bound=FieldOptions)
 
 # These decide which values are read, and so are already part of the data's digest.
 _READING = {"var", "sd_var", "valid_range", "where", "min_quality", "date_order", "decimal", "by", *RunOptions.FILES}
+_READING |= {"sensor", "reference_sensor"}
 
 
 def tell_of(source: FieldSource, quiet: bool) -> None:
@@ -45,6 +46,8 @@ def tell_of(source: FieldSource, quiet: bool) -> None:
         grid = f"{'for' if source.at is None else 'on a working grid of'} {ny} x {nx} pixels{size}"
         say(f"{source.subject} has {source.survey.count:,} values, {grid}{maps}", quiet)
         tell_of_dropped(source.subject, source.survey.dropped, quiet)
+    if source.sensors.are_several:
+        say(f"Its {len(source.sensors.names)} sensors are {source.sensors}; --sensor none treats them as one", quiet)
     if source.at is not None and (lost := int((~source.at_on_mesh()["wanted"] & np.isfinite(source.at["y"])).sum())):
         advice = "" if source.like or source.target else "; --bounds sets the grid"
         points = "pixels of --like" if source.target else "points of --at"
@@ -106,7 +109,11 @@ def provenance(retrieval: str, source: FieldSource, chosen: FieldOptions) -> tup
         recipe["link"] = replace(chosen.link, reason="").notes()
     recipe |= {"robust": chosen.wants_residuals} if "covariance" in own else {}
     recipe |= {} if chosen.is_robust or retrieval == "altimetry" else {"believes_all": True}
-    return {"retrieval": retrieval, "data": source.digest, **recipe}, {
+    sensors, stamp = source.sensors, {}
+    if sensors.are_several:
+        recipe["sensors"] = [sensors.names, sensors.reference, sensors.layers]
+        stamp["upsweep_sensor_names"] = json.dumps(replace(sensors, layers=()).saved())
+    return {"retrieval": retrieval, "data": source.digest, **recipe}, stamp | {
         "title": f"{source.name}, interpolated",
         "upsweep_variable": source.name,
         "upsweep_seed": chosen.seed,

@@ -11,6 +11,7 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.messages import warn
 from upsweep.core.options.field import AnyPriorOptions
+from upsweep.core.sensors import Sensors
 from upsweep.graphs.fractal import Fractal
 from upsweep.lifecycle import Plan
 from upsweep.retrievals.fields import provenance
@@ -22,6 +23,9 @@ from upsweep.storage.results.output import Output
 
 
 def fractal_plan(source: FieldSource, chosen: AnyPriorOptions, location: Location, files: ExitStack) -> Plan:
+    if source.sensors.are_several:
+        warn(f"the fractal prior takes {source.sensors} for one sensor; the other priors find each one's bias")
+        source = replace(source, sensors=Sensors())
     coarse = None if chosen.coarse is None else Coarse.open(chosen.coarse, source, chosen.valid_range, files)
     job = Fractal.plan(source, coarse, chosen)
     _tell_of_limits(job)

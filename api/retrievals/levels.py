@@ -25,7 +25,8 @@ from upsweep.storage.inputs.point_grid import grid_for
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points
 from upsweep.storage.inputs.point_tables import first_opened
 from upsweep.storage.products.plugins import open_input
-from upsweep.storage.results.levels import LevelsTemplate, levels_of
+from upsweep.storage.results.field_variables import sensor_names, without_sensors
+from upsweep.storage.results.levels import LEVELS, LevelsTemplate, levels_of
 from upsweep.storage.results.output import Output
 from upsweep.storage.source import listed
 
@@ -64,8 +65,9 @@ def plan_levels(request: Request, plan_field: Callable[[Request], Any], seeks: b
             plans[key] = plan_level(key)
         except TooLittleDataError as error:
             empty[key] = error
-    every = {name for plan in plans.values() for name in plan.output.template.arrays}
-    for key in [key for key, plan in plans.items() if plan.output.template.arrays.keys() != every]:
+    arrays = {key: without_sensors(plan.output.template).arrays.keys() for key, plan in plans.items()}
+    every = {name for own in arrays.values() for name in own}
+    for key in [key for key, own in arrays.items() if own != every]:
         plans[key] = plan_level(key, Link(reason="another level has limits", has_quantiles=True))
     if not plans:
         cause = next(iter(empty.values()))
@@ -128,7 +130,11 @@ def _joined(request: Request, levels: Levels, plans: dict[Key, Plan], empty: dic
     }
     job = ForEachLevel(dict(sorted(jobs.items())))
     outputs = {index: each.output for index, each in job.jobs.items()}
-    template = LevelsTemplate.of({i: o.template for i, o in outputs.items()}, coordinates, list(axes), first.subject)
+    templates = {index: output.template for index, output in outputs.items()}
+    if len({sensor_names(each) for each in templates.values()}) > 1:
+        warn(f"{first.subject} has other sensors at each level, so their errors are only in the attribute {LEVELS}")
+        templates = {index: without_sensors(each) for index, each in templates.items()}
+    template = LevelsTemplate.of(templates, coordinates, list(axes), first.subject)
     along = " and ".join(levels.dims)
     say(f"{first.subject} has {len(jobs):,} levels of {along}; each gets a map, unless --by none", options.quiet)
     if empty:

@@ -15,6 +15,7 @@ from upsweep.core.link import QUANTILE_WORDS, QUANTILES, Link
 from upsweep.core.messages import say
 from upsweep.core.priors import OF_VALUES
 from upsweep.core.seeds import stream
+from upsweep.core.sensors import SENSOR_TABLES
 from upsweep.graphs.combined import Combined, Field
 from upsweep.graphs.field_link import link_for
 from upsweep.kernels.field.combining import Alone, Direction, Informed, Recipe, regression
@@ -24,6 +25,7 @@ from upsweep.retrievals.levels import plan_levels, shared_frame
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.pairs import joined
 from upsweep.storage.inputs.point_tables import first_opened, variable_names
+from upsweep.storage.results.field_variables import sensor_names, without_sensors
 from upsweep.storage.results.output import Output
 from upsweep.storage.results.template import OUTLIER, Template
 
@@ -103,7 +105,8 @@ def _plan_level(request: Request, names: list[Any], open_field: Callable[[Reques
                 slope = float(part.slope(np.zeros(1))[0])
                 param = {k: value * (slope if k in OF_VALUES else 1) for k, value in each.options.param.items()}
                 template = add(key, each, each.source, part, param=param)
-            templates.append(_with_quantiles(template, name))
+            # The biases of its sine and cosine are not a direction's.
+            templates.append(_with_quantiles(without_sensors(template), name))
         else:
             recipes[name] = Alone((name,), link)
             templates.append(add(name, each, each.source, link))
@@ -171,8 +174,18 @@ def _with_quantiles(template: Template, name: str) -> Template:
     return replace(template, variables=widened(template.variables), tables=widened(template.tables))
 
 
+def _with_sensors(joined: Template, templates: dict[str, Template]) -> Template:
+    """The first variable's stand where those of a single one do. Others with the same sensors have theirs beside."""
+    for at, (name, own) in enumerate(templates.items()):
+        if sensor_names(own) and sensor_names(joined) in ((), sensor_names(own)):
+            tables = {f"{name}_" * bool(at) + key: own.tables[key] for key in SENSOR_TABLES}
+            coordinates = joined.coordinates.assign(sensor=own.coordinates.sensor.variable)
+            joined = replace(joined, tables=joined.tables | tables, coordinates=coordinates)
+    return joined
+
+
 def _joined(request: Request, job: Combined, templates: list[Template], subject: str) -> Plan:
-    (template, *others), outputs = templates, [each.output for each in job.fields.values()]
+    (template, *others), outputs = map(without_sensors, templates), [each.output for each in job.fields.values()]
     for other in others:
         if other.layout.dims != template.layout.dims or not other.coordinates.equals(template.coordinates):
             raise RefusedError(
@@ -184,6 +197,7 @@ def _joined(request: Request, job: Combined, templates: list[Template], subject:
         template = replace(
             template, variables=template.variables | other.variables, tables=template.tables | other.tables
         )
+    template = _with_sensors(template, dict(zip(job.recipes, templates, strict=True)))
     options, first = request.options, outputs[0]
     stated = json.loads(first.attrs["upsweep_options"]) | {"seed": options.seed, "param": options.param}
     attrs = first.attrs | {"upsweep_seed": options.seed, "upsweep_options": json.dumps(stated)}

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from numbers import Integral
+from pathlib import PurePath
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
@@ -22,6 +24,7 @@ from upsweep.core.options.common import (
 from upsweep.core.priors import FRACTAL_EXPONENTS, LEAST_TREND, PriorName, TrendName, settable
 
 MAX_ANISOTROPY = 100.0
+_PLAINEST = False, "point", "none"
 
 
 def _bounds(value: Any) -> Any:
@@ -47,6 +50,11 @@ def _limits(value: Any) -> Any:
     if not low < high:
         raise ValueError("LO must be below HI")
     return ",".join(repr(end) * math.isfinite(end) for end in (low, high))
+
+
+def _name(value: Any) -> Any:
+    """A sensor may be known by a number, or by its file."""
+    return str(value) if isinstance(value, Integral | PurePath) else value
 
 
 class FieldOptions(LevelOptions):
@@ -87,6 +95,12 @@ class FieldOptions(LevelOptions):
     )
     support: Literal["cell", "point"] | None = Field(
         None, description="a pixel is its cell's mean, or its centre's value (default: cell, if the data are finer)"
+    )
+    sensor: Annotated[str | None, Flag("VAR|none")] = Field(
+        None, min_length=1, description="what tells sensors apart (default: sensor, mission, platform or instrument)"
+    )
+    reference_sensor: Annotated[str | None, BeforeValidator(_name), Flag("NAME")] = Field(
+        None, description="the sensor that is taken to have no bias (default: the level is the sensors' mean)"
     )
     prior: PriorName = Field("two-scale", description="the field's prior")
     trend: TrendName = Field("constant", description="a level or a plane, whose uncertainty is part of _sd")
@@ -182,7 +196,7 @@ class FieldOptions(LevelOptions):
     @property
     def other_variables(self) -> tuple[Any, ...]:
         """What may name a variable of the input that is not the measurement."""
-        return self.sd_var, self.mask, self.mean_over, self.barrier, *self.covariate
+        return self.sd_var, self.mask, self.mean_over, self.barrier, self.sensor, *self.covariate
 
     @property
     def column_mask(self) -> str | None:
@@ -296,7 +310,7 @@ class AnyPriorOptions(InterpolateOptions):
         ]
         if self.prior == "fractal":
             honoured = {*self.FRACTAL_ONLY, *self.FRACTAL_TOO, *RunOptions.model_fields, *LevelOptions.model_fields}
-            honoured |= {name for name in ("robust", "support") if getattr(self, name) in (False, "point")}
+            honoured |= {name for name in ("robust", "support", "sensor") if getattr(self, name) in _PLAINEST}
             for name in (name for name in given if name not in honoured):
                 flag = f"--trend {self.trend}" if name == "trend" else f"--{name.replace('_', '-')}"
                 raise ValueError(f"the fractal prior cannot honour {flag}; drop it, or give another --prior")

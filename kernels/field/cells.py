@@ -14,6 +14,7 @@ from scipy import ndimage, sparse
 
 from upsweep.core.link import wrapped
 from upsweep.core.mesh import Mesh
+from upsweep.core.sensors import MOST_SENSORS
 from upsweep.kernels.field.parts import Part
 from upsweep.kernels.field.pilot import Pilot
 
@@ -56,10 +57,11 @@ class Cells(Part, name="cells"):
     def means(self, mesh: Mesh, rows: np.ndarray, apart: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A row for each cell, without its value; and each measurement's cell and weight in it.
 
-        If `apart`, each pass has rows of its own.
+        Each sensor has rows of its own, and if `apart`, so has each pass.
         """
         pixel = mesh.nearest(rows["y"], rows["x"])
-        keys = np.ravel_multi_index(pixel, mesh.shape) + rows["group"] * apart * np.prod(mesh.shape)
+        owners = rows["group"] * apart * MOST_SENSORS + rows["sensor"]
+        keys = np.ravel_multi_index(pixel, mesh.shape) + owners * np.prod(mesh.shape)
         order = np.argsort(rows["id"], kind="stable")
         first = order[np.unique(keys[order], return_index=True)[1]]
         cell, cells = np.searchsorted(keys[first], keys), rows[first]

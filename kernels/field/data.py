@@ -342,4 +342,5 @@ class FieldData:
             rows, columns = rows + region.y0, columns + region.x0
             found = {"y": self.mesh.y[rows], "x": self.mesh.x[columns], "value": block.values[at], "sd": block.sds[at]}
             found |= {"group": layers, "id": (layers * self.whole.y1 + rows) * self.whole.x1 + columns}
+            found |= {"sensor": np.array(self.sensors.layers)[layers]} if self.sensors.layers else {}
         return observations(variance=found.pop("sd") ** 2, **found)

@@ -13,6 +13,7 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Grid
 from upsweep.core.region import Region
+from upsweep.core.sensors import LABELS
 from upsweep.storage.cf.axes import grid_of
 from upsweep.storage.cf.projection import crs_of, projections_differ
 from upsweep.storage.cf.values import as_floats, drop_invalid
@@ -58,7 +59,7 @@ class Field:
         if dataset.attrs.get("upsweep_variable") in names:
             return cls.named(source, dataset.attrs["upsweep_variable"])
         helpers = {f"{name}_{suffix}" for name in names for suffix in ("sd", "dx", "dy", "samples", "break")}
-        helpers |= {PIXEL_TIME, QUALITY, "sea", "land"}
+        helpers |= {PIXEL_TIME, QUALITY, "sea", "land", *(name for name in names if name.lower() in LABELS)}
         helpers |= {other for other in besides if isinstance(other, str)}
         return cls.named(source, the_only([name for name in names if name not in helpers] or names, source, flag))
 

@@ -187,6 +187,11 @@ class ArrayPiece:
         is_numeric = self.source.dataset[name].dtype.kind in "biuf"
         return self.numbers(name) if is_numeric else self._read(self.source.dataset.variables[name]).astype(str)
 
+    def objects(self, name: str) -> np.ndarray:
+        """Text of any kind, as objects. They are shared, so a name along one dimension costs little at each pixel."""
+        variable = self.source.dataset[name].variable.to_base_variable()
+        return self._read(variable.astype(object))
+
     def layers(self, grid: Grid) -> np.ndarray:
         """Which of the variable's maps each row is from."""
         sizes = {dim: size for dim, size in self.source.dataset[self.main].sizes.items() if dim not in grid.dims}

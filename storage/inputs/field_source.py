@@ -16,6 +16,7 @@ from upsweep.core.extras import SLOPES, Extra
 from upsweep.core.grid import Grid
 from upsweep.core.options.field import FieldOptions
 from upsweep.core.region import Region
+from upsweep.core.sensors import Sensors
 from upsweep.core.time_steps import step_edges
 from upsweep.storage.cf.fields import Field, description_of
 from upsweep.storage.cf.projection import crs_in
@@ -33,8 +34,9 @@ from upsweep.storage.inputs.placement import Placement
 from upsweep.storage.inputs.point_grid import grid_for
 from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points, open_positions
 from upsweep.storage.inputs.point_tables import first_opened
-from upsweep.storage.inputs.points import Points
+from upsweep.storage.inputs.points import Points, row_bytes
 from upsweep.storage.inputs.scatter import Scatter
+from upsweep.storage.inputs.sensor_layers import sensors_of_layers, vary_by_pixel
 from upsweep.storage.inputs.slopes import slopes_beside
 from upsweep.storage.inputs.survey import survey
 from upsweep.storage.inputs.target import Target, moved, reference_of
@@ -76,6 +78,7 @@ class FieldSource:
     extrapolates: bool = False
     target: Target | None = None
     own_covariates: OwnCovariates | None = None
+    sensors: Sensors = field(default_factory=Sensors)
 
     @classmethod
     def open(cls, data: Any, options: FieldOptions, files: ExitStack, for_points: bool = False) -> FieldSource:
@@ -89,10 +92,10 @@ class FieldSource:
             product = open_product(each_input(data)[0], options.var, files)
             like = Field.chosen(product.source, product.variable, besides=options.other_variables)
             is_placed = for_points and not like.grid.labelled and is_swath(data, like.name)
-            if not (
-                options.step or options.wants_residuals or is_placed or (at and at.spherical != like.grid.spherical)
-            ):
-                return cls._of_grids(data, like, options, files).with_requests(options, at, files)
+            as_points = options.step or options.wants_residuals or is_placed
+            as_points = as_points or bool(at and at.spherical != like.grid.spherical)
+            if not as_points and (source := cls._of_grids(data, like, options, files)):
+                return source.with_requests(options, at, files)
             options = options.model_copy(update={"var": options.var or like.name})
         points = open_points(data, options, files, None if like else options.column_mask)
         if like and points.spherical != like.grid.spherical:
@@ -101,9 +104,12 @@ class FieldSource:
         return cls.of_points(points, at, options, files, like, for_points=for_points, data=data)
 
     @classmethod
-    def _of_grids(cls, data: Any, like: Field, options: FieldOptions, files: ExitStack) -> FieldSource:
-        besides = options.mean_over, options.barrier
+    def _of_grids(cls, data: Any, like: Field, options: FieldOptions, files: ExitStack) -> FieldSource | None:
+        """None if the sensors differ from pixel to pixel, which only points can tell."""
+        besides = options.mean_over, options.barrier, options.sensor
         read = Measurements.open(data, options, files, own_mask(options.mask, like), tuple(options.covariate), besides)
+        if vary_by_pixel(read, options):
+            return None
         if not read.mask and (side := side_for(options, is_of_the_sea(like.name, like.array.attrs))):
             placement = Placement.of_field(read.main)
             read = replace(read, coast=coast_for(side, placement, read.positions(), True, options, read.main.subject))
@@ -112,7 +118,7 @@ class FieldSource:
         source = cls(
             main.name, description_of(main), main.subject, sources, read, read.covariate_names, found, seen, main
         )
-        return replace(source, extras=dict(slopes_beside(read)))
+        return replace(source, extras=dict(slopes_beside(read)), sensors=sensors_of_layers(read, options))
 
     @classmethod
     def of_points(
@@ -154,9 +160,10 @@ class FieldSource:
         points, maps = scatter.points, scatter.maps
         sources = [*points.sources, *(part.source for part in named)]
         names, surveys = distinct_names([part.name for part in named[: len(maps.covariates)]]), scatter.surveyed(slots)
-        return cls(
+        source = cls(
             points.name, points.attrs, points.subject, sources, maps, names, *surveys, like, scatter, steps, slots
         )
+        return replace(source, sensors=points.sensors)
 
     @property
     def grid(self) -> Grid:
@@ -182,7 +189,7 @@ class FieldSource:
 
     @property
     def digest(self) -> list[str]:
-        at = [] if self.at is None else [hashlib.sha256(self.at.tobytes()).hexdigest()]
+        at = [] if self.at is None else [hashlib.sha256(row_bytes(self.at)).hexdigest()]
         at += [self.own_covariates.digest] if self.own_covariates else []
         return [self.survey.digest, *([self.extra_maps.digest, *self.extras] if self.extras else []), *at]
 
@@ -217,6 +224,7 @@ class FieldSource:
     ) -> FieldSource:
         home = self.like or (None if at else target)
         source = replace(self, extrapolates=options.is_alike_everywhere and not (home or options.bounds))
+        source = replace(source, sensors=self.sensors.referred_to(options.reference_sensor, self.subject))
         if target:
             if at and (options.prior == "fractal" or options.mean_over is not None):
                 raise RefusedError(

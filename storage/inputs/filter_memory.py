@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.scaling import Scaling
+from upsweep.core.sensors import Sensors
 from upsweep.storage.cf.calendars import standard_days
+from upsweep.storage.inputs.points import with_sensor
 from upsweep.storage.location import Location
 from upsweep.storage.stores.store import MEMORY, MODEL_FILES, Store, memory_file, require_known_format
 
 # A filter goes on as it was begun.
 _UNLESS_STATED = {"transform": "none", "limits": ",", "robust": False, "support": "point"}
+_UNLESS_STATED |= {"sensor": "none", "reference_sensor": None}
 _AGAIN = "run all granules again with --overwrite in place of --append"
 
 
@@ -55,10 +58,12 @@ class Memory:
     timeline: Timeline
     last_rows: np.ndarray
     states: dict[str, dict[str, np.ndarray]]
+    sensors: Sensors = field(default_factory=Sensors)
 
     def save(self, store: Store) -> None:
         timeline, (text, arrays) = self.timeline, self.scaling.saved()
         text |= {key: getattr(self, key) for key in ("name", "attrs", "options", "keeps_grid")}
+        text["sensors"] = self.sensors.saved()
         text["calendar"], arrays["last_rows"] = timeline.calendar, self.last_rows
         arrays |= {key: getattr(timeline, key) for key in ("times", "edges", "pieces")}
         arrays |= {} if self.at is None else {"at": self.at}
@@ -87,9 +92,10 @@ class Memory:
                 *(text[key] for key in ("name", "attrs", "options", "keeps_grid")),
                 scaling=Scaling.of_saved(text, arrays),
                 maps=groups.pop("maps"),
-                at=arrays.get("at"),
+                at=with_sensor(arrays["at"]) if "at" in arrays else None,
                 timeline=Timeline(arrays["times"], arrays["edges"], text["calendar"], arrays["pieces"]),
-                last_rows=arrays["last_rows"],
+                last_rows=with_sensor(arrays["last_rows"]),
+                sensors=Sensors.of_saved(text.get("sensors", {})),
                 states=groups,
             )  # type: ignore[misc]
 

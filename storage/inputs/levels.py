@@ -24,6 +24,7 @@ from upsweep.storage.formats.tables import Table, find_column
 from upsweep.storage.inputs.level_columns import Census
 from upsweep.storage.inputs.point_sources import open_points
 from upsweep.storage.inputs.point_tables import open_table
+from upsweep.storage.inputs.sensor_labels import asked_of, may_name_sensors
 from upsweep.storage.products.reader import AtLevel
 from upsweep.storage.source import DAMAGED, listed
 
@@ -144,7 +145,7 @@ def _holdings(
             product, table, name = open_table(
                 item, holdings[0].var if holdings else options.var, besides, options, files
             )
-            holdings.append(found := _Holding.of(table, name, by, besides, options.var or name))
+            holdings.append(found := _Holding.of(table, name, by, besides, options.var or name, asked_of(options)))
             if found.columns:
                 found.rows = census.count(product, table, name, found.columns, options)
         if not (by or holdings[0].values or census.has_few(holdings[0].columns)):
@@ -165,7 +166,9 @@ class _Holding:
     rows: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @classmethod
-    def of(cls, table: Table, name: str, by: list[str] | None, besides: tuple[Any, ...], var: str) -> _Holding:
+    def of(
+        cls, table: Table, name: str, by: list[str] | None, besides: tuple[Any, ...], var: str, sensor: str | None
+    ) -> _Holding:
         found, roles = cls(f"{table.source}: {name!r}", var), table.roles
         jobs = {name, roles.y, roles.x, *roles.time}
         taken = {each.lower() for each in (*jobs, *besides) if isinstance(each, str)}
@@ -174,11 +177,14 @@ class _Holding:
             raise RefusedError(f"{table.source}: --by cannot be {each!r}, which is the value, a position or the time")
 
         def is_wanted(each: str) -> bool:
-            return each in asked if by else each.lower() not in taken and may_be_level(each, table.attrs(each))
+            return each in asked if by else not is_taken(each) and may_be_level(each, table.attrs(each))
+
+        def is_taken(each: str) -> bool:
+            return each.lower() in taken or may_name_sensors(each, None)
 
         columns = table.names
         if isinstance(table, ArrayTable):
-            columns = found._take_dimensions(table, is_wanted)
+            columns = found._take_dimensions(table, is_wanted, lambda each: not by and may_name_sensors(each, sensor))
         found.columns = [each for each in columns if is_wanted(each)]
         found.coordinates.update({each: ((), 0, _attrs(table, each)) for each in found.columns})
         for each in sorted(asked - {*found.values, *found.columns}):
@@ -188,7 +194,7 @@ class _Holding:
             )
         return found
 
-    def _take_dimensions(self, table: ArrayTable, is_wanted: Any) -> list[str]:
+    def _take_dimensions(self, table: ArrayTable, is_wanted: Any, is_of_sensors: Any) -> list[str]:
         """Returns the names that vary from row to row."""
         dataset, grid = table.source.dataset, table.grid
         placing, main = set(grid.dims if grid else dataset[table.roles.y].dims), dataset[table.main]
@@ -197,6 +203,9 @@ class _Holding:
         }
         for dim in (str(dim) for dim in main.dims if dim not in placing):
             along = [each for each in table.names if dataset[each].dims == (dim,)]
+            # A sensor's wavelength is no level.
+            if is_of_sensors(dim):
+                continue
             # A sensor's height, or a granule's, is no level if the maps differ in time.
             is_timed = any(role_of(dataset[each]) == "time" for each in along)
             wanted = [each for each in dict.fromkeys([dim, *along]) if is_wanted(each)]

@@ -28,6 +28,8 @@ from upsweep.storage.inputs.measurements import require_storable
 from upsweep.storage.inputs.point_tables import open_frames, open_table
 from upsweep.storage.inputs.points import COVARIATE, ROW, Points, Spool, with_covariates
 from upsweep.storage.inputs.screening import Screen, tell_of_caveats
+from upsweep.storage.inputs.sensor_labels import Labels, asked_of
+from upsweep.storage.inputs.sensor_roll import Roll
 from upsweep.storage.inputs.unusable import (
     USUAL_FILLS,
     described,
@@ -74,7 +76,8 @@ def open_points(data: Any, options: ReadOptions, files: ExitStack, mask: str | N
     reader = PointReader(options, mask, Spool(files))
     for item in each_input(data):
         with ExitStack() as file:
-            reader.add(*open_table(item, reader.var, (options.sd_var, mask, *_covariates(options)), options, file))
+            besides = options.sd_var, mask, asked_of(options), *_covariates(options)
+            reader.add(*open_table(item, reader.var, besides, options, file))
     return reader.finish()
 
 
@@ -109,7 +112,7 @@ class PointReader:
         self._groups, self._dropped = Groups(), Counter[str]()
         self._extremes = Counter[float]()
         self._caveats: dict[str, Source] = {}
-        self._track_kinds: set[str] = set()
+        self._roll, self._starts = Roll(options), list[int]()
 
     def add(self, product: Product, table: Table, name: str, times: np.ndarray | None = None) -> None:
         """With `times`, one for each layer of a grid, rows take those, and the exact positions of their pixels."""
@@ -119,16 +122,16 @@ class PointReader:
         if product.level and self._points:
             self._points = replace(self._points, span=product.level.span)
         self._caveats.setdefault(product.caveat, Source(xr.Dataset(), source.location))
-        self._track_kinds |= {product.name} if product.mission else set()
+        self._starts.append(self._spool.count)
         screen = Screen.of(product, table, name, options)
         sd = product.sd or find_column(table, f"{name}_sd")
         sd = column(table, options.sd_var, "--sd-var") if options.sd_var else sd
         require_unit_of_values(f"{source}: {sd!r}", *(table.attrs(one).get("units") for one in (sd or name, name)))
-        mask = self._mask_in(table)
+        mask, labels = self._mask_in(table), Labels.of(product, table, name, self._roll.asked)
         for piece in table.pieces():
             for lost in (name for name in stored.get("gapless", ()) if _is_lost(table, piece, name)):
                 raise RefusedError(f"{source}: a chunk of {lost!r} is missing; run ingest again, to mend it")
-            rows = self._rows(screen, piece, sd, mask, times)
+            rows = self._rows(screen, labels, piece, sd, mask, times)
             if len(rows):
                 self._spool.append(rows)
                 if not (product.name or stored):
@@ -145,9 +148,10 @@ class PointReader:
         if any(abs(value) > 1e150 for value in self._extremes):
             raise RefusedError(f"{points.subject} has values too large to square; rescale, or set --valid-range")
         tell_of_caveats(self._caveats)
-        if len(self._track_kinds) > 1:
-            warn(f"{' and '.join(sorted(self._track_kinds))} measure from different mean surfaces, and are mixed as is")
-        return points
+        ends = [*self._starts, self._spool.count]
+        sensors, numbers = self._roll.settled(points.sources, lambda file: self._spool.between(*ends[file : file + 2]))
+        self._spool.renumber(numbers)
+        return replace(points, sensors=sensors)
 
     def _mask_in(self, table: Table) -> str | None:
         """The first input tells whether sea, land or none is a column."""
@@ -190,7 +194,7 @@ class PointReader:
         self._points = replace(points, on_tracks=points.on_tracks and on_tracks)
 
     def _rows(
-        self, screen: Screen, piece: Piece, sd: str | None, mask: str | None, times: np.ndarray | None
+        self, screen: Screen, labels: Labels, piece: Piece, sd: str | None, mask: str | None, times: np.ndarray | None
     ) -> np.ndarray:
         table, dropped = screen.table, self._dropped
         counted = Counter[str]()
@@ -221,6 +225,7 @@ class PointReader:
         rows = (rows if times is not None else _with_columns(rows, table, piece, self._options, self._spool))[kept]
         if len(rows):
             rows["group"] = self._group(screen, piece, kept, rows["time"])
+            rows["sensor"] = self._roll.entered(len(self._starts) - 1, labels, piece, kept)
         return rows
 
     def _group(self, screen: Screen, piece: Piece, kept: np.ndarray, times: np.ndarray) -> np.ndarray | int:
@@ -296,7 +301,7 @@ def _placed(table: Table, piece: Piece, wanted: np.ndarray | None) -> np.ndarray
         y, x = y.clip(-90, 90), wrapped(x)
     elif not table.grid:
         known &= ~(_is_fill(y) & (y == x) & (y < 0))
-    rows = np.empty(len(y), ROW)
+    rows = np.zeros(len(y), ROW)
     rows["y"], rows["x"], rows["value"], rows["sd"], rows["group"] = np.where(known, y, np.nan), x, np.nan, 0, -1
     times = times_of(table, piece)
     start = table.source.dataset.attrs.get("time_coverage_start") if table.grid else None

@@ -17,8 +17,8 @@ from upsweep.storage.inputs.staged_array import StagedArray
 from upsweep.storage.location import Location
 
 # Positions are the mesh's, passes are counted from 0, and `id` is a row's place in the input.
-# `known` is the part of the transformed value that its own covariates explain.
-COLUMNS = ("y", "x", "value", "sd", "time", "group", "id", "known")
+# `known` is the part of the transformed value that its own covariates explain. One sensor needs no column.
+COLUMNS = ("y", "x", "value", "sd", "time", "group", "id", "known", "sensor")
 _SQUARE, _CHUNK_ROWS = 64, 2**14
 _HELD_BYTES = 2**24
 
@@ -33,7 +33,7 @@ class StagedPoints:
         """A counting sort through a temporary file, so that memory does not grow with the rows."""
         if self._index.exists():
             return
-        count, width = scatter.points.rows.count, len(COLUMNS)
+        count, width = scatter.points.rows.count, len(COLUMNS) - (not scatter.points.sensors.are_several)
         keys, counts = np.zeros(0, np.int64), np.zeros(0, np.int64)
         for rows in scatter.points.rows:
             found, more = np.unique(self._placed(scatter, rows)[2], return_counts=True)
@@ -48,7 +48,8 @@ class StagedPoints:
                 bucket = np.searchsorted(keys, own[order])
                 known = regression.part(covariates_of(rows))[0] if regression else np.zeros(len(rows))
                 columns = y, x, rows["value"], rows["sd"], rows["time"], groups, first + np.arange(len(rows)), known
-                table, (present, begins) = np.column_stack(columns)[order], np.unique(bucket, return_index=True)
+                table = np.column_stack([*columns, rows["sensor"]][:width])[order]
+                present, begins = np.unique(bucket, return_index=True)
                 for place, part in zip(filled[present].tolist(), np.split(table, begins[1:]), strict=True):
                     file.seek(place * row_bytes)
                     file.write(part.tobytes())
@@ -73,7 +74,7 @@ class StagedPoints:
         wanted = np.concatenate([np.zeros(0, int), *map(np.arange, low, high)])
         rows = StagedArray(self.location / "rows")
         table = rows.read((wanted, slice(None)), gapless=(..., 0)) if len(wanted) else np.zeros((0, len(COLUMNS)))
-        return dict(zip(COLUMNS, table.T, strict=True))
+        return dict(zip(COLUMNS, table.T, strict=False))
 
     @property
     def _index(self) -> Location:

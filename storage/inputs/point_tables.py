@@ -16,6 +16,7 @@ from upsweep.storage.formats.csv_tables import csv_table
 from upsweep.storage.formats.frames import PARQUET, FrameTable, frame_table, parquet_table
 from upsweep.storage.formats.sources import each_input
 from upsweep.storage.formats.tables import Table, find_column
+from upsweep.storage.inputs.sensor_labels import may_name_sensors
 from upsweep.storage.products.plugins import open_input
 from upsweep.storage.products.reader import Input, Product
 from upsweep.storage.products.registry import open_product
@@ -81,6 +82,7 @@ def _chosen(table: Table, numeric: list[str], var: str | None, besides: tuple[An
     helpers = {f"{name}_{suffix}".lower() for name in numeric for suffix in ("sd", "dx", "dy", "samples")}
     helpers |= {QUALITY, *(other.lower() for other in besides if isinstance(other, str))}
     names = [name for name in numeric if table.roles.is_spare(name) and name.lower() not in helpers]
+    names = [name for name in names if not may_name_sensors(name, None)] or names
     names = [name for name in names if name.lower() not in _NUMBERINGS] or names
     if var is not None:
         raise RefusedError(

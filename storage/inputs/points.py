@@ -10,14 +10,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
+from numpy.lib import recfunctions
 
 from upsweep.core.seeds import mixed
+from upsweep.core.sensors import Sensors
 from upsweep.storage.formats.tables import PIECE_ROWS
 from upsweep.storage.source import Source, first_and_more
 
 # On the sphere y and x are degrees, with x from -180 up to 180. Times are days since 1970 in UTC, or NaN.
 # `sd` is 0 where none is stated. A `group` is a pass, a granule or a layer; -1 where there is none.
-ROW = np.dtype([("y", "f8"), ("x", "f8"), ("value", "f8"), ("sd", "f8"), ("time", "f8"), ("group", "i8")])
+# `sensor` is an index among the sensors.
+ROW = np.dtype([*((name, "f8") for name in ("y", "x", "value", "sd", "time")), ("group", "i8"), ("sensor", "i8")])
 # Rows may have more columns, whose names start so.
 COVARIATE = "covariate_"
 _BYTES_IN_MEMORY = 2**25
@@ -28,7 +31,22 @@ def row_digests(rows: np.ndarray) -> np.ndarray:
     digests = np.ones(len(rows), np.uint64)
     for name in ("y", "x", "value", "sd", "time"):
         digests = mixed(digests, np.where(np.isnan(rows[name]), np.inf, rows[name] + 0.0).view(np.uint64))
-    return digests
+    return np.where(rows["sensor"] > 0, mixed(digests, rows["sensor"]), digests) if rows["sensor"].any() else digests
+
+
+def row_bytes(rows: np.ndarray) -> bytes:
+    """For a fingerprint. Rows of one sensor give what they gave before they had that column."""
+    names = [name for name in rows.dtype.names or () if name != "sensor" or rows[name].any()]
+    return bytes(recfunctions.repack_fields(rows[names]).tobytes())
+
+
+def with_sensor(rows: np.ndarray) -> np.ndarray:
+    """Rows that were saved without that column are of the first."""
+    own = rows.dtype.names or ()
+    wider = np.zeros(len(rows), [*ROW.descr, *((name, "f8") for name in own if name.startswith(COVARIATE))])
+    for name in own:
+        wider[name] = rows[name]
+    return wider
 
 
 def with_covariates(rows: np.ndarray, covariates: dict[int, np.ndarray]) -> np.ndarray:
@@ -60,6 +78,15 @@ class Spool:
         self._file.write(rows.astype(self.dtype, copy=False).tobytes())
         self.count += len(rows)
 
+    def renumber(self, sensors: np.ndarray) -> None:
+        """In place: the rows of each sensor get the number at its index."""
+        if np.array_equal(sensors, np.arange(len(sensors))):
+            return
+        for first, rows in zip(range(0, self.count, PIECE_ROWS), self, strict=True):
+            rows["sensor"] = sensors[rows["sensor"]]
+            self._file.seek(first * self.dtype.itemsize)
+            self._file.write(rows.tobytes())
+
     def __iter__(self) -> Iterator[np.ndarray]:
         return self.between(0, self.count)
 
@@ -89,6 +116,7 @@ class Points:
     stated_range: tuple[float, float] = (-np.inf, np.inf)
     # Whether a column of their own was their mask.
     are_masked: bool = False
+    sensors: Sensors = field(default_factory=Sensors)
 
     @property
     def subject(self) -> str:

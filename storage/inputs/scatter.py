@@ -17,13 +17,15 @@ from upsweep.core.time_steps import steps_of
 from upsweep.storage.cf.sampling import Map, at_pixels, sampled
 from upsweep.storage.inputs.blocks import Survey
 from upsweep.storage.inputs.maps import Maps
-from upsweep.storage.inputs.points import Points, Spool, covariates_of, row_digests
+from upsweep.storage.inputs.points import Points, Spool, covariates_of, row_bytes, row_digests
 from upsweep.storage.inputs.sample import Sample
 from upsweep.storage.inputs.unusable import described, with_extremes
 
 # In days. Rows that name no pass are grouped by their half of an altimeter's orbit.
 _HALF_ORBIT = 56 / 1440
 _FINER = 0.6
+# Each sensor numbers its passes from a multiple of this.
+_PASSES = 2**40
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +46,13 @@ class Scatter:
         surfaces: list[Map],
         distinct: bool,
         may_be_empty: bool = False,
+        known: int = 0,
     ) -> Scatter:
-        """The `surfaces` are subtracted from the values. Copies of a row are dropped, unless all are `distinct`."""
-        met = np.zeros(0, np.uint64)
+        """The `surfaces` are subtracted from the values. Copies of a row are dropped, unless all are `distinct`.
+
+        So are sensors with no row left, but for the first few, which are `known`.
+        """
+        met, used = np.zeros(0, np.uint64), np.arange(len(points.sensors.names) or 1) < known
         kept, dropped, groups, times = Spool(files), Counter(points.dropped), np.zeros(0, np.int64), list[float]()
         for rows in points.rows:
             for surface in surfaces:
@@ -67,6 +73,8 @@ class Scatter:
             dropped["that repeat another row exactly"] += int(good.sum()) - len(rows)
             timed = (rows["group"] < 0) & np.isfinite(rows["time"])
             rows["group"][timed] = 2**32 + np.floor(rows["time"][timed] / _HALF_ORBIT)
+            rows["group"] += _PASSES * rows["sensor"] * (rows["group"] >= 0)
+            used[rows["sensor"]] = True
             groups = np.union1d(groups, rows["group"])
             times += [rows["time"].min(), rows["time"].max()] if len(rows) else []
             kept.append(rows)
@@ -78,6 +86,9 @@ class Scatter:
             )
             raise NoDataError(f"{points.subject} has no value left (dropped: {described(+dropped)}); check {advice}")
         times = times or [np.nan]
+        if points.sensors.names and not used.all():
+            kept.renumber(np.cumsum(used) - 1)
+            points = replace(points, sensors=points.sensors.only(np.flatnonzero(used).tolist()))
         return cls(replace(points, rows=kept, dropped=+dropped), maps, groups, (np.min(times), np.max(times)))
 
     @property
@@ -92,7 +103,7 @@ class Scatter:
         origin, moments = None, np.zeros((4 + len(self.maps.covariates),) * 2)
         extremes, sample, crowded = Counter[float](), Sample(grid), np.zeros(2)
         for rows in self.points.rows:
-            digest.update(rows.tobytes())
+            digest.update(row_bytes(rows))
             y, x, _ = grid.on_mesh(rows["y"], rows["x"])
             slots = np.zeros(len(rows), int) if edges is None else steps_of(edges, rows["time"])
             # Counted once each, and by the pixel that owns them.

@@ -41,6 +41,7 @@ from upsweep.storage.inputs.mask_choice import is_word
 from upsweep.storage.inputs.point_tables import first_opened
 from upsweep.storage.inputs.points import ROW, Points
 from upsweep.storage.inputs.scatter import Scatter
+from upsweep.storage.inputs.sensor_roll import numbered_after
 from upsweep.storage.inputs.target import Target
 from upsweep.storage.inputs.timeline import TimedGranules, rows_in_last_frame
 from upsweep.storage.location import Location
@@ -92,7 +93,9 @@ class Sequence:
         data = first_opened(data, files)
         target = None if options.like is None else open_target(data, options, files)
         granules = TimedGranules.open(data, options, files, earlier, True, target)
-        points, pixels, home = placed(granules.points, None, granules.like, target, files)
+        sensors, numbers = numbered_after(past.sensors, granules.points.sensors, granules.points.subject)
+        granules.points.rows.renumber(numbers)
+        points, pixels, home = placed(replace(granules.points, sensors=sensors), None, granules.like, target, files)
         if target:
             _require_same_target(target, Target.open(store, files), pixels is not None)
         timeline, points = replace(granules, points=points).in_frames(
@@ -115,7 +118,9 @@ class Sequence:
         own = _own_covariates(past, store, options, data, points, home, files)
         points = own.attached(points, files) if own else points
         _require_same_maps(past, home, options, store, files, points.are_masked, coast)
-        scatter = Scatter.of(points, maps, files, [], granules.are_distinct, may_be_empty=True)
+        scatter = Scatter.of(
+            points, maps, files, [], granules.are_distinct, may_be_empty=True, known=len(past.sensors.names)
+        )
         last = len(past.timeline.times) - 1
         # What was new may all have been masked.
         joins = scatter.points.rows.count and steps_of(timeline.edges, np.array(scatter.times))[0] == last

@@ -66,7 +66,7 @@ class TimedGranules:
         for item in items:
             with ExitStack() as file:
                 product, table, name = open_table(
-                    item, reader.var, (options.sd_var, mask, *options.covariate), options, file
+                    item, reader.var, (options.sd_var, mask, options.sensor, *options.covariate), options, file
                 )
                 times = None
                 if like:
@@ -74,7 +74,8 @@ class TimedGranules:
                     require_same_swath(field, earlier or like)
                     field = field.on(earlier or like)
                     table = _Pixels(field.source, name, field.grid)
-                    times, calendar = layer_times(field, len(items) == 1 and not appending, own=not options.step)
+                    alone = len(items) == 1 and not appending
+                    times, calendar = layer_times(field, alone, not options.step, options.sensor)
                     layers.append(times)
                     kinds.add(calendar)
                 reader.add(product, table, name, times)

@@ -60,7 +60,7 @@ def _nasa_ssh(file: Input) -> Product:
 
 def _duacs(file: Input) -> Product:
     named = re.match(r"(?:dt|nrt)_[a-z]+_([a-z0-9]+)_", file.source.location.name)
-    mission = str(file.dataset.attrs.get("platform") or (named and named[1]))
+    mission = str(file.dataset.attrs.get("platform") or (named[1] if named else DUACS.name))
     return _product(file.source, file.var, DUACS.name, mission, _DUACS_HEIGHTS, ())
 
 
@@ -84,7 +84,7 @@ def _gdr(file: Input) -> Product:
     }
     source = Source(dataset.assign(numbers), source.location)
     flags = _GROUPED_GDR if _held(dataset, _GROUPED_GDR[0].variable, _GROUPED_GDR[3].variable) else _FLAT_GDR
-    return _product(source, file.var, JASON_GDR.name, str(attrs.get("mission_name")), ("ssha",), flags)
+    return _product(source, file.var, JASON_GDR.name, str(attrs.get("mission_name", JASON_GDR.name)), ("ssha",), flags)
 
 
 def _with_groups(source: Source, files: ExitStack) -> Source:

@@ -13,6 +13,7 @@ from upsweep.core.link import QUANTILE_WORDS, QUANTILES, TRANSFORMED, Link
 from upsweep.core.options.altimetry import AltimetryOptions
 from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.options.field import FieldOptions
+from upsweep.core.sensors import SENSOR, SENSOR_TABLES, Sensors
 from upsweep.storage.cf.conventions import CF_AXES, CF_TIME, of_differences, of_values, position_attrs
 from upsweep.storage.cf.projection import crs_in, mapping_of
 from upsweep.storage.inputs.field_source import FieldSource
@@ -43,6 +44,32 @@ def with_spread(name: str, attrs: dict[str, str], link: Link) -> dict[str, MapVa
     return variables | with_error(name + TRANSFORMED, {"long_name": f"{what}, {scale}"})
 
 
+def sensor_tables(sensors: Sensors, attrs: dict[str, str], link: Link) -> tuple[xr.Variable, dict[str, Table]]:
+    """The names, and what is on their dimension."""
+    is_own = link.kind == "none"
+    scale, units = ("", of_differences(attrs)) if is_own else (f", on the {link.kind} scale", {})
+    level = "the sensors' mean" if sensors.reference is None else sensors.names[sensors.reference]
+    words = f"bias of the sensor against {level}", "standard error of the sensor's bias", "sd of the sensor's noise"
+    names = xr.Variable(SENSOR, np.array(sensors.names, object), {"long_name": "name of the sensor"})
+    return names, {
+        name: Table({SENSOR: len(sensors.names)}, {"long_name": what + scale} | units)
+        for name, what in zip(SENSOR_TABLES, words, strict=True)
+    }
+
+
+def sensor_names(template: Template) -> tuple[str, ...]:
+    """None, unless it has their tables."""
+    has_tables = any(SENSOR in table.sizes for table in template.tables.values())
+    return tuple(template.coordinates[SENSOR].values) if has_tables else ()
+
+
+def without_sensors(template: Template) -> Template:
+    if not sensor_names(template):
+        return template
+    tables = {name: table for name, table in template.tables.items() if SENSOR not in table.sizes}
+    return replace(template, tables=tables, coordinates=template.coordinates.drop_vars(SENSOR))
+
+
 def measurement_columns(source: FieldSource) -> dict[str, str]:
     """The coordinates of the table of residuals, and their columns among the rows of points."""
     assert source.scatter
@@ -54,7 +81,7 @@ def measurement_columns(source: FieldSource) -> dict[str, str]:
 def field_template(
     source: FieldSource, options: FieldOptions, link: Link, more: dict[str, MapVariable], outliers: bool
 ) -> Template:
-    """With `outliers` it has a map of them, or the table of all residuals if that is wanted."""
+    """With `outliers` it has a map of them, or the table of all residuals if that is wanted; and those of sensors."""
     residuals = outliers and options.wants_residuals
     name, attrs, grid = source.name, of_values(source.attrs), source.grid
     mapping = mapping_of(source.like.source.dataset, name) if source.like else None
@@ -80,6 +107,7 @@ def field_template(
         template = Template.like(source.target.field, variables | more, options.tile, merged=True)
     elif source.like:
         merged = source.steps is not None or source.gridded.layers > 1 or source.like.layers > 1
+        merged = merged or source.sensors.are_several
         template = Template.like(source.like, variables | more, options.tile, merged)
     else:
         template = Template.on_grid(grid, variables | more, options.tile, crs)
@@ -102,6 +130,9 @@ def field_template(
         label = xr.Variable("label", source.labels.astype(int if whole else float), {"long_name": "label of the area"})
         template = replace(template, coordinates=template.coordinates.assign(label=label))
     beside = _residual_tables(source, crs) if residuals else {}
+    if outliers and source.sensors.are_several:
+        names, of_sensors = sensor_tables(source.sensors, attrs, link)
+        template, beside = replace(template, coordinates=template.coordinates.assign(sensor=names)), beside | of_sensors
     template = replace(template, tables=tables | beside)
     template = template if mapping is None else template.projected(mapping)
     dims = {dim for table in template.tables.values() for dim in table.sizes} | ({"draw"} if options.samples else set())
@@ -152,5 +183,6 @@ def sequence_template(
     source: FieldSource, timeline: Timeline, options: AssimilateOptions, link: Link, outliers: bool
 ) -> Template:
     template = field_template(source, options, link, {}, outliers)
-    template = replace(template, tables={name: replace(t, by_step=True) for name, t in template.tables.items()})
+    tables = {name: replace(table, by_step=SENSOR not in table.sizes) for name, table in template.tables.items()}
+    template = replace(template, tables=tables)
     return template if options.step else template.at_times(timeline.times, timeline.calendar)

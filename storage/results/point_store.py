@@ -12,7 +12,7 @@ import numpy as np
 from upsweep.core.region import Region
 from upsweep.storage.cf.times import DAYS
 from upsweep.storage.inputs.point_sources import GROUP, POINT_STORE
-from upsweep.storage.inputs.points import Points
+from upsweep.storage.inputs.points import Points, row_bytes
 from upsweep.storage.location import Location
 from upsweep.storage.results.output import Output
 from upsweep.storage.results.template import Table, Template
@@ -24,7 +24,7 @@ class PointStore:
         digest = hashlib.sha256()
         with_sd, timed, grouped, count = 0, 0, 0, points.rows.count
         for rows in points.rows:
-            digest.update(rows.tobytes())
+            digest.update(row_bytes(rows))
             with_sd += int((rows["sd"] > 0).sum())
             timed += int(np.isfinite(rows["time"]).sum())
             grouped += int((rows["group"] >= 0).sum())

@@ -34,6 +34,7 @@ nav:
       - campaigns.md
   - More on fields:
       - fields.md
+      - sensors.md
       - models.md
       - method.md
       - surfaces.md

@@ -26,6 +26,8 @@ from upsweep.storage.inputs.point_sources import is_swath, is_table, open_points
 from upsweep.storage.inputs.point_tables import first_opened
 from upsweep.storage.inputs.points import Points
 from upsweep.storage.inputs.screening import FAILING_WHERE
+from upsweep.storage.inputs.sensor_labels import STORED_SENSOR, STORED_SENSORS, stored_attrs
+from upsweep.storage.inputs.sensor_layers import sensors_of_layers, vary_by_pixel
 from upsweep.storage.inputs.survey import survey
 from upsweep.storage.inputs.unusable import described
 from upsweep.storage.inputs.view_staging import ImageSurvey
@@ -122,7 +124,7 @@ def _copy(data: Any, location: Location, chosen: IngestOptions, files: ExitStack
     is_gridded = not is_table(first, chosen.var)
     if is_gridded and are_views(first.dataset, chosen.var):
         return _copy_of_views(data, location, chosen, files)
-    require_one_field(data, chosen, (chosen.sd_var,), "which a store of ingest does not keep apart")
+    require_one_field(data, chosen, (chosen.sd_var, chosen.sensor), "which a store of ingest does not keep apart")
     # So many swaths would be too many layers, and too many open files.
     if is_gridded and not (len(data) > MAX_LAYERS and is_swath(first, chosen.var)):
         with suppress(OtherGridError):
@@ -145,7 +147,11 @@ def _writer(output: Output, maps_of: Callable[[Region], dict[str, np.ndarray]]) 
 
 
 def _copy_of_field(data: Any, location: Location, chosen: IngestOptions, files: ExitStack) -> Copy:
-    measurements = Measurements.open(data, chosen, files)
+    measurements = Measurements.open(data, chosen, files, besides=(chosen.sensor,))
+    if vary_by_pixel(measurements, chosen):
+        # Only points can keep those.
+        raise OtherGridError(f"{measurements.main.subject} has sensors that differ from pixel to pixel")
+    sensors = sensors_of_layers(measurements, chosen)
     found, main, grid = surveyed(measurements, chosen.quiet), measurements.main, measurements.grid
     stack = ("layer", measurements.layers) if measurements.layers > 1 else None
     variables = {main.name: MapVariable(description_of(main), stack)}
@@ -170,14 +176,20 @@ def _copy_of_field(data: Any, location: Location, chosen: IngestOptions, files: 
         digest.update(measurements.times(region).tobytes() if has_times else b"")
         for field in others:
             digest.update(field.read(region).tobytes())
+    template, known = Template.like(main, variables, _CHUNK, merged=stack is not None), stored_attrs(sensors)
+    if sensors.are_several:
+        numbers = xr.Variable("layer", np.array(sensors.layers), {"long_name": f"index among {STORED_SENSORS}"})
+        template = replace(template, coordinates=template.coordinates.assign({STORED_SENSOR: numbers}))
+        digest.update(known[STORED_SENSORS].encode())
     output = Output(
         location,
-        Template.like(main, variables, _CHUNK, merged=stack is not None),
+        template,
         regions,
         [field.source for field in measurements.fields],
         {"retrieval": "ingest", "data": digest.hexdigest()},
         {key: str(value) for key, value in main.source.dataset.attrs.items() if key in _KEPT_ATTRS}
-        | {"title": f"{main.name}, as measured", "upsweep_variable": main.name},
+        | {"title": f"{main.name}, as measured", "upsweep_variable": main.name}
+        | known,
     )
 
     def maps_of(region: Region) -> dict[str, np.ndarray]:

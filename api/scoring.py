@@ -14,7 +14,9 @@ from upsweep.core.levels import Level, level_value
 from upsweep.core.link import TRANSFORMED, Link
 from upsweep.core.messages import warn
 from upsweep.core.options.commands import ScoreOptions
+from upsweep.core.sensors import SENSOR_TABLES
 from upsweep.kernels.scores import SCORES, area_under_curve, score_sums
+from upsweep.sensor_truth import as_measured
 from upsweep.signature import takes
 from upsweep.storage.cf.fields import Field
 from upsweep.storage.formats.array_tables import scattered
@@ -35,7 +37,8 @@ def score(result: Any, truth: Any, **options: Any) -> dict[str, float]:
     intervals. The predictive spread includes noise_sd and the truth's own NAME_sd, unless `exact_truth`, and
     coverage_without_noise never does. All follow the result's transform, and are in the data's units.
     Truth on another grid or at points is compared bilinearly, and with the step that holds its time. A true mask,
-    1 for clear, gives brier and auc in place of the last four.
+    1 for clear, gives brier and auc in place of the last four. Truth of one of the result's sensors is compared
+    with the map plus that sensor's bias, and with its noise.
     """
     chosen = ScoreOptions.parse(options)
     with ExitStack() as files:
@@ -47,7 +50,9 @@ def score(result: Any, truth: Any, **options: Any) -> dict[str, float]:
         sums, count, total, is_mask, pairs = np.zeros(len(SCORES)), 0, 0, name == "clear_probability", []
         for field, its_truth in fields:
             link, is_of_cells = _link_of(field, name)
-            known = compared(field, name, link, is_of_cells, its_truth, reading, files)
+            known = compared(
+                as_measured(field, name, link, its_truth, reading), name, link, is_of_cells, its_truth, reading, files
+            )
             inverted = _is_inverted(field, name, known.name, chosen.invert)
             for estimate, sd, values, sds, noise_sd in known.pieces:
                 true = 1 - values if inverted else values
@@ -137,6 +142,7 @@ def _estimated(source: Source, truth_name: str | None, truth_names: set[str]) ->
     dataset = source.dataset
     require_known_format(source.location, dataset.attrs)
     names = [str(name) for name in dataset.data_vars if f"{name}_sd" in dataset.data_vars]
+    names = [name for name in names if not name.endswith(SENSOR_TABLES[0])]
     names = [name for name in names if not (name.endswith(TRANSFORMED) and name.removesuffix(TRANSFORMED) in names)]
     if not names and f"{dataset.attrs.get('upsweep_variable')}_sd_0" in dataset.data_vars:
         raise RefusedError(f"{source}: a GeoTIFF does not keep the times of its steps; write .nc or .zarr to score it")

@@ -16,6 +16,8 @@ LABELS = ("sensor", "mission", "platform", "instrument")
 SOURCE, FILES = "source", "files"
 # A result's variables on the dimension SENSOR.
 SENSOR, SENSOR_TABLES = "sensor", ("sensor_bias", "sensor_bias_sd", "sensor_noise_sd")
+# The attribute of the biases' sd that gives the error of the common level, which the map has too.
+COMMON_SD = "common_sd"
 Identity = Mapping[str, str]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from upsweep.core.link import NOISES, Link
 from upsweep.core.messages import say
 from upsweep.core.priors import OF_VALUES
-from upsweep.core.sensors import SENSOR_TABLES
+from upsweep.core.sensors import COMMON_SD, SENSOR_TABLES
 from upsweep.graphs.executors import Executor
 from upsweep.graphs.job import Job, Needs
 from upsweep.graphs.levels import at_once, needs_of_all, run_part
@@ -68,7 +68,8 @@ class Combined:
         for at, name in enumerate(self.recipes):
             for key in SENSOR_TABLES:
                 if (own := f"{name}_" * bool(at) + key) in template.tables:
-                    store.write_table(own, np.asarray(drafts[name].array(key)[...]))
+                    store.write_table(own, np.asarray((array := drafts[name].array(key))[...]))
+                    store.annotate({COMMON_SD: array.attrs[COMMON_SD]} if COMMON_SD in array.attrs else {}, own)
         self._record(drafts, store)
 
     def _record(self, drafts: dict[str, Draft], store: Draft) -> None:
@@ -91,7 +92,7 @@ class Combined:
 
 def _notes(name: str, recipe: Recipe, drafts: list[Draft], store: Draft) -> dict[str, Any]:
     """Also gives the variable its noise."""
-    kinds = "fit", "parameters", "validation", "outliers"
+    kinds = "fit", "parameters", "validation", "outliers", "sensor_errors"
     own, *others = (
         {kind: json.loads(text) for kind in kinds if (text := attrs.get(f"upsweep_{kind}"))}
         for attrs in map(Draft.notes, drafts)

@@ -19,7 +19,7 @@ from upsweep.core.quantities import Quantity
 from upsweep.core.region import Region
 from upsweep.core.regression import Regression
 from upsweep.core.scaling import Scaling
-from upsweep.core.sensors import SENSOR_TABLES
+from upsweep.core.sensors import COMMON_SD, SENSOR_TABLES
 from upsweep.graphs.executors import Executor
 from upsweep.graphs.field_link import link_for, moments_under, regression_for
 from upsweep.kernels.field.cells import Cells
@@ -162,22 +162,24 @@ def record_model(model: FieldModel, scaling: Scaling, name: str, quiet: bool, dr
     record_sensors(model, scaling, draft)
 
 
-def sensor_values(model: FieldModel, scaling: Scaling) -> dict[str, np.ndarray]:
-    """On the transformed scale. There are none for one sensor."""
+def sensor_values(model: FieldModel, scaling: Scaling) -> dict[str, tuple[np.ndarray, dict[str, float]]]:
+    """Each table's values, on the transformed scale, and its attributes. There are none for one sensor."""
     if not (errors := model.get(SensorErrors)):
         return {}
     noise = model.coefficients.noise_variance + errors.noise + (model.get(Cells) or Cells()).noise_variance
     found = errors.bias, errors.bias_sd, np.sqrt(noise)
-    return {name: scaling.scale * values for name, values in zip(SENSOR_TABLES, found, strict=True)}
+    attrs: list[dict[str, float]] = [{}, {COMMON_SD: float(scaling.scale * errors.anchor_variance**0.5)}, {}]
+    return {name: (scaling.scale * each, own) for name, each, own in zip(SENSOR_TABLES, found, attrs, strict=True)}
 
 
 def record_sensors(model: FieldModel, scaling: Scaling, draft: Draft) -> None:
     """They are in an attribute too, since not every result can have the tables."""
     if found := sensor_values(model, scaling):
-        draft.annotate({"upsweep_sensor_errors": json.dumps({name: each.tolist() for name, each in found.items()})})
-    for name, values in found.items():
+        draft.annotate({"upsweep_sensor_errors": json.dumps({key: each[0].tolist() for key, each in found.items()})})
+    for name, (values, attrs) in found.items():
         if (draft.location / name / "zarr.json").exists():
             draft.write_table(name, values)
+            draft.annotate(attrs, name)
 
 
 def record_outliers(outliers: Outliers, source: FieldSource, quiet: bool, draft: Draft) -> None:

@@ -20,6 +20,7 @@ from upsweep.storage.results.levels import LEVELS, Index, LevelDraft, LevelTile,
 from upsweep.storage.results.output import Output
 
 # A level with so much scratch has tasks enough to fill a cluster by itself.
+_OWN_ATTRS = "upsweep_dropped", "upsweep_sensor_names"
 _SCRATCH_AT_ONCE, _MOST_AT_ONCE = 4e9, 64
 _MOST_BRIEF = 4
 
@@ -100,7 +101,7 @@ def naming(level: Level) -> Iterator[None]:
 
 
 def _entry(one: LevelJob, draft: LevelDraft) -> dict[str, Any]:
-    notes = {"upsweep_dropped": one.output.attrs["upsweep_dropped"]} | draft.notes()
+    notes = {key: value for key, value in one.output.attrs.items() if key in _OWN_ATTRS} | draft.notes()
     return {"at": one.level.at} | {
         key.removeprefix("upsweep_"): json.loads(value) if isinstance(value, str) else value
         for key, value in notes.items()

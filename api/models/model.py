@@ -264,7 +264,8 @@ class Model:
         if errors := sensor_values(fitted.model, fitted.data.scaling):
             names, tables = sensor_tables(fitted.data.sensors, of_values(fitted.attrs), link)
             result = result.drop_vars(names.dims, errors="ignore").assign_coords(sensor=names)
-            result = result.assign({name: (names.dims, errors[name], each.attrs) for name, each in tables.items()})
+            for name, (own, attrs) in errors.items():
+                result[name] = names.dims, own, tables[name].attrs | attrs
         return result
 
 

@@ -112,7 +112,7 @@ def provenance(retrieval: str, source: FieldSource, chosen: FieldOptions) -> tup
     sensors, stamp = source.sensors, {}
     if sensors.are_several:
         recipe["sensors"] = [sensors.names, sensors.reference, sensors.layers]
-        stamp["upsweep_sensor_names"] = json.dumps(replace(sensors, layers=()).saved())
+        stamp["upsweep_sensor_names"] = json.dumps(sensors.names)
     return {"retrieval": retrieval, "data": source.digest, **recipe}, stamp | {
         "title": f"{source.name}, interpolated",
         "upsweep_variable": source.name,

@@ -10,19 +10,19 @@ from upsweep.core.options.cloud_height import ViewOptions
 from upsweep.core.options.common import (
     Flag,
     Layer,
-    LevelOptions,
     Options,
     RunOptions,
+    SensorOptions,
     WriteOptions,
     as_list,
 )
 
 
-class IngestOptions(WriteOptions, ViewOptions, LevelOptions):
+class IngestOptions(WriteOptions, ViewOptions, SensorOptions):
     pass
 
 
-class ScoreOptions(LevelOptions):
+class ScoreOptions(SensorOptions):
     invert: bool = Field(False, description="the true mask is 1 where cloudy, and 0 where clear")
     exact_truth: bool = Field(False, description="the truth has no noise: do not add noise_sd to the spread")
 

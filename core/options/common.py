@@ -171,3 +171,9 @@ class LevelOptions(ReadOptions):
         """None leaves it to upsweep to find them."""
         names = [name.strip() for name in (self.by or "").split(",") if name.strip()]
         return [] if [name.lower() for name in names] == ["none"] else names or None
+
+
+class SensorOptions(LevelOptions):
+    sensor: Annotated[str | None, Flag("VAR|none")] = Field(
+        None, min_length=1, description="what tells sensors apart (default: sensor, mission, platform or instrument)"
+    )

@@ -16,6 +16,7 @@ from upsweep.core.options.common import (
     Layer,
     LevelOptions,
     RunOptions,
+    SensorOptions,
     as_list,
     check_limits,
     joined,
@@ -57,7 +58,7 @@ def _name(value: Any) -> Any:
     return str(value) if isinstance(value, Integral | PurePath) else value
 
 
-class FieldOptions(LevelOptions):
+class FieldOptions(SensorOptions):
     """What every retrieval of a Gaussian field shares."""
 
     # Parameters that are not the prior's, and their limits.
@@ -95,9 +96,6 @@ class FieldOptions(LevelOptions):
     )
     support: Literal["cell", "point"] | None = Field(
         None, description="a pixel is its cell's mean, or its centre's value (default: cell, if the data are finer)"
-    )
-    sensor: Annotated[str | None, Flag("VAR|none")] = Field(
-        None, min_length=1, description="what tells sensors apart (default: sensor, mission, platform or instrument)"
     )
     reference_sensor: Annotated[str | None, BeforeValidator(_name), Flag("NAME")] = Field(
         None, description="the sensor that is taken to have no bias (default: the level is the sensors' mean)"

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from upsweep.core.errors import RefusedError
-from upsweep.core.sensors import LABELS, MOST_SENSORS, SENSOR, Identity
+from upsweep.core.sensors import LABELS, MOST_SENSORS, SENSOR, SOURCE, Identity, Sensors
 from upsweep.storage.formats.array_tables import ArrayPiece, ArrayTable
 from upsweep.storage.formats.tables import Piece, Table
 from upsweep.storage.products.reader import Product
@@ -134,3 +134,9 @@ def _text(value: Any) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+def stored_attrs(sensors: Sensors) -> dict[str, str]:
+    """For a store of ingest. One sensor without labels stays so."""
+    is_known = sensors.are_several or any(SOURCE not in identity for identity in sensors.identities)
+    return {STORED_SENSORS: json.dumps(sensors.identities)} if is_known else {}

@@ -142,10 +142,10 @@ def likeness(path: str, identity: Identity) -> int:
 
 
 def _shared(paths: list[str]) -> str:
-    """With one star for each run of numbers in which they differ."""
+    """With a star for each number or date in which they differ."""
     parts = (set(each) for each in zip(*map(_DIGITS.split, paths), strict=True))
     shared = "".join(each.pop() if len(each) == 1 else "*" for each in parts)
-    return re.sub(r"(\d+[-_.T])*\*([-_.T][\d*]+(?![a-zA-Z]))*", "*", shared)
+    return re.sub(r"(\d{4}-(\d\d-)?)?\*([-_T]?\*)*", "*", shared)
 
 
 def _shared_start(one: str, other: str) -> int:

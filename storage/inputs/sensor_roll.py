@@ -79,7 +79,7 @@ def _of_unlabelled(granules: dict[int, Granule], files: list[int], labels: list[
     if not bare:
         return {}
     named = [(Family("", [granules[file]]), own[0]) for file, own in held.items() if len(own) == 1 and own[0]]
-    found, sensors = {}, sensors_among(list(bare))
+    found, sensors = dict[int, Identity](), sensors_among(list(bare))
     for families, identity in zip(sensors, identities_of(sensors), strict=True):
         for family in families:
             copied = next((theirs for other, theirs in named if family.agreement(other)), identity)

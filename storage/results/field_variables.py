@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import replace
 from typing import Any
 
@@ -50,7 +51,8 @@ def sensor_tables(sensors: Sensors, attrs: dict[str, str], link: Link) -> tuple[
     scale, units = ("", of_differences(attrs)) if is_own else (f", on the {link.kind} scale", {})
     level = "the sensors' mean" if sensors.reference is None else sensors.names[sensors.reference]
     words = f"bias of the sensor against {level}", "standard error of the sensor's bias", "sd of the sensor's noise"
-    names = xr.Variable(SENSOR, np.array(sensors.names, object), {"long_name": "name of the sensor"})
+    identities = json.dumps(dict(zip(sensors.names, sensors.identities, strict=True)))
+    names = xr.Variable(SENSOR, np.array(sensors.names, object), {"long_name": "sensor", "identities": identities})
     return names, {
         name: Table({SENSOR: len(sensors.names)}, {"long_name": what + scale} | units)
         for name, what in zip(SENSOR_TABLES, words, strict=True)

@@ -13,6 +13,7 @@ from upsweep.core.region import Region
 from upsweep.storage.cf.times import DAYS
 from upsweep.storage.inputs.point_sources import GROUP, POINT_STORE
 from upsweep.storage.inputs.points import Points, row_bytes
+from upsweep.storage.inputs.sensor_labels import STORED_SENSOR, STORED_SENSORS, stored_attrs
 from upsweep.storage.location import Location
 from upsweep.storage.results.output import Output
 from upsweep.storage.results.template import Table, Template
@@ -45,11 +46,15 @@ class PointStore:
             columns[f"{name}_sd"] = "sd", {"long_name": f"standard error of {name}"} | units | placed
         if grouped:
             columns[GROUP] = "group", {"long_name": "the pass, granule or layer; -1 where there is none"} | placed
+        known = stored_attrs(points.sensors)
+        if points.sensors.are_several:
+            columns[STORED_SENSOR] = "sensor", {"long_name": f"index among {STORED_SENSORS}"} | placed
+            digest.update(known[STORED_SENSORS].encode())
         self._columns = {column: part for column, (part, _) in columns.items()}
 
         sizes = {"point": count}
         tables = {
-            column: Table(sizes, dict(attrs), "int64" if column == GROUP else "float64")
+            column: Table(sizes, dict(attrs), "int64" if column in (GROUP, STORED_SENSOR) else "float64")
             for column, (_, attrs) in columns.items()
         }
         # A lost chunk reads as missing values, which only a column without gaps gives away.
@@ -61,7 +66,8 @@ class PointStore:
             [Region.of((1, 1))],
             points.sources,
             {"retrieval": "ingest", "data": digest.hexdigest(), "points": stated},
-            {"title": f"{name}, as measured", "featureType": "point", "upsweep_variable": name, POINT_STORE: stated},
+            {"title": f"{name}, as measured", "featureType": "point", "upsweep_variable": name, POINT_STORE: stated}
+            | known,
         )
 
     def write(self, _: Region) -> None:

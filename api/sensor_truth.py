@@ -36,6 +36,8 @@ def as_measured(result: Source, name: str, link: Link, truth: list[Any], reading
     if len(found.names) != 1 or (at := known_as(known, found, 0)) is None:
         return result
     bias, _, noise_sd = (float(dataset[key][at]) for key in keys)
+    if np.isnan(bias):
+        return result
     say(f"The truth is of {names[at]}, so the map gets that sensor's bias and noise; --sensor none scores it as it is")
     own = name if link.is_plain else name + TRANSFORMED
     mean, sd = dataset[own], dataset[f"{own}_sd"]

@@ -176,8 +176,10 @@ def record_sensors(model: FieldModel, scaling: Scaling, draft: Draft) -> None:
     """They are in an attribute too, since not every result can have the tables."""
     if found := sensor_values(model, scaling):
         draft.annotate({"upsweep_sensor_errors": json.dumps({key: each[0].tolist() for key, each in found.items()})})
-    for name, (values, attrs) in found.items():
+    for name in SENSOR_TABLES:
         if (draft.location / name / "zarr.json").exists():
+            # A retrieval's own steps may leave the sensors out.
+            values, attrs = found.get(name) or (np.full(draft.array(name).shape, np.nan), {})
             draft.write_table(name, values)
             draft.annotate(attrs, name)
 

@@ -26,6 +26,7 @@ from upsweep.storage.inputs.field_source import FieldSource, column_mask
 from upsweep.storage.inputs.filter_memory import Memory
 from upsweep.storage.inputs.levels import require_one_field
 from upsweep.storage.inputs.point_tables import first_opened
+from upsweep.storage.inputs.sensor_roll import known_as
 from upsweep.storage.inputs.sequence_source import Sequence
 from upsweep.storage.location import Location
 from upsweep.storage.results.field_variables import sequence_template
@@ -153,7 +154,11 @@ def _with_whole_model(sequence: Sequence, chosen: AssimilateOptions, files: Exit
 def _same_sensors(theirs: Sensors, ours: Sensors) -> bool:
     if not (theirs.are_several or ours.are_several):
         return True
-    return (theirs.names, theirs.reference) == (ours.names, ours.reference)
+    if (len(theirs.names), theirs.reference) != (len(ours.names), ours.reference):
+        return False
+    return all(
+        known_as(theirs, ours, at) == at or own == theirs.identities[at] for at, own in enumerate(ours.identities)
+    )
 
 
 def _other_parameter(chosen: AssimilateOptions, attrs: dict[str, Any]) -> str | None:

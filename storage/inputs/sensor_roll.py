@@ -106,7 +106,8 @@ def numbered_after(known: Sensors, found: Sensors, subject: str) -> tuple[Sensor
 def known_as(known: Sensors, found: Sensors, at: int) -> int | None:
     """The known sensor that one of those found names, by its labels or its files."""
     ours, theirs = _words(found.identities[at]), [_words(each) for each in known.identities]
-    fits = [max((likeness(path, each) for path in found.files[at]), default=0) for each in known.identities]
+    paths = found.files[at] or found.identities[at].get(FILES, "").splitlines()
+    fits = [max((likeness(path, each) for path in paths), default=0) for each in known.identities]
     is_named = SOURCE not in found.identities[at]
     for matches in (
         [is_named and ours == each for each in theirs],

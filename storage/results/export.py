@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.sensors import SENSOR
 from upsweep.storage.location import Location
 from upsweep.storage.results.template import Template
 from upsweep.storage.stores.store import listed_variables
@@ -74,6 +75,9 @@ def _write_netcdf(store: Any, template: Template, attrs: dict[str, Any], path: P
     dataset = dataset.drop_encoding().drop_vars(set(template.maps) - listed_variables(attrs))
     dataset.attrs = attrs
     encoding: dict[Any, Any] = {name: {"_FillValue": None} for name in dataset.variables}
+    if SENSOR in dataset.dims and dataset[SENSOR].dtype.kind in "OTU":
+        # CF wants numbers in a variable on only its own dimension. As characters, the names have a second.
+        dataset[SENSOR], encoding[SENSOR] = dataset[SENSOR].astype(object), {"dtype": "S1"}
     for name in dataset.variables.keys() & {*template.maps, *template.tables}:
         if "flag_values" in dataset[name].attrs:
             # JSON has no integer types, and CF wants the variable's own.

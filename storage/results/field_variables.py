@@ -134,13 +134,25 @@ def field_template(
     beside = _residual_tables(source, crs) if residuals else {}
     if outliers and source.sensors.are_several:
         names, of_sensors = sensor_tables(source.sensors, attrs, link)
-        template, beside = replace(template, coordinates=template.coordinates.assign(sensor=names)), beside | of_sensors
+        template, beside = _with_names(template, names), beside | of_sensors
     template = replace(template, tables=tables | beside)
     template = template if mapping is None else template.projected(mapping)
     dims = {dim for table in template.tables.values() for dim in table.sizes} | ({"draw"} if options.samples else set())
     if name in {*more, *beside, *dims} or template.names.count(name) > 1:
         raise RefusedError(f"{source.subject} has a name that the result needs for something else; rename it")
     return template
+
+
+def _with_names(template: Template, names: xr.Variable) -> Template:
+    """They take the place of any coordinate of the input's that gave each pixel's sensor."""
+
+    def own(attrs: dict[str, Any]) -> dict[str, Any]:
+        others = " ".join(name for name in attrs.get("coordinates", "").split() if name != SENSOR)
+        return {key: value for key, value in (attrs | {"coordinates": others}).items() if key != "coordinates" or value}
+
+    variables = {name: replace(each, attrs=own(each.attrs)) for name, each in template.variables.items()}
+    coordinates = template.coordinates.drop_vars(SENSOR, errors="ignore").assign({SENSOR: names})
+    return replace(template, coordinates=coordinates, variables=variables)
 
 
 def _positions(source: FieldSource, crs: Any) -> xr.Dataset:

@@ -57,6 +57,7 @@ CASES = {
     "swath": ("interpolate", lambda _: swath(10 + 0.1 * SAMPLES, 40 + 0.1 * LINES), {"samples": 2}),
     "planar points": ("interpolate", lambda _: given("altimetry").rename(lon="x", lat="y"), {"resolution": 1}),
     "steps": ("altimetry", lambda _: given("altimetry"), {"step": "1D", "currents": True}),
+    "sensors": ("interpolate", lambda _: [(granule(SHAPE) + at).assign_attrs(sensor=f"s{at}") for at in (0, 1)], {}),
     "frames": ("assimilate", lambda _: given("assimilate"), {"samples": 2}),
     "views": ("cloud_height", lambda _: given("cloud_height"), {}),
     "MODIS": ("cloud_fraction", lambda folder: modis_replicas.write_mod35(folder, np.indices((20, 20))[0] % 4), {}),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from upsweep.core.errors import RefusedError
@@ -37,3 +39,28 @@ def steps_of(edges: np.ndarray, days: np.ndarray) -> np.ndarray:
 def within(days: np.ndarray, span: tuple[float, float]) -> np.ndarray:
     times, (first, last) = milliseconds(days), milliseconds(np.array(span))
     return np.asarray((times >= first) & (times < last))
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Their `times`, and the number of the period that each is in, if there are any.
+
+    The result has the frames from `first` on; or, if they are only `parts` of its steps, the periods alone.
+    The filter takes up its state before the frame `resumes`, unless that is its `origin`, where it starts afresh.
+    The states after the frames that are `kept` outlast the run.
+    """
+
+    times: np.ndarray
+    periods: np.ndarray | None = None
+    are_parts: bool = False
+    first: int = 0
+    resumes: int = 0
+    origin: int = 0
+    kept: range = range(0)
+
+    @property
+    def made(self) -> range:
+        return range(self.first, len(self.times))
+
+    def of_period(self, period: int) -> list[int]:
+        return list(np.flatnonzero(self.periods == period).tolist())

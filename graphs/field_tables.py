@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from upsweep.core.region import StepTile
-from upsweep.graphs.field_solve import FieldProblem, InWindows, OneTree
+from upsweep.graphs.executors import Executor
+from upsweep.graphs.field_solve import FieldProblem
 from upsweep.kernels.field import window_fit
+from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.detail import Detail
 from upsweep.kernels.field.fit_windows import Windows
+from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.terms import Outliers
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.results.draft import Draft
@@ -16,24 +21,26 @@ from upsweep.storage.results.field_variables import measurement_columns
 from upsweep.tasks.field.output import FieldWriter, reported
 
 
-def write_estimates(
-    run: FieldProblem, solver: OneTree | InWindows, to: FieldWriter, step_tiles: list[StepTile], points: int
-) -> None:
-    """From the notes that these tiles have left."""
-    labels, steps, name = len(to.labels), max(step_tile.step for step_tile in step_tiles) + 1, to.name
+def write_gathered(
+    executor: Executor, data: FieldData, model: FieldModel, to: FieldWriter, step_tiles: list[StepTile], points: int,
+    covariance: Callable[[int, int], np.ndarray], timed: bool,
+) -> None:  # fmt: skip
+    """From the notes that these tiles have left. `covariance` takes a step and the number of functionals."""
+    first, last = (pick(step_tile.step for step_tile in step_tiles) for pick in (min, max))
+    labels, steps, name = len(to.labels), last + 1 - first, to.name
     values, areas = np.full((2 + to.samples, steps, points), np.nan), np.zeros((3, steps, labels))
     places, anchors = np.zeros((steps, 3, points)), np.zeros((steps, points))
     for step_tile in step_tiles:
-        notes = to.notes(step_tile).load_arrays()
+        notes, step = to.notes(step_tile).load_arrays(), step_tile.step - first
         if points:
-            values[:, step_tile.step, notes["index"]] = notes["values"]
-            places[step_tile.step][:, notes["index"]] = notes["detail"]
-            anchors[step_tile.step, notes["index"]] = notes["anchor"]
-        areas[:, step_tile.step] += notes.get("areas", 0)
-    tables = {name + key: each for key, each in reported(run.data.scaling.link, values).items()} if points else {}
+            values[:, step, notes["index"]] = notes["values"]
+            places[step][:, notes["index"]] = notes["detail"]
+            anchors[step, notes["index"]] = notes["anchor"]
+        areas[:, step] += notes.get("areas", 0)
+    tables = {name + key: each for key, each in reported(data.scaling.link, values).items()} if points else {}
     if count := labels + to.paired:
-        with run.executor.stage("Finding the covariances"):
-            covariances = np.array([solver.covariances(run, to, step, count) for step in range(steps)])
+        with executor.stage("Finding the covariances"):
+            covariances = np.array([covariance(first + step, count) for step in range(steps)])
         shared = np.hstack([areas[2], anchors[:, : to.paired]])
         covariances += shared[:, None] * shared[:, :, None]
         if labels:
@@ -41,10 +48,11 @@ def write_estimates(
             tables |= {f"{name}_mean": areas[1] / area, f"{name}_mean_sd": np.sqrt(np.maximum(variances, 0)) / area}
         if to.paired:
             unknown = np.isnan(values[0][:, None] + values[0][:, :, None])
-            beyond = [Detail(run.data.mesh, run.model.coefficients, *each).covariance() for each in places]
+            beyond = [Detail(data.mesh, model.coefficients, *each).covariance() for each in places]
             tables[f"{name}_covariance"] = np.where(unknown, np.nan, covariances[:, labels:, labels:] + beyond)
     for key, table in tables.items():
-        to.store.write_table(key, table.take(0, int(key == f"{name}_samples")) if run.steps is None else table)
+        axis = int(key == f"{name}_samples")
+        to.store.write_table(key, table if timed else table.take(0, axis), first, axis * timed)
 
 
 def write_residuals(run: FieldProblem, store: Draft, source: FieldSource, windows: Windows) -> None:

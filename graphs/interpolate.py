@@ -6,6 +6,7 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -30,7 +31,7 @@ from upsweep.graphs.field_plan import (
     staged,
 )
 from upsweep.graphs.field_solve import FieldProblem, InWindows, OneTree
-from upsweep.graphs.field_tables import write_estimates, write_residuals
+from upsweep.graphs.field_tables import write_gathered, write_residuals
 from upsweep.graphs.job import Needs
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.fit_windows import Windows
@@ -151,7 +152,8 @@ class Interpolation:
             found = self.scaling.trend_parameters(trend.mean, np.linalg.norm(trend.root, axis=1))
             store.annotate({"upsweep_parameters": json.dumps(model.parameters | found)})
         if source.at is not None or len(source.labels):
-            write_estimates(run, self.solver, to, step_tiles, 0 if source.at is None else len(source.at))
+            count, covariance = 0 if source.at is None else len(source.at), partial(self.solver.covariances, run, to)
+            write_gathered(run.executor, run.data, model, to, step_tiles, count, covariance, source.steps is not None)
         if OUTLIER in output.template.tables:
             write_residuals(run, store, source, self.windows)
 

@@ -15,9 +15,12 @@ from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.options.common import RunOptions
 from upsweep.core.scaling import Scaling
 from upsweep.core.sensors import Sensors
+from upsweep.core.time_steps import Frames
 from upsweep.core.units import units_differ
-from upsweep.graphs.assimilate import Assimilation, require_size
+from upsweep.graphs.assimilate import Assimilation
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
+from upsweep.graphs.sequence import SequenceJob
+from upsweep.kernels.sequence.sweeps import Method
 from upsweep.lifecycle import Plan, Request
 from upsweep.retrievals.fields import admitted, provenance, tell_of, with_parameters_settled
 from upsweep.retrievals.variables import Opened, plan_variables
@@ -79,30 +82,41 @@ def plan(request: Request) -> Plan | None:
 
 
 def _opened(request: Request) -> Opened:
-    sequence = Sequence.open(request.data, request.options, request.files, require_size)
+    sequence = Sequence.open(request.data, request.options, request.files, lambda *_: None)
     tell_of(sequence.source, request.options.quiet)
     if whole := _with_whole_model(sequence, request.options, request.files):
         return Opened(
-            sequence.source, whole.options.linked(whole.memory.scaling.link), lambda *_: _planned(whole, request.out)
+            sequence.source,
+            whole.job.options.linked(whole.memory.scaling.link),
+            lambda *_: _planned(whole, request.out),
         )
 
     def plan_field(source: FieldSource, chosen: Any) -> Plan:
         chosen, scaling, windows = plan_fit(source, chosen)
         memory = _memory(replace(sequence, source=source), chosen, scaling)
-        return _planned(Assimilation(chosen, source, memory, windows=windows), request.out)
+        return _planned(_assimilation(chosen, source, memory, windows=windows), request.out)
 
     return Opened(sequence.source, with_parameters_settled(request.options, request.given, sequence.source), plan_field)
 
 
+def _assimilation(
+    chosen: AssimilateOptions, source: FieldSource, memory: Memory, first: int = 0, **model: Any
+) -> Assimilation:
+    times = memory.timeline.times
+    frames = Frames(times, first=first, resumes=first, kept=range(len(times))[-2:])
+    method = Method(chosen.smooth, chosen.members * (chosen.update == "mixture"), chosen.wants_pattern)
+    return Assimilation(SequenceJob(chosen, source, memory.scaling, method, frames, **model), memory)
+
+
 def _planned(job: Assimilation, location: Location) -> Plan:
-    source = job.source
-    job = replace(job, holdout=plan_holdout(source, job.options))
+    source, options = job.job.source, job.job.options
+    job = replace(job, job=replace(job.job, holdout=plan_holdout(source, options)))
     link = job.memory.scaling.link
-    recipe, attrs = provenance("assimilate", source, job.options.linked(link))
-    if job.inherited:
-        recipe["model"] = (Store(job.inherited.parent).attrs() or {}).get(MEMORY)
-    template = sequence_template(source, job.memory.timeline, job.options, link, output_kind(location) != "geotiff")
-    output = FilterOutput(location, template, job.step_tiles, source.sources, recipe, attrs)
+    recipe, attrs = provenance("assimilate", source, options.linked(link))
+    if job.job.inherited:
+        recipe["model"] = (Store(job.job.inherited.parent).attrs() or {}).get(MEMORY)
+    template = sequence_template(source, job.memory.timeline, options, link, output_kind(location) != "geotiff")
+    output = FilterOutput(location, template, job.job.step_tiles, source.sources, recipe, attrs)
     return Plan(job, output, source.subject)
 
 
@@ -148,7 +162,7 @@ def _with_whole_model(sequence: Sequence, chosen: AssimilateOptions, files: Exit
     say(f"Taking the whole model from {store.location}", chosen.quiet)
     chosen = chosen.model_copy(update=theirs)
     memory = _memory(sequence, chosen, replace(past.scaling, grid=source.grid))
-    return Assimilation(chosen, source, memory, inherited=store.filter_home)
+    return _assimilation(chosen, source, memory, inherited=store.filter_home)
 
 
 def _same_sensors(theirs: Sensors, ours: Sensors) -> bool:
@@ -219,12 +233,12 @@ def _appended(
     memory = replace(past, maps=sequence.maps(), timeline=sequence.timeline, last_rows=sequence.last_rows())
     memory = replace(memory, sensors=source.sensors)
     job, (recipe, stamp) = (
-        Assimilation(chosen, source, memory, sequence.first),
+        _assimilation(chosen, source, memory, sequence.first),
         provenance("assimilate", source, chosen),
     )
     recipe = {"retrieval": "assimilate", "data": recipe["data"], "after": attrs[MEMORY]}
     template = sequence_template(
         source, sequence.timeline, chosen, past.scaling.link, OUTLIER in listed_variables(attrs)
     )
-    output = GrowingOutput(location, template, job.step_tiles, source.sources, recipe, stamp)
+    output = GrowingOutput(location, template, job.job.step_tiles, source.sources, recipe, stamp)
     return Plan(job, output.extending(attrs[MEMORY]), source.subject)

@@ -22,6 +22,9 @@ class AssimilateOptions(RunOptions, FieldOptions):
         {}, description="fix timescale_days, diffusivity, level_sd or one of interpolate's; the others are fitted"
     )
     tile: Annotated[int, Flag("PIXELS")] = Field(256, ge=8, le=1024, description="the side of the output's chunks")
+    window: Annotated[int | None, Flag("PIXELS")] = Field(
+        None, ge=0, le=2048, description="filter in windows of this side; 0 for whole frames (default: 512 above 768²)"
+    )
     smooth: bool = Field(False, description="let each map use the later frames too")
     append: bool = Field(False, description="carry the filter in OUT on, and skip the data that it has seen")
     update: Literal["direct", "mixture"] = Field("direct", description="one solve a frame, or the paper's mixture")

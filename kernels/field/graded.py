@@ -65,6 +65,13 @@ class Graded:
     def solved_columns(self) -> slice:
         return slice(REACH, -REACH) if self.wraps else slice(None)
 
+    @property
+    def surroundings(self) -> Region:
+        """The core and the pixels around it. Positions beyond the grid lie in its margin, so that is in it too."""
+        (y0, y1, x0, x1), (ny, nx), more = self.core.grown(1), self.shape, MARGIN - 1
+        across = more * (not self.wraps)
+        return Region(y0 - more * (y0 < 0), y1 + more * (y1 > ny), x0 - across * (x0 < 0), x1 + across * (x1 > nx))
+
     def place_of(self, region: Region) -> tuple[slice, slice]:
         """Of pixels in or beside the core, among the rows and the solved columns."""
         y, x = np.searchsorted(self.rows, region.y0), np.searchsorted(self.columns[self.solved_columns], region.x0)

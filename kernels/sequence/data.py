@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,12 +15,13 @@ from upsweep.core.region import Region
 from upsweep.core.time_steps import steps_of
 from upsweep.kernels.field.censoring import Censored
 from upsweep.kernels.field.data import FieldData
-from upsweep.kernels.field.graded import REACH
+from upsweep.kernels.field.graded import Graded
 from upsweep.kernels.field.model import FieldModel, parts_of
 from upsweep.kernels.field.patch import Patch, observations
 from upsweep.kernels.sequence.background import Archive, Background
 from upsweep.kernels.sequence.domain import Domain
-from upsweep.kernels.sequence.dynamics import Transport
+from upsweep.kernels.sequence.dynamics import Currents, Transport
+from upsweep.kernels.sequence.shared_terms import SharedTerms
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -29,6 +31,7 @@ class SequenceData(FieldData):
     """Each slot is a frame. The pattern in the file `background` is taken out of the measurements.
 
     The folder `weights` has each frame's outliers and stand-ins, which for a long record no model could hold.
+    The folder `far` has each frame's means of blocks, and `currents` its currents, if those change.
     With `donors`, a holdout hides what lies under those frames' clouds.
     """
 
@@ -36,6 +39,8 @@ class SequenceData(FieldData):
     background: Archive | None = None
     donors: dict[int, int] | None = None
     weights: Archive | None = None
+    far: Archive | None = None
+    currents: Archive | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "arrays"}
@@ -43,12 +48,6 @@ class SequenceData(FieldData):
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
         return self.background.load_arrays() if self.background else {}
-
-    @property
-    def domain_region(self) -> Region:
-        """The grid with its margin, or with the copies of its seam."""
-        region = self.whole.grown(MARGIN)
-        return region._replace(x0=-REACH, x1=self.whole.x1 + 2 * REACH) if self.mesh.period else region
 
     def in_slot(self, index: int) -> SequenceData:
         frame = super().in_slot(index)
@@ -74,31 +73,45 @@ class SequenceData(FieldData):
             model = model if isinstance(part, Censored) and model.get(Censored) else model.having(part)
         return model
 
-    def on_domain(self, values: np.ndarray) -> np.ndarray:
-        """Maps of the grid."""
-        rows, columns = self._on_grid(*self.domain_region.lines)
-        return values[..., rows[:, None], columns]
+    def pixels(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An index of the grid's maps, for lines that may lie in the margin."""
+        y, x = self._on_grid(rows, columns)
+        return y[:, None], x
 
-    def transport(self, model: FieldModel, window: Region | None = None, stride: int = 1) -> Transport:
-        """On the whole grid; or on a window alone, in pixels `stride` times as wide."""
-        region, nothing = window or self.whole, observations(value=np.zeros(0))
+    def holding(self, patch: Patch) -> Patch:
+        """With its data wherever they lie on its mesh, and on their own sides of any barrier."""
+        return self._on_own_sides(replace(patch, data=self.on_turns(patch.mesh, patch.data)))
+
+    def transport(self, model: FieldModel, window: Region, stride: int, frames: Sequence[int]) -> Transport:
+        """For these frames, on a window alone, in pixels `stride` times as wide."""
+        amplitude, barrier = model.log_amplitude(*np.ix_(*window.lines)), self.barrier(*window.lines, model)
+        regressors, nothing = self._regressors(*window.lines, window), observations(value=np.zeros(0))
+        patch = Patch(self.mesh.part(window), nothing, regressors, amplitude, rossby=model.rossby, barrier=barrier)
+        rows, columns = (np.pad(lines[::stride], MARGIN, "edge") for lines in window.lines)
+        patch = patch.thinned(stride, scattered=True).with_margin()
+        return self._transport(model, patch, rows, columns, window, frames)
+
+    def transport_on(self, model: FieldModel, lines: Graded, frames: Sequence[int]) -> Transport:
+        """For these frames, on lines that span the whole grid."""
+        patch = self.piece(lines.rows, lines.columns, self.whole, observations(value=np.zeros(0)), model)
+        return self._transport(model, patch, lines.rows, lines.columns, self.whole, frames, lines.wraps)
+
+    def _transport(
+        self, model: FieldModel, patch: Patch, rows: np.ndarray, columns: np.ndarray, known: Region,
+        frames: Sequence[int], wraps: bool = False,
+    ) -> Transport:  # fmt: skip
         # Where no frame has seen the pattern, it is part of the anomaly.
-        unseen = self.arrays.get("unseen", np.zeros(self.whole.shape))
+        unseen = Background(self.arrays).unseen(*(pixels := self.pixels(rows, columns)))
         widening = np.log1p(unseen / (model.parameters["sd"] / self.scaling.scale) ** 2) / 2
-        names = [name for name in (Extra.NORTHWARD, Extra.EASTWARD) if name in self.extra_names]
-        maps = np.array([widening[region.slices], *(self.extra(name, *region.lines, region) for name in names)])
-        if window:
-            amplitude = model.log_amplitude(*np.ix_(*window.lines))
-            patch = Patch(self.mesh.part(window), nothing, self._regressors(*window.lines, window), amplitude)
-            patch = (
-                replace(patch, barrier=self.barrier(*window.lines, model)).thinned(stride, scattered=True).with_margin()
-            )
-            maps = np.pad(maps[:, ::stride, ::stride], [(0, 0), (MARGIN, MARGIN), (MARGIN, MARGIN)], "edge")
-        else:
-            patch, maps = self.piece(*self.domain_region.lines, region, nothing, model), self.on_domain(maps)
-        patch = replace(patch, log_amplitude=patch.log_amplitude + maps[0])
-        domain = Domain(patch, model.coefficients, wraps=bool(self.mesh.period) and not window)
-        return Transport(domain, maps[1:] if names else None)
+        patch = replace(patch, log_amplitude=patch.log_amplitude + widening)
+        domain = Domain(patch, model.coefficients, wraps, SharedTerms.of(model, len(patch.regressors), self.mesh))
+        if self.currents:
+            maps = [(self.currents / f"{frame}.npz").load_arrays()["speeds"][:, *pixels] for frame in sorted(frames)]
+            return Transport(domain, Currents(self.times[sorted(frames)], np.array(maps)))
+        if Extra.EASTWARD not in self.extra_names:
+            return Transport(domain)
+        maps = [self.extra(name, rows, columns, known) for name in (Extra.NORTHWARD, Extra.EASTWARD)]
+        return Transport(domain, Currents(np.zeros(1), np.array([maps])))
 
     def _hides(self, holdout: Holdout, data: np.ndarray, region: Region) -> np.ndarray:
         frame = self.frame
@@ -121,5 +134,5 @@ class SequenceData(FieldData):
         return super().regressor_count + Background(self.arrays).mode_count
 
     def _regressors(self, rows: np.ndarray, columns: np.ndarray, known: Region) -> np.ndarray:
-        modes = Background(self.arrays).modes(*np.ix_(*self._on_grid(rows, columns)))
+        modes = Background(self.arrays).modes(*self.pixels(rows, columns))
         return np.concatenate([super()._regressors(rows, columns, known), modes])

@@ -15,8 +15,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from upsweep.kernels.sequence.dynamics import Rates, Transport
-from upsweep.kernels.sequence.update import Forecast, State, Update
+from upsweep.kernels.sequence.dynamics import Motion, Rates, Transport
+from upsweep.kernels.sequence.state import Forecast, State
 
 # Wavenumbers are twice the arctangents of these.
 _TANGENTS = np.exp(np.arange(-12, 5, 0.5))
@@ -26,11 +26,10 @@ _ORDER = 1.5
 
 
 class DirectFilter:
-    """`prior_variance` is the domain's. Time runs the other way if `backwards`."""
+    """`prior_variance` is the domain's."""
 
-    def __init__(self, transport: Transport, rates: Rates, prior_variance: np.ndarray, backwards: bool = False) -> None:
+    def __init__(self, transport: Transport, rates: Rates, prior_variance: np.ndarray) -> None:
         self._transport, self._rates, self._prior_variance = transport, rates, prior_variance
-        self._direction = -1 if backwards else 1
         model, (height, width) = transport.domain.model, transport.domain.mesh.pixel
         waves, shares = 2 * np.arctan(_TANGENTS), _TANGENTS / (1 + _TANGENTS**2)
         ky, kx = (each.ravel() for each in np.meshgrid(waves, np.r_[-waves, waves]))
@@ -43,13 +42,13 @@ class DirectFilter:
         self._spectra = 1 / (self._q[:, None] + self._data_precision)
         self._variances = np.log(self._moments @ self._spectra)
 
-    def forecast(self, state: State, days: float) -> Forecast:
-        """After no time at all, the state must be the first."""
-        if not days:
-            return Forecast(state, self._transport.domain.prior_precision)
-        transport, rates, domain = self._transport, self._rates, self._transport.domain
-        departures, relative = transport.departures(self._direction * days), state.variance / self._prior_variance
-        moments = transport.carried(self._moments_after(days, relative, state.stiffness), departures, 1)
+    def forecast(self, state: State, start: float, end: float) -> Forecast:
+        """Forwards or backwards. After no time at all, the state must be the first."""
+        domain = self._transport.domain
+        if start == end:
+            return Forecast(state, domain.prior_precision)
+        motion, relative = Motion(self._transport, self._rates, start, end), state.variance / self._prior_variance
+        moments = motion.carried(self._moments_after(days := motion.days, relative, state.stiffness))
         variance, stiffness, evenly = self._matched(moments)
         variance = variance * self._prior_variance
 
@@ -57,14 +56,13 @@ class DirectFilter:
         without = np.minimum(relative / np.maximum(1 - state.leverage, 1e-9) * state.stiffness, 0.99)
         later = self._matched(self._moments_after(days, without / state.stiffness, state.stiffness))
         left = state.leverage * np.minimum(later.prod(axis=0) / (without * self._data_precision_for(without)), 1)
-        density = transport.carried((left / domain.weighted_area)[None], departures, 1)
-        density = np.maximum(transport.diffused(density, rates.diffusivity * days)[0], 0)
+        density = motion.carried((left / domain.weighted_area)[None])
+        density = np.maximum(self._transport.diffused(density, motion.spread)[0], 0)
         data_precision = (evenly + density / variance / stiffness) / 2
 
         leverage = data_precision * stiffness * domain.weighted_area * variance
-        moved = state.moved(transport, rates, days, departures)
-        moved = replace(moved, variance=variance, stiffness=stiffness, leverage=leverage)
-        return Forecast(moved, domain.precision(stiffness, data_precision))
+        moved = replace(state.moved(motion), variance=variance, stiffness=stiffness, leverage=leverage)
+        return Forecast(moved, domain.precision(stiffness, data_precision), bool(self._rates.level_sd))
 
     def _moments_after(self, days: float, variance: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
         """The variances of the field and of its detail. All variances here are shares of the prior's."""
@@ -87,6 +85,3 @@ class DirectFilter:
         return least * np.expm1(
             np.interp(-np.log(variance), -self._variances[0], np.log1p(self._data_precision / least))
         )
-
-    def step(self, state: State, days: float, data: np.ndarray) -> Update:
-        return Update(self._transport.domain, self.forecast(state, days), data)

@@ -11,6 +11,7 @@ from upsweep.core.mesh import Mesh
 from upsweep.kernels.field.graded import REACH
 from upsweep.kernels.field.patch import Patch, dot
 from upsweep.kernels.field.prior import Coefficients, Prior
+from upsweep.kernels.sequence.shared_terms import SharedTerms
 from upsweep.kernels.tree.cholesky import Cholesky
 from upsweep.kernels.tree.stencil import radius_of, widened
 
@@ -25,6 +26,7 @@ class Domain:
     patch: Patch
     model: Coefficients
     wraps: bool = False
+    shared: SharedTerms | None = None
 
     @property
     def mesh(self) -> Mesh:
@@ -35,16 +37,40 @@ class Domain:
         """The columns that are not copies."""
         return slice(REACH, -2 * REACH) if self.wraps else slice(None)
 
+    @cached_property
+    def terms(self) -> SharedTerms:
+        return self.shared or SharedTerms(len(self.patch.regressors))
+
+    def trend_fields(self, trends: np.ndarray) -> np.ndarray:
+        """What each row of coefficients adds to the field."""
+        return np.tensordot(trends[:, : len(self.patch.regressors)], self.patch.regressors, 1)
+
+    def noise_variances(self, data: np.ndarray) -> np.ndarray:
+        return np.asarray(data["variance"] + data["extra_variance"] + self.model.noise_variance)
+
+    def counts_once(self, x: np.ndarray) -> np.ndarray:
+        """Which of these positions are not copies."""
+        return (x >= self.mesh.x[REACH]) & (x < self.mesh.x[-2 * REACH]) if self.wraps else np.ones(len(x), bool)
+
     def with_copies(self, fields: np.ndarray) -> np.ndarray:
         return np.pad(fields, [(0, 0)] * (fields.ndim - 1) + [(REACH, 2 * REACH)], "wrap") if self.wraps else fields
+
+    def with_copies_summed(self, weights: np.ndarray) -> np.ndarray:
+        """Of weights on the columns that are not copies, and on the first one after them."""
+        if self.wraps:
+            weights[..., REACH] += weights[..., -2 * REACH]
+        return self.with_copies(weights[..., self.once])
 
     def dot(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return dot(first[..., self.once], second[..., self.once])
 
+    def prior(self, stiffness: np.ndarray | float = 1.0) -> Prior:
+        log_amplitude = self.patch.log_amplitude - np.log(stiffness) / 2
+        return Prior(self.mesh, self.model, log_amplitude, rossby=self.patch.rossby, barrier=self.patch.barrier)
+
     def precision(self, stiffness: np.ndarray | float = 1.0, data_precision: np.ndarray | float = 0.0) -> np.ndarray:
         """The prior's, with its energy weighted by `stiffness`, and `data_precision` added to its mass term."""
-        log_amplitude = self.patch.log_amplitude - np.log(stiffness) / 2
-        stencil = Prior(self.mesh, self.model, log_amplitude, barrier=self.patch.barrier).precision()
+        stencil = self.prior(stiffness).precision()
         stencil[0] += data_precision * stiffness * self.weighted_area
         return stencil
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,45 +13,81 @@ from upsweep.kernels.field.prior import laplacian
 from upsweep.kernels.sequence.domain import Domain, Factor
 
 _MOST_SUBSTEPS, _IMPLICIT_STEPS = 64, 6
+_KEPT_FACTORS, _KEPT_PIXELS = 4, 300_000
 
 
 @dataclass(frozen=True)
 class Rates(Part, name="rates"):
     """In days and the kernels' units. A wave of number k decays at the rate 1 / timescale + diffusivity k².
 
-    The level of the whole field walks at random, by `level_sd` in a day.
+    The level of the whole field walks at random, by `level_sd` in a day. The anomaly drifts, besides any currents.
     """
 
     timescale: float
     diffusivity: float
     level_sd: float
+    northward: float = 0.0
+    eastward: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Currents:
+    """`maps` (days, 2, rows, columns) are northward and eastward, in the mesh's unit of length a day."""
+
+    days: np.ndarray
+    maps: np.ndarray
+
+    def at(self, day: float) -> np.ndarray:
+        shares = [np.interp(day, self.days, unit) for unit in np.eye(len(self.days))]
+        return np.tensordot(shares, self.maps, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Transport:
-    """`currents` are northward and eastward, in the mesh's unit of length a day."""
-
     domain: Domain
-    currents: np.ndarray | None = None
+    currents: Currents | None = None
+    # Frames are mostly evenly spaced, so the same few are needed again.
+    _factors: dict[float, Factor] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_factors": {}}
 
     def diffused(self, fields: np.ndarray, spread: float) -> np.ndarray:
         """`spread` is the diffusivity times the days. It is exact on a plane, however large."""
         if not spread:
             return fields
         if self.domain.patch.barrier:
-            return self._diffused_within_barriers(fields, spread)
+            for _ in range(_IMPLICIT_STEPS):
+                fields = self.relaxed(fields, spread / _IMPLICIT_STEPS)
+            return fields
         (y_rates, to_y, from_y), (x_rates, to_x, from_x) = self._waves
         decay = np.exp(-spread * x_rates / self.domain.mesh.zonal[:, None] ** 2)
         fields = (fields[..., self.domain.once] @ to_x.T * decay) @ from_x.T
         return self.domain.with_copies(from_y @ (np.exp(-spread * y_rates)[:, None] * (to_y @ fields)))
 
-    def departures(self, days: float) -> np.ndarray | None:
-        """The row and column from which each pixel's water came. Negative days give where it goes."""
-        if self.currents is None:
+    def relaxed(self, fields: np.ndarray, spread: float) -> np.ndarray:
+        """One implicit step of diffusion, which keeps 1 / (1 + spread k²) of a wave. It stays within barriers."""
+        mesh = self.domain.mesh
+        area = np.outer(np.gradient(mesh.y) * mesh.zonal, np.gradient(mesh.x))
+        if not (factor := self._factors.get(spread)):
+            stencil = laplacian(mesh, 1.0, 1.0, 0.0, spread, self.domain.patch.barrier)
+            stencil[0] += area
+            if len(self._factors) * area.size > _KEPT_PIXELS or len(self._factors) > _KEPT_FACTORS:
+                self._factors.clear()
+            factor = self._factors[spread] = Factor(self.domain, stencil)
+        return factor.solve(area * fields.reshape(-1, *mesh.shape)).reshape(fields.shape)
+
+    def departures(self, rates: Rates, start: float, end: float) -> np.ndarray | None:
+        """The row and column at the `start` of the water that is in each pixel at the `end`, which may be earlier."""
+        if not (self.currents or rates.northward or rates.eastward):
             return None
-        mesh, once = self.domain.mesh, self.domain.once
+        mesh, once, days = self.domain.mesh, self.domain.once, end - start
+        # The speed of long Rossby waves, over that at 45°.
+        faster = (mesh.zonal / 0.5**0.5 * 0.53 / (1.03 - mesh.zonal**2)) ** self.domain.patch.rossby
+        speeds = np.array([np.full(len(faster), rates.northward), rates.eastward * faster])[:, :, None]
+        speeds = speeds + (self.currents.at((start + end) / 2) if self.currents else 0)
         sizes = np.gradient(mesh.y)[:, None], np.outer(mesh.zonal, np.gradient(mesh.x))
-        speeds = self.currents / np.array(np.broadcast_arrays(*sizes))
+        speeds = speeds / np.array(np.broadcast_arrays(*sizes))
         count = int(np.clip(np.ceil(np.abs(days * speeds).max() / 2), 1, _MOST_SUBSTEPS))
         places = np.indices(speeds[0][:, once].shape, float)
         for _ in range(count):
@@ -73,17 +109,6 @@ class Transport:
         free = np.all([self._at(barrier.labels[None], corner, 0)[0] == own for corner in corners], axis=0)
         return self.domain.with_copies(np.where(free, self._at(fields, departures, 1), fields[..., self.domain.once]))
 
-    def _diffused_within_barriers(self, fields: np.ndarray, spread: float) -> np.ndarray:
-        """By a few implicit steps."""
-        mesh, stack = self.domain.mesh, fields.reshape(-1, *fields.shape[-2:])
-        area = np.outer(np.gradient(mesh.y) * mesh.zonal, np.gradient(mesh.x))
-        stencil = laplacian(mesh, 1.0, 1.0, 0.0, spread / _IMPLICIT_STEPS, self.domain.patch.barrier)
-        stencil[0] += area
-        factor = Factor(self.domain, stencil)
-        for _ in range(_IMPLICIT_STEPS):
-            stack = factor.solve(area * stack)
-        return stack.reshape(fields.shape)
-
     def _at(self, fields: np.ndarray, places: np.ndarray, order: int) -> np.ndarray:
         mode = "grid-wrap" if self.domain.wraps else "nearest"
         places = np.array([np.clip(places[0], 0, fields.shape[1] - 1), places[1]])
@@ -99,6 +124,23 @@ class Transport:
             _waves(np.diff(mesh.y), (mesh.zonal[1:] + mesh.zonal[:-1]) / 2, len(mesh.y)),
             _waves(np.diff(x), np.ones(len(x) - 1), len(mesh.x[once])),
         ]
+
+
+class Motion:
+    """From one time to another, which is earlier for a filter that runs backwards."""
+
+    def __init__(self, transport: Transport, rates: Rates, start: float, end: float) -> None:
+        self.transport, self.rates, self.domain, self.days = transport, rates, transport.domain, abs(end - start)
+        self.departures, self.spread = transport.departures(rates, start, end), rates.diffusivity * self.days
+        self.kept_of_trends = np.exp(-self.days / self.domain.terms.timescales)
+        self.renewal = self.domain.terms.renewal(self.days, rates.level_sd)
+
+    def carried(self, fields: np.ndarray, order: int = 1) -> np.ndarray:
+        return self.transport.carried(fields, self.departures, order)
+
+    def moved(self, anomalies: np.ndarray) -> np.ndarray:
+        moved = self.transport.diffused(self.carried(anomalies, 3), self.spread)
+        return np.asarray(np.exp(-self.days / self.rates.timescale) * moved)
 
 
 def _waves(gaps: np.ndarray, widths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -14,9 +14,10 @@ from scipy import fft, special
 
 from upsweep.core.mesh import Mesh
 from upsweep.kernels.field.prior import Coefficients
-from upsweep.kernels.sequence.dynamics import Rates, Transport
+from upsweep.kernels.sequence.dynamics import Motion, Rates, Transport
 from upsweep.kernels.sequence.mixture_weights import Weights, optimised
-from upsweep.kernels.sequence.update import Forecast, State, Update
+from upsweep.kernels.sequence.state import Forecast, State
+from upsweep.kernels.sequence.update import Update
 from upsweep.kernels.tree.stencil import offsets, outer_products, pair_slices
 
 _SHORTEST, _SPECTRUM_SIDE = 0.6, 1024
@@ -50,17 +51,21 @@ def covariance_of(state: State) -> np.ndarray:
 
 
 class MixtureFilter:
-    """A step is `member` for each of the weights' lengths, which may run side by side, and then `mixed`."""
+    """A step solves the frame with each of the weights' lengths, and mixes the results."""
 
     def __init__(self, transport: Transport, rates: Rates, prior_variance: np.ndarray, weights: Weights) -> None:
         self._transport, self._rates, self._prior_variance, self._weights = transport, rates, prior_variance, weights
 
-    def forecast(self, state: State, days: float) -> State:
-        if not days:
+    def _forecast(self, state: State, start: float, end: float) -> State:
+        if start == end:
             return state
-        transport, rates, spread = self._transport, self._rates, self._rates.diffusivity * days
-        departures = transport.departures(days)
-        sd = transport.carried(np.sqrt(state.variance / self._prior_variance)[None], departures, 1)
+        transport, rates = self._transport, self._rates
+        motion = Motion(transport, rates, start, end)
+        days, spread, sd = (
+            motion.days,
+            motion.spread,
+            motion.carried(np.sqrt(state.variance / self._prior_variance)[None]),
+        )
         # Diffusion averages errors over its kernel, and keeps of their variance their mean correlation there.
         lags = np.arange(1, 6 * spread**0.5 + 10) if spread < 1e6 else np.arange(1, 6e3)
         chances, trials = special.ive(np.r_[0, lags], 4 * spread), self._weights.trials
@@ -69,14 +74,14 @@ class MixtureFilter:
         )
         left = transport.diffused(sd, spread)[0] ** 2 * np.interp(trials[-1] * sd[0] ** 2, trials, kept)
         variance = np.maximum(left + 1 - kept[-1], 1e-12) * self._prior_variance
-        return replace(state.moved(transport, rates, days, departures), variance=variance)
+        return replace(state.moved(motion), variance=variance)
 
-    def member(self, forecast: State, data: np.ndarray, index: int) -> State:
+    def _member(self, forecast: State, data: np.ndarray, index: int) -> State:
         domain = self._transport.domain
         precision = exponential_precision(domain.mesh, self._weights.lengths[index], np.sqrt(forecast.variance))
-        return Update(domain, Forecast(forecast, precision), data).state()
+        return Update(domain, Forecast(forecast, precision), data).whole_state()
 
-    def mixed(self, forecast: State, members: list[State]) -> State:
+    def _mixed(self, forecast: State, members: list[State]) -> State:
         lengths = self._weights.lengths[-1] * forecast.variance / self._prior_variance
         of_means, of_variances = self._weights.at(lengths)
         variances = np.array([member.variance for member in members])
@@ -84,8 +89,8 @@ class MixtureFilter:
         variance = np.maximum((of_variances * variances).sum(axis=0), variances.min(axis=0) / 2)
         fields = np.einsum("kyx,kmyx->myx", of_means, np.array([member.fields for member in members]))
         trends = np.tensordot(of_means.mean(axis=(1, 2)), np.array([member.trends for member in members]), 1)
-        return replace(forecast, fields=fields, trends=trends, variance=variance)
+        return replace(forecast, fields=fields, trends=trends, variance=variance).reduced(self._transport.domain)
 
-    def step(self, state: State, days: float, data: np.ndarray) -> State:
-        forecast = self.forecast(state, days)
-        return self.mixed(forecast, [self.member(forecast, data, k) for k in range(len(self._weights.lengths))])
+    def step(self, state: State, start: float, end: float, data: np.ndarray) -> State:
+        forecast = self._forecast(state, start, end)
+        return self._mixed(forecast, [self._member(forecast, data, k) for k in range(len(self._weights.lengths))])

@@ -7,45 +7,36 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
-from upsweep.core.messages import warn
-from upsweep.core.options.assimilate import AssimilateOptions
+from upsweep.core.options.field import FieldOptions
 from upsweep.core.region import COUNT_BLOCK, Region
 from upsweep.kernels.field import checking, steps
 from upsweep.kernels.field.censoring import Censored
-from upsweep.kernels.field.fit_windows import Windows
 from upsweep.kernels.field.fitting import Fitting, Step
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.search import Estimate
 from upsweep.kernels.field.sensor_fit import compare_sensors, with_sensors
 from upsweep.kernels.field.terms import Outliers
-from upsweep.kernels.sequence import window_fit
 from upsweep.kernels.sequence.background import Archive
 from upsweep.kernels.sequence.data import SequenceData
-from upsweep.kernels.sequence.dynamics import Rates
+from upsweep.kernels.sequence.dynamics_fit import fit_dynamics
 from upsweep.kernels.sequence.pattern_fit import AVERAGES, fit_background
 from upsweep.kernels.sequence.sweeps import Method
+from upsweep.kernels.sequence.trials import hidden_trials
 from upsweep.kernels.sequence.weighing import weigh
 
 _LASTING_FRAMES, _LASTING_SHARE = 3, 0.08
-# The rates are fitted on so many windows' frames in all, each of about this side in wide pixels.
-_SAMPLE_FRAMES, _SAMPLES, _SAMPLE_SIDE, _WIDEST, _EVALUATIONS = 48, 4, 40, 8, 45
 _TRIAL_PIXELS, _TRIAL_BEFORE, _TRIAL_AFTER = 2_000_000, 6, 3
-# In days, for a sequence that cannot tell.
-_USUAL_TIMESCALE = 5.0
 _HALF_NORMAL_MEDIAN = 0.67
-
-
-def method_of(options: AssimilateOptions) -> Method:
-    return Method(options.smooth, options.members * (options.update == "mixture"))
 
 
 @dataclass(frozen=True, eq=False)
 class SequenceSteps:
     """`seen` counts the measured pixels in each frame and block. `archive` gives a place for working maps, by name."""
 
-    options: AssimilateOptions
+    options: FieldOptions
+    method: Method
     seen: sparse.csr_array
     archive: Callable[[str], Archive]
     # The outliers, each time that they were sought.
@@ -59,9 +50,8 @@ class SequenceSteps:
             steps.map_shelter,
             steps.map_amplitude_and_outliers,
             self.weigh_frames,
-            self.fit_rates,
+            partial(fit_dynamics, seen=self.seen),
             partial(checking.calibrate, trials=self._trials),
-            _map_prior_variance,
         )
 
     @cached_property
@@ -87,7 +77,7 @@ class SequenceSteps:
             data.background.save_arrays(**(lasting := {"lasting": pixels[:, often]}))
             self.found.append(weigh(fitting.mapper, replace(data), model, frames, screens, False))
         model = compare_sensors(fitting, steps.fit_cells(fitting, model))
-        if self.options.wants_pattern:
+        if self.method.pattern:
             model = fit_background(fitting, model, data.background, self._counts, self.archive)
         else:
             data.background.save_arrays()
@@ -106,70 +96,8 @@ class SequenceSteps:
             )
         return replace(model, notes=model.notes | {"outliers": len(self.found[-1].ids)})
 
-    def fit_rates(self, fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:
-        scaling = fitting.data.scaling
-        units = {"timescale_days": 1.0, "diffusivity": scaling.grid.pixel_length**2, "level_sd": scaling.scale}
-        with fitting.mapper.stage("Fitting the dynamics"):
-            found = self._rates(fitting, model, units)
-        return model.having(_in_kernel_units(found, units)).reporting(**found)
-
-    def _rates(self, fitting: Fitting[SequenceData], model: FieldModel, units: dict[str, float]) -> dict[str, float]:
-        """By the filter's likelihood."""
-        given = {name: self.options.param[name] for name in units if name in self.options.param}
-        given |= {"level_sd": 0.0} if self.options.trend == "none" else {}
-        if len(given) == len(units):
-            return given
-        if len(self._frames) < 2:
-            if "timescale_days" not in given:
-                warn(
-                    f"only one frame has data, so timescale_days is a guess, {_USUAL_TIMESCALE:g}; fix it with --param"
-                )
-            return {"timescale_days": _USUAL_TIMESCALE, "diffusivity": 0.0, "level_sd": 0.0} | given
-        samples, stride = self._samples(fitting, model)
-        times = fitting.data.times[self._frames]
-        gap, sd = float(np.median(np.diff(times))), model.parameters["sd"] / fitting.data.scaling.scale
-        limits = {  # lower, start, upper
-            "timescale_days": (gap / 5, 5 * gap, 20 * np.ptp(times)),
-            "diffusivity": np.array([1e-4, stride**2 / 8, 1e4 * stride**2]) / gap,
-            "level_sd": np.array([1e-3 * sd, 0.2, 10]) / gap**0.5,
-        }
-        limits = {name: np.multiply(each, units[name]) for name, each in limits.items() if name not in given}
-        # Wide pixels lose detail, which then counts as noise.
-        limits |= {"more_noise": np.array([1e-3, 0.15, 2]) * sd} if stride > 1 else {}
-        lower, start, upper = np.log(list(limits.values())).T
-
-        def named(point: np.ndarray) -> dict[str, float]:
-            return given | dict(zip(limits, np.exp(point).tolist(), strict=True))
-
-        def deviance(point: np.ndarray) -> float:
-            rates, noise = _in_kernel_units(named(point), units), named(point).get("more_noise", 0.0)
-            calls = {str(index): (sample, rates, noise) for index, sample in enumerate(samples)}
-            return sum(fitting.mapper.map("dynamics-likelihood", window_fit.Sample.deviance, calls))
-
-        settings = {"initial_tr_radius": 1.0, "final_tr_radius": 0.1, "maxfev": _EVALUATIONS}
-        start, bounds = np.clip(start, lower, upper), np.transpose([lower, upper])
-        found = named(optimize.minimize(deviance, start, method="COBYQA", bounds=bounds, options=settings).x)
-        return {name: found[name] for name in units}
-
-    def _samples(self, fitting: Fitting[SequenceData], model: FieldModel) -> tuple[list[window_fit.Sample], int]:
-        shape, stride = fitting.data.whole.shape, fitting.windows.stride
-        length = model.parameters["range"] / fitting.data.scaling.grid.pixel_length
-        while 2 * stride <= min(_WIDEST, length / 8) and np.prod(shape) > (_SAMPLE_SIDE * stride) ** 2:
-            stride *= 2
-        places = Windows.places(shape, self.seen, _SAMPLE_SIDE * stride, _SAMPLES)
-        count = min(len(self._frames), _SAMPLE_FRAMES // max(2, len(places)))
-        turns = max(len(places), min(_SAMPLES, _SAMPLE_FRAMES // count, -(-len(self._frames) // count)))
-        starts = np.linspace(0, len(self._frames) - count, turns).astype(int)
-        calls = {
-            f"{(place := places[turn % len(places)]).label}/{start}": (
-                fitting.data, model, place, stride, self._frames[start : start + count],
-            )
-            for turn, start in enumerate(starts)
-        }  # fmt: skip
-        return fitting.mapper.map("dynamics-sample", window_fit.coarse_sample, calls), stride
-
     def _trials(self, fitting: Fitting[SequenceData], model: FieldModel) -> list[np.ndarray]:
-        method, stride, calls = method_of(self.options), fitting.windows.stride, {}
+        method, stride, calls = self.method, fitting.windows.stride, {}
         trials = [trial for trial, _ in fitting.windows.trials]
         cost = (_TRIAL_BEFORE + 2) * max(trial.region.size for trial in trials) // stride**2
         for fold, trial in enumerate(trials[: max(4, _TRIAL_PIXELS // cost)]):
@@ -179,7 +107,7 @@ class SequenceSteps:
                 fitting.data, model, self._averages, trial.region, stride, frames, trial.step,
                 self._donors(fitting.data.whole, trial.region, fold), method,
             )  # fmt: skip
-        return fitting.mapper.map("hidden-data", window_fit.hidden_trials, calls)
+        return fitting.mapper.map("hidden-data", hidden_trials, calls)
 
     def _donors(self, whole: Region, window: Region, fold: int) -> list[int]:
         """Frames with some data in the window, the cloudier the likelier."""
@@ -197,15 +125,6 @@ def _least_noise(fitting: Fitting[SequenceData], estimate: Estimate) -> float:
     damping = np.diag(np.where(np.isin(fitting.parameters.coordinates, "noisiness"), 1e-4, 1.0))
     variance = slopes @ np.linalg.solve(estimate.information + damping, slopes)
     return fitting.data.scaling.scale * float(_HALF_NORMAL_MEDIAN * np.sqrt(max(variance, 0))) ** 0.5
-
-
-def _in_kernel_units(physical: dict[str, float], units: dict[str, float]) -> Rates:
-    return Rates(*(physical[name] / unit for name, unit in units.items()))
-
-
-def _map_prior_variance(fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:
-    fitting.mapper.map("prior-variance", window_fit.add_prior_variance, {"all": (replace(fitting.data), model)})
-    return model
 
 
 def cloud_donors(seen: sparse.csr_array, share: float, rng: np.random.Generator) -> dict[int, int]:

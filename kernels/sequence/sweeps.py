@@ -10,14 +10,16 @@ import numpy as np
 from upsweep.kernels.sequence.direct import DirectFilter
 from upsweep.kernels.sequence.dynamics import Rates, Transport
 from upsweep.kernels.sequence.mixture import MixtureFilter, covariance_of, mixture_weights
-from upsweep.kernels.sequence.update import Forecast, State, Update
+from upsweep.kernels.sequence.state import Forecast, State
+from upsweep.kernels.sequence.update import Update
 
 
 class Method(NamedTuple):
-    """The update is direct if there are no `members`."""
+    """The update is direct if there are no `members`. With `pattern`, a background is sought."""
 
     smooth: bool = False
     members: int = 0
+    pattern: bool = False
 
 
 def deviance(
@@ -25,8 +27,8 @@ def deviance(
 ) -> float:
     method, total = DirectFilter(transport, rates, prior_variance), 0.0
     state = State.first(transport.domain, prior_variance)
-    for days, data in zip(np.diff(times, prepend=times[0]), frames, strict=True):
-        update = method.step(state, days, data)
+    for at, data in enumerate(frames):
+        update = Update(transport.domain, method.forecast(state, times[max(at - 1, 0)], times[at]), data)
         state, total = update.state(), total + update.deviance()
     return total
 
@@ -36,26 +38,27 @@ def estimates(
     wanted: Collection[int],
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:  # fmt: skip
     """The index, the mean and the covariance's stencil of each wanted frame."""
-    domain, days, later = transport.domain, np.r_[0, np.diff(times), 0], dict[int, Forecast]()
+    domain, later = transport.domain, dict[int, Forecast]()
     prior_variance = domain.prior_variance()
     first, count = State.first(domain, prior_variance), max(wanted, default=-1) + 1
     if method.members:
         mixture = MixtureFilter(transport, rates, prior_variance, mixture_weights(domain.model, method.members))
         for at in range(count):
-            first = mixture.step(first, days[at], frames[at])
+            first = mixture.step(first, times[max(at - 1, 0)], times[at], frames[at])
             if at in wanted:
                 yield at, first.fields[0], covariance_of(first)
         return
-    forwards, backwards = (DirectFilter(transport, rates, prior_variance, back) for back in (False, True))
-    state = first
+    direct = DirectFilter(transport, rates, prior_variance)
+    forecast = start = Forecast(first, domain.prior_precision)
     for at in range(len(frames) - 1, min(wanted, default=len(frames)), -1) if method.smooth else ():
-        state = backwards.step(state, days[at + 1], frames[at]).state()
+        forecast = direct.forecast(Update(domain, forecast, frames[at]).state(), times[at], times[at - 1])
         if at - 1 in wanted:
-            later[at - 1] = backwards.forecast(state, days[at])
-    state = first
+            later[at - 1] = forecast
+    forecast = start
     for at in range(count):
-        update = Update(domain, forecast := forwards.forecast(state, days[at]), frames[at])
-        state = update.state()
+        update = Update(domain, forecast, frames[at])
         if at in wanted:
-            update = Update(domain, forecast, frames[at], later.pop(at)) if at in later else update
-            yield at, update.mean, update.covariance()
+            joined = Update(domain, forecast, frames[at], later.pop(at)) if at in later else update
+            yield at, joined.mean, joined.covariance()
+        if at + 1 < count:
+            forecast = direct.forecast(update.state(), times[at], times[at + 1])

@@ -1,105 +1,97 @@
-"""One frame's update, for a forecast whose error is a Markov field plus a few global modes.
-
-The modes carry what is unknown of the trend, exactly and from frame to frame, at one more vector each.
-"""
+"""One frame's update: the field, the coefficients of the modes, and the errors of the frame's passes, all at once."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg, sparse
 
 from upsweep.kernels.field.footprints import Footprints
-from upsweep.kernels.field.patch import Trend
 from upsweep.kernels.sequence.domain import Domain, Factor
-from upsweep.kernels.sequence.dynamics import Rates, Transport
+from upsweep.kernels.sequence.state import Forecast, State, split_modes
 from upsweep.kernels.tree import stencil as stencils
 
-# Beside one for each regressor.
-_SPARE_MODES = 2
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """Row 0 of `fields` and of `trends` is the estimate, and the others are modes of their joint error.
-
-    A field includes its trend. `variance` is that of the rest of the error, whose shape `stiffness` tells.
-    `leverage` is that variance times what data have added to the precision's diagonal.
-    """
-
-    fields: np.ndarray
-    trends: np.ndarray
-    variance: np.ndarray
-    stiffness: np.ndarray
-    leverage: np.ndarray
-
-    @classmethod
-    def first(cls, domain: Domain, variance: np.ndarray) -> State:
-        """Before any data, with the prior's variance. The trend is expected within the spread of the data."""
-        count = len(domain.patch.regressors)
-        trends = np.eye(count + 1, count, -1)
-        return cls(
-            np.tensordot(trends, domain.patch.regressors, 1), trends, variance, np.ones(variance.shape), 0 * variance
-        )
-
-    def anomalies(self, domain: Domain) -> np.ndarray:
-        return self.fields - np.tensordot(self.trends, domain.patch.regressors, 1)
-
-    def moved(self, transport: Transport, rates: Rates, days: float, departures: np.ndarray | None) -> State:
-        """The estimate and the modes, so many days later. The variance is left as it was."""
-        domain, trends = transport.domain, self.trends
-        anomalies = transport.diffused(
-            transport.carried(self.anomalies(domain), departures, 3), rates.diffusivity * days
-        )
-        anomalies = np.exp(-days / rates.timescale) * anomalies
-        if rates.level_sd:
-            trends = np.vstack([trends, rates.level_sd * days**0.5 * np.eye(1, trends.shape[1])])
-            anomalies = np.concatenate([anomalies, 0 * anomalies[:1]])
-        fields = anomalies + np.tensordot(trends, domain.patch.regressors, 1)
-        if len(trends) - 1 > (most := trends.shape[1] + _SPARE_MODES):
-            gram = domain.dot(anomalies[1:], anomalies[1:]) / anomalies[0].size + trends[1:] @ trends[1:].T
-            kept = np.linalg.eigh(gram)[1][:, -most:].T
-            fields, trends = (np.concatenate([rows[:1], np.tensordot(kept, rows[1:], 1)]) for rows in (fields, trends))
-        return replace(self, fields=fields, trends=trends)
-
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    state: State
-    precision: np.ndarray
+# The two filters' approximations must not leave a mode less known than this share of what one of them knew.
+_LEAST_PRECISION = 0.25
 
 
 class Update:
-    """With `later`, the forecast of a filter that runs backwards, it gives the smoothed estimate."""
+    """With `later`, the forecast of a filter that runs backwards, it gives the smoothed estimate.
 
-    def __init__(self, domain: Domain, forecast: Forecast, data: np.ndarray, later: Forecast | None = None) -> None:
-        self._domain, self._forecast, state = domain, forecast, forecast.state
+    `simulated` holds the values that the further estimates are given, a row for each.
+    """
+
+    def __init__(
+        self, domain: Domain, forecast: Forecast, data: np.ndarray, later: Forecast | None = None,
+        simulated: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
+        self._domain, self._forecast, state, terms = domain, forecast, forecast.state, domain.terms
         self.footprints = footprints = Footprints.bilinear(domain.mesh, data["y"], data["x"])
-        self.weights = 1 / (data["variance"] + data["extra_variance"] + domain.model.noise_variance)
-        self._innovations = data["value"] - footprints.sample(state.fields[0])
-        information = forecast.precision.copy()
-        footprints.add_information(information, self.weights)
-        # The unknowns are the change in the whole field, and the modes' coefficients.
-        vectors = stencils.multiply(forecast.precision, state.fields)
-        vectors[0] = footprints.spread(self.weights * self._innovations)
-        gram, pulls = domain.dot(state.fields[1:], vectors[1:]), np.zeros(len(vectors) - 1)
-        self._trend_modes = state.trends[1:]
+        self.passes, of_passes, unmodelled = terms.pass_columns(data)
+        self.weights = 1 / (domain.noise_variances(data) + unmodelled)
+        count, of_sensors, own = state.count, terms.sensor_columns(data), terms.of_regressors
+        values = data["value"][None] if simulated is None else np.vstack([data["value"], simulated])
+        self._innovations = values - footprints.sample(state.fields[:count]) - state.trends[:count, own:] @ of_sensors.T
+
+        # The unknowns are the change in the whole field; and the coefficients of the modes, and then of the passes.
+        more = of_passes.shape[1]
+        self._trend_modes = np.pad(state.trends[count:], ((0, more), (0, 0)))
+        self._of_passes = slice(len(self._trend_modes) - more, len(self._trend_modes))
+        self._information = forecast.precision.copy()
+        footprints.add_information(self._information, self.weights)
+        self._vectors = np.zeros((len(state.fields) + more, *domain.mesh.shape))
+        self._vectors[:count] = footprints.spread(self.weights * self._innovations)
+        pushes = self._vectors[count : len(state.fields)]
+        pushes[:] = stencils.multiply(forecast.precision, state.fields[count:])
+        self._gram = np.eye(len(self._trend_modes))
+        self._gram[: len(pushes), : len(pushes)] += domain.dot(state.fields[count:], pushes)
+        self._pulls = np.zeros((len(self._gram), count))
+        if more or of_sensors.shape[1]:
+            loads = np.hstack([self._trend_modes[:, own:], np.eye(len(self._gram))[:, self._of_passes]])
+            self._add_columns(sparse.hstack([of_sensors, of_passes], "csr"), loads, domain.counts_once(data["x"]))
         if later:
-            vectors, gram, pulls = self._with_later(later, information, vectors, gram)
-        self.factor = Factor(domain, information)
-        self._solved = self.factor.solve(vectors)
-        self._explained = domain.dot(vectors, self._solved)
-        self._explained[1:, 0] += pulls
-        self._modes = Trend.solve(gram, self._explained, ridge=1.0)
+            self._add_later(later)
+
+        self.factor = Factor(domain, self._information)
+        self._solved = self.factor.solve(self._vectors)
+        self._explained = domain.dot(self._vectors[:1], self._solved[:1])[0, 0]
+        through = domain.dot(self._vectors[count:], self._solved)
+        del self._information, self._vectors
+        self._pulls += through[:, :count]
+        normal = self._gram - through[:, count:]
+        if later:
+            strengths, directions = np.linalg.eigh(normal)
+            normal = (directions * np.maximum(strengths, _LEAST_PRECISION)) @ directions.T
+        self._root = np.linalg.inv(np.linalg.cholesky(normal)).T
+        self._coefficients = self._root @ (self._root.T @ self._pulls)
 
     @cached_property
+    def estimates(self) -> np.ndarray:
+        state = self._forecast.state
+        changes = self._solved[: state.count] + np.tensordot(self._coefficients.T, self._solved[state.count :], 1)
+        return np.asarray(state.fields[: state.count] + changes)
+
+    @property
     def mean(self) -> np.ndarray:
-        return self._forecast.state.fields[0] + self._modes.field_mean(self._solved)
+        return np.asarray(self.estimates[0])
 
     @cached_property
     def modes(self) -> np.ndarray:
-        return self._modes.field_modes(self._solved)
+        return np.tensordot(self._root.T, self._solved[self._forecast.state.count :], 1)
+
+    @cached_property
+    def trends(self) -> np.ndarray:
+        """The estimates' coefficients, and then the modes'."""
+        state = self._forecast.state
+        estimates = state.trends[: state.count] + self._coefficients.T @ self._trend_modes
+        return np.vstack([estimates, self._root.T @ self._trend_modes])
+
+    @property
+    def pass_offsets(self) -> np.ndarray:
+        """The mean and the sd of each pass's, as shares of their prior sd."""
+        offsets = np.arange(len(self._root))[self._of_passes][: len(self.passes)]
+        return np.array([self._coefficients[offsets, 0], np.linalg.norm(self._root[offsets], axis=1)])
 
     @cached_property
     def inverse(self) -> np.ndarray:
@@ -109,44 +101,61 @@ class Update:
     def covariance(self) -> np.ndarray:
         return self.inverse + stencils.outer_products(self.modes, stencils.radius_of(self.inverse))
 
-    def state(self) -> State:
+    def whole_state(self) -> State:
         before = self._forecast.state
-        trends = [before.trends[0] + self._modes.mean @ self._trend_modes, *(self._modes.root.T @ self._trend_modes)]
         leverage = before.leverage / before.variance * self.inverse[0]
         leverage += self.footprints.spread(self.weights * self.footprints.variances(self.inverse))
-        fields = np.concatenate([[self.mean], self.modes])
-        return State(fields, np.array(trends), self.inverse[0], before.stiffness, leverage)
+        fields = np.concatenate([self.estimates, self.modes])
+        return State(fields, self.trends, self.inverse[0], before.stiffness, leverage, before.count)
 
-    def draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Deviations from the mean."""
-        return self.factor.draws(rng, count) + np.tensordot(
-            rng.standard_normal((count, len(self.modes))), self.modes, 1
-        )
+    def state(self) -> State:
+        return self.whole_state().reduced(self._domain)
 
-    def variances(self, functionals: np.ndarray) -> np.ndarray:
-        """Of the sums of the field under each of a stack of weights."""
-        direct = np.diag(self._domain.dot(functionals, self.factor.solve(functionals)))
-        return direct + (self._domain.dot(functionals, self.modes) ** 2).sum(axis=1)
+    def covariance_times(self, fields: np.ndarray) -> np.ndarray:
+        return np.asarray(self.factor.solve(fields) + np.tensordot(self._domain.dot(fields, self.modes), self.modes, 1))
 
     def deviance(self) -> float:
         """Twice the negative log likelihood of the data under the forecast, less a constant."""
-        misfit = self.weights @ self._innovations**2 - self._explained[0, 0] - self._modes.mean @ self._explained[1:, 0]
+        misfit = (
+            self.weights @ self._innovations[0] ** 2 - self._explained - self._coefficients[:, 0] @ self._pulls[:, 0]
+        )
         gain = self.factor.log_determinant - Factor(self._domain, self._forecast.precision, keep=False).log_determinant
-        return float(misfit + gain - np.log(self.weights).sum() - 2 * np.log(np.diag(self._modes.root)).sum())
+        return float(misfit + gain - np.log(self.weights).sum() - 2 * np.log(np.diag(self._root)).sum())
 
-    def _with_later(
-        self, later: Forecast, information: np.ndarray, vectors: np.ndarray, gram: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Later frames measure the anomaly, with the error of their own trend in it; and they measure the trend."""
-        domain, ours, theirs = self._domain, self._forecast.state, later.state
-        gained = later.precision - domain.prior_precision
-        information += gained
-        pull = stencils.multiply(later.precision, theirs.anomalies(domain)[0])
-        pull -= stencils.multiply(gained, ours.anomalies(domain)[0])
-        shifts = np.tensordot(np.vstack([ours.trends[1:], theirs.trends[1:]]), domain.patch.regressors, 1)
-        pushes, more = stencils.multiply(gained, shifts), len(theirs.trends) - 1
-        vectors = np.concatenate([vectors, np.zeros((more, *pull.shape))]) + np.concatenate([[pull], pushes])
-        self._trend_modes = modes = np.pad(ours.trends[1:], ((0, more), (0, 0)))
-        weighted = modes @ np.linalg.pinv(theirs.trends[1:].T @ theirs.trends[1:], hermitian=True)
-        gram = np.pad(gram, (0, more)) + domain.dot(shifts, pushes) + weighted @ modes.T
-        return vectors, gram, weighted @ (theirs.trends[0] - ours.trends[0]) - domain.dot(shifts, pull[None])[:, 0]
+    def _add_columns(self, columns: sparse.csr_array, loads: np.ndarray, once: np.ndarray) -> None:
+        """The measurements also hold these columns, of which each unknown coefficient `loads` so much."""
+        count, weighted = self._forecast.state.count, sparse.diags_array(self.weights) @ columns
+        self._vectors[count:] -= ((self.footprints.matrix.T @ weighted) @ loads.T).T.reshape(-1, *self.footprints.shape)
+        weighted = sparse.diags_array(1.0 * once) @ weighted
+        self._gram += loads @ (columns.T @ weighted) @ loads.T
+        self._pulls += loads @ (weighted.T @ self._innovations.T)
+
+    def _add_later(self, later: Forecast) -> None:
+        """Multiply by the backward filter's posterior, and divide by the prior, which both filters have counted.
+
+        The coefficients fix those of its modes that hold any. Its other modes become further unknowns.
+        """
+        domain, ours, theirs, count = self._domain, self._forecast.state, later.state, self._forecast.state.count
+        others = split_modes(theirs.trends[count:])[1]
+        fixing = np.linalg.pinv(theirs.trends[count:], 1e-9)
+        # Each estimate has one row here, and then each unknown.
+        loads = np.vstack([(ours.trends[:count] - theirs.trends[:count]) @ fixing, self._trend_modes @ fixing, others])
+        self._trend_modes = np.pad(self._trend_modes, ((0, len(others)), (0, 0)))
+        trends, their_anomalies = np.vstack([ours.trends[:count], self._trend_modes]), theirs.anomalies(domain)
+        # The change in the field at which the anomaly would be zero, and at which it would be theirs.
+        to_zero = domain.trend_fields(trends)
+        to_zero[:count] -= ours.fields[:count]
+        to_theirs = to_zero + np.tensordot(loads, their_anomalies[count:], 1)
+        to_theirs[:count] += their_anomalies[:count]
+
+        prior = linalg.pinvh(domain.terms.root.T @ domain.terms.root) if trends.size else np.zeros((0, 0))
+        prior[:1, :1] *= not later.walks
+        products = loads[count:] @ loads.T - trends[count:] @ prior @ trends.T
+        self._vectors = np.pad(self._vectors, ((0, len(others)), (0, 0), (0, 0)))
+        for sign, precision, changes in ((1, later.precision, to_theirs), (-1, domain.prior_precision, to_zero)):
+            pushes = sign * stencils.multiply(precision, changes)
+            self._information += sign * precision
+            self._vectors += pushes
+            products += domain.dot(changes[count:], pushes)
+        self._gram = np.pad(self._gram, (0, len(others))) + products[:, count:]
+        self._pulls = np.pad(self._pulls, ((0, len(others)), (0, 0))) - products[:, :count]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from upsweep.core.region import Region, even_parts
 from upsweep.kernels.field.censoring import Censored, settled
 from upsweep.kernels.field.fitting import Mapper
 from upsweep.kernels.field.model import FieldModel, arrays_of
@@ -13,6 +14,7 @@ from upsweep.kernels.field.window_fit import screen
 from upsweep.kernels.sequence.data import SequenceData
 
 _WEIGHED_PIXELS, _STAND_IN_ROUNDS = 1_000_000, 8
+_SIDE, _HALO = 640, 24
 
 
 def weigh(
@@ -30,18 +32,21 @@ def weigh(
 def weigh_frames(data: SequenceData, model: FieldModel, frames: list[int], screens: bool, censors: bool) -> Outliers:
     """Saves each frame's outliers and stand-ins. They follow from that frame and the model alone."""
     assert data.weights
-    model, found = model.without(Censored), []
+    model, found, tiles = model.without(Censored), [], even_parts(data.whole.shape, _SIDE)
     for frame in frames:
         own = replace(data, weights=None).in_slot(frame)
         vars(own)["arrays"] = data.arrays
-        found.append(
-            screen(replace(own, background=None), model, data.whole, data.arrays.get("lasting"))
-            if screens
-            else Outliers.joined([])
-        )
-        parts: list[Part] = [found[-1]]
-        if censors and (patch := own.patch(data.whole, model.having(found[-1]))).data["side"].any():
-            rows = settled(patch, model.coefficients, _STAND_IN_ROUNDS)[0].data
-            parts.append(Censored.of(rows[rows["side"] != 0]))
+        raw, lasting = replace(own, background=None), data.arrays.get("lasting")
+        found.append(Outliers.joined(screen(raw, model, tile, lasting) for tile in tiles if screens))
+        stand_ins = [_stand_ins(own, model.having(found[-1]), tile) for tile in tiles if censors]
+        parts: list[Part] = [found[-1], Censored.joined(stand_ins)] if any(stand_ins) else [found[-1]]
         (data.weights / f"{frame}.npz").save_arrays(**arrays_of(parts))
     return Outliers.joined(found)
+
+
+def _stand_ins(data: SequenceData, model: FieldModel, tile: Region) -> Censored | None:
+    patch = data.patch(tile.grown(_HALO).clipped(data.whole), model)
+    if not patch.data["side"].any():
+        return None
+    rows = settled(patch, model.coefficients, _STAND_IN_ROUNDS)[0].data
+    return Censored.of(rows[(rows["side"] != 0) & tile.holds(*data.mesh.cells_of(rows["y"], rows["x"]))])

@@ -18,7 +18,7 @@ from upsweep.storage.stores.store import MEMORY, MODEL_FILES, Store, memory_file
 
 # A filter goes on as it was begun.
 _UNLESS_STATED = {"transform": "none", "limits": ",", "robust": False, "support": "point"}
-_UNLESS_STATED |= {"sensor": "none", "reference_sensor": None}
+_UNLESS_STATED |= {"sensor": "none", "reference_sensor": None, "window": 0}
 _AGAIN = "run all granules again with --overwrite in place of --append"
 
 

@@ -12,7 +12,6 @@ import xarray as xr
 from upsweep.core.errors import RefusedError
 from upsweep.core.link import QUANTILE_WORDS, QUANTILES, TRANSFORMED, Link
 from upsweep.core.options.altimetry import AltimetryOptions
-from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.options.field import FieldOptions
 from upsweep.core.sensors import SENSOR, SENSOR_TABLES, Sensors
 from upsweep.storage.cf.conventions import CF_AXES, CF_TIME, of_differences, of_values, position_attrs
@@ -194,7 +193,7 @@ def sea_variables(options: AltimetryOptions, attrs: dict[str, str]) -> dict[str,
 
 
 def sequence_template(
-    source: FieldSource, timeline: Timeline, options: AssimilateOptions, link: Link, outliers: bool
+    source: FieldSource, timeline: Timeline, options: FieldOptions, link: Link, outliers: bool
 ) -> Template:
     template = field_template(source, options, link, {}, outliers)
     tables = {name: replace(table, by_step=SENSOR not in table.sizes) for name, table in template.tables.items()}

@@ -84,6 +84,13 @@ class LevelsTemplate(Template):
             tables=tables,
             levels={dim: axes.sizes[dim] for dim in dims},
             parts=parts,
+            periods=first.periods
+            and replace(
+                first.periods,
+                variables={
+                    name: replace(each, attrs=placed(each.attrs)) for name, each in first.periods.variables.items()
+                },
+            ),
         )
 
     @property
@@ -108,7 +115,7 @@ class LevelsTemplate(Template):
 
     def _place(self, array: Array) -> int:
         """The levels go after draws and times, as CF has it."""
-        leading = {"draw", "scale", *self.layout.dims} - set(self.layout.grid.dims)
+        leading = {"draw", "scale", "period", *self.layout.dims} - set(self.layout.grid.dims)
         return next(place for place, dim in enumerate(array.dims) if dim not in leading)
 
 

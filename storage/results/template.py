@@ -51,11 +51,11 @@ class MapLayout:
         if self.dims.index(self.grid.x.dim) < self.dims.index(self.grid.y.dim):
             values = values.swapaxes(-1, -2)
         stack = [slice(first, first + len(values))] if values.ndim == 3 else []
-        spans: dict[str, Any] = self.grid.in_file(region) | ({"time": self.step} if self.steps else {})
+        spans: dict[str, Any] = self.grid.in_file(region) | ({self.dims[0]: self.step} if self.steps else {})
         array[*stack, *(spans.get(dim, 0) for dim in self.dims)] = values
 
     def read(self, array: zarr.Array[Any], region: Region, stack: slice | None = None) -> np.ndarray:
-        spans: dict[str, Any] = self.grid.in_file(region) | ({"time": self.step} if self.steps else {})
+        spans: dict[str, Any] = self.grid.in_file(region) | ({self.dims[0]: self.step} if self.steps else {})
         values = np.asarray(array[*([stack] if stack else []), *(spans.get(dim, 0) for dim in self.dims)])
         is_turned = self.dims.index(self.grid.x.dim) < self.dims.index(self.grid.y.dim)
         return self.grid.flipped(values.swapaxes(-1, -2) if is_turned else values)
@@ -65,7 +65,7 @@ class MapLayout:
             dim: range(span.start // self.chunk, -(-span.stop // self.chunk))
             for dim, span in self.grid.in_file(step_tile.region).items()
         }
-        along = (spans.get(dim, [step_tile.step * (dim == "time")]) for dim in self.dims)
+        along = (spans.get(dim, [step_tile.step * (dim == self.dims[0])]) for dim in self.dims)
         return ["/".join(map(str, index)) for index in itertools.product(*along)]
 
 
@@ -127,7 +127,8 @@ class Array(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """`coarse` holds any maps on blocks of `coarse_side` pixels, which are written whole, after all tiles.
+    """`coarse` holds any maps on blocks of `coarse_side` pixels, which are written whole, after all tiles; as
+    are the means over `periods`.
 
     `lon_lat` places rows and columns of the ascending grid, where the input knows that better than its coordinates.
     """
@@ -141,6 +142,7 @@ class Template:
     lon_lat: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     # The length of each dimension of depths, bands or members.
     levels: dict[str, int] = field(default_factory=dict)
+    periods: Template | None = None
 
     @classmethod
     def on_grid(cls, grid: Grid, variables: dict[str, MapVariable], chunk: int, crs: Any = None) -> Template:
@@ -181,6 +183,20 @@ class Template:
         }
         layout = replace(self.layout, dims=("time", *self.layout.dims), steps=len(edges) - 1)
         return replace(self, layout=layout, coordinates=self.coordinates.assign(times))
+
+    def with_periods(self, edges: np.ndarray, variables: dict[str, MapVariable]) -> Template:
+        """More maps, for the intervals between these days, which are counted as its times are."""
+        attrs = {key: value for key, value in self.coordinates["time"].attrs.items() if key != "axis"}
+        attrs |= {"bounds": "period_bounds", "long_name": "middle of the period"}
+        edges = np.round(edges * 86400) if "units" in attrs else edges
+        periods = {
+            "period": xr.Variable("period", (edges[1:] + edges[:-1]) / 2, attrs, _NO_FILL),
+            "period_bounds": xr.Variable(("period", "bound"), np.column_stack([edges[:-1], edges[1:]]), {}, _NO_FILL),
+        }
+        layout = replace(self.layout, dims=("period", *self.layout.dims[1:]), steps=len(edges) - 1)
+        return replace(
+            self, coordinates=self.coordinates.assign(periods), periods=Template(layout, xr.Dataset(), variables)
+        )
 
     def at_times(self, days: np.ndarray, calendar: str) -> Template:
         """The steps as instants: days since 1970 in a calendar, or plain numbers."""
@@ -230,7 +246,11 @@ class Template:
 
     @property
     def maps(self) -> list[str]:
-        return [*self.variables, *(self.coarse.variables if self.coarse else ())]
+        return [*self.variables, *(name for each in self._beside for name in each.variables)]
+
+    @property
+    def _beside(self) -> list[Template]:
+        return [each for each in (self.coarse, self.periods) if each]
 
     @property
     def names(self) -> list[str]:
@@ -245,7 +265,7 @@ class Template:
         )
         tables = sum(np.dtype(table.dtype).itemsize * math.prod(table.shape) for table in self.tables.values())
         maps = pixel * math.prod(self.layout.grid.shape) * max(1, self.layout.steps)
-        return maps + tables + (self.coarse.bytes if self.coarse else 0)
+        return maps + tables + sum(each.bytes for each in self._beside)
 
     def digest(self) -> str:
         # A result without outliers lacks their map.
@@ -257,11 +277,17 @@ class Template:
         return digest.hexdigest()
 
     def chunk_names(self, part: Region | StepTile) -> list[str]:
-        """The files that hold a tile's pixels, in every variable. The first answers for the coarse maps and tables."""
+        """The files that hold a tile's pixels, in every variable.
+
+        The first tile answers for the coarse maps and tables, and those of the last step for the periods.
+        """
         step_tile, others = StepTile.of(part), []
         if step_tile.region.y0 == step_tile.region.x0 == 0:
             others = [chunk for name, table in self.tables.items() for chunk in table.chunk_names(name, step_tile.step)]
             others += self.coarse.chunk_names(Region.of(self.coarse.layout.grid.shape)) if self.coarse else []
+        if self.periods and step_tile.step == self.layout.steps - 1:
+            periods = range(self.periods.layout.steps)
+            others += [chunk for at in periods for chunk in self.periods.chunk_names(StepTile(at, step_tile.region))]
         return others + [
             f"{name}/c/{prefix}{index}"
             for index in self.layout.chunk_indices(step_tile)
@@ -289,13 +315,13 @@ class Template:
         layout, arrays = self.layout, {}
         sizes = dict(zip(layout.grid.dims, layout.grid.shape, strict=True))
         axes = [ArrayAxis(dim, sizes.get(dim, 1), layout.chunk) for dim in layout.dims]
-        axes[:1] = [ArrayAxis("time", layout.steps, 1)] if layout.steps else axes[:1]
+        axes[:1] = [ArrayAxis(layout.dims[0], layout.steps, 1)] if layout.steps else axes[:1]
         for name, variable in self.variables.items():
             own = [a._replace(dim=variable.x_dim or a.dim) if a.dim == layout.grid.x.dim else a for a in axes]
             arrays[name] = Array([ArrayAxis(*variable.stack, STACK_CHUNK), *own] if variable.stack else own, variable)
         for name, table in self.tables.items():
             arrays[name] = Array(list(map(ArrayAxis, table.sizes, table.shape, table.chunks)), table)
-        return arrays | (self.coarse.arrays if self.coarse else {})
+        return arrays | {name: array for each in self._beside for name, array in each.arrays.items()}
 
 
 def _create_array(store: Location, name: str, array: Array) -> None:

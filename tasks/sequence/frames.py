@@ -2,128 +2,166 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from upsweep.core.region import Region, chunks
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.sequence.data import SequenceData
 from upsweep.kernels.sequence.direct import DirectFilter
-from upsweep.kernels.sequence.dynamics import Rates
+from upsweep.kernels.sequence.dynamics import Motion, Rates
 from upsweep.kernels.sequence.mixture import MixtureFilter, covariance_of, mixture_weights
-from upsweep.kernels.sequence.update import State, Update
+from upsweep.kernels.sequence.state import Forecast, State
+from upsweep.kernels.sequence.twins import Simulator, Truths
+from upsweep.kernels.sequence.update import Update
+from upsweep.kernels.sequence.window import Window, block_means
 from upsweep.storage.location import Location
 from upsweep.tasks.sequence.output import Frame, FrameSink
 
+_READ_SIDE = 1024
+
 
 @dataclass(frozen=True)
-class States:
-    """A folder with the state after some of the frames."""
+class Chain:
+    """One window's frames, in order. With `draws`, it also filters so many simulations of the model.
 
-    folder: Location
+    `origin` and `resumes` are as in `Frames`. The states of the `kept` frames lie in `home`, and others in `scratch`.
+    """
 
-    def address(self, frame: int) -> Location:
-        return self.folder / f"{frame}.npz"
+    core: Region
+    draws: range
+    seed: int
+    origin: int
+    resumes: int
+    kept: frozenset[int]
+    home: Location = field(compare=False)
+    scratch: Location = field(compare=False)
 
-    def present(self) -> set[int]:
-        return {int(name.removesuffix(".npz")) for name in self.folder.files() if name.endswith(".npz")}
+    @property
+    def label(self) -> str:
+        return self.core.label + f"_draws_{self.draws.start}" * bool(self.draws)
 
-    def save(self, frame: int, state: State) -> None:
-        self.address(frame).save_arrays(**vars(state))
+    @property
+    def plain(self) -> Chain:
+        return replace(self, draws=range(0))
+
+    def folder(self, frame: int, backwards: bool = False) -> Location:
+        return self.scratch / "backwards" if backwards else self.home if frame in self.kept else self.scratch
+
+    def address(self, frame: int, backwards: bool = False) -> Location:
+        """Of the state after a frame."""
+        return self.folder(frame, backwards) / f"{self.label}-{frame}.npz"
 
 
-class _Sequence:
-    def __init__(self, data: SequenceData, model: FieldModel) -> None:
-        self.data, self.model = data, model
-        rates = model.get(Rates)
+class _Run:
+    def __init__(self, data: SequenceData, model: FieldModel, chain: Chain, frames: Sequence[int]) -> None:
+        around = {frame + step for frame in frames for step in (-1, 0, 1)} & set(range(len(data.times)))
+        self.window, rates = Window(data, model, chain.core, sorted(around)), model.get(Rates)
         assert rates
-        self.transport, self.prior_variance = data.transport(self.model), data.arrays["prior_variance"]
-        self.domain, self.setting = self.transport.domain, (self.transport, rates, self.prior_variance)
+        self.chain, self.times, self.domain, self.rates = chain, data.times, self.window.domain, rates
+        lines = None if self.window.is_whole else self.window.lines
+        self.simulator = Simulator(self.domain, chain.seed, chain.draws, lines) if chain.draws else None
+        self._prior_variance: np.ndarray | None = None
 
-    def mixture(self, members: int) -> MixtureFilter:
-        return MixtureFilter(*self.setting, mixture_weights(self.domain.model, members))
+    @property
+    def setting(self) -> tuple[Any, Rates, np.ndarray]:
+        if self._prior_variance is None:
+            self._prior_variance = self.domain.prior_variance()
+        return self.window.transport, self.rates, self._prior_variance
 
-    def state(self, states: States, frame: int) -> State:
-        """Beyond either end, nothing is known yet."""
-        if not 0 <= frame < len(self.data.times):
-            return State.first(self.domain, self.prior_variance)
-        return State(**states.address(frame).load_arrays())
+    def load(self, frame: int, backwards: bool = False) -> tuple[State, Truths | None]:
+        """Before its first frame, nothing is known yet. Draws that a store lacks start from its estimate's errors."""
+        chain = self.chain
+        if not chain.origin <= frame < len(self.times):
+            return State.first(self.domain, self.setting[2]).with_estimates(len(chain.draws)), None
+        is_own = not chain.draws or chain.address(frame, backwards).exists()
+        arrays = (chain if is_own else chain.plain).address(frame, backwards).load_arrays()
+        self._prior_variance = arrays.pop("prior_variance", self._prior_variance)
+        truths = Truths(arrays.pop("true_fields"), arrays.pop("true_trends")) if "true_fields" in arrays else None
+        count = int(arrays.pop("count", 1))
+        state = State(**arrays, count=count).with_all_terms(self.domain)
+        return state.with_estimates(1 + len(chain.draws) - state.count), truths
 
-    def days(self, frame: int, other: int) -> float:
-        times = self.data.times
-        return abs(float(times[frame] - times[other])) if 0 <= other < len(times) else 0.0
+    def save(self, frame: int, state: State, truths: Truths | None, backwards: bool = False) -> None:
+        more = {"true_fields": truths.fields, "true_trends": truths.trends} if truths and not backwards else {}
+        self.chain.address(frame, backwards).save_arrays(**vars(state), **more, prior_variance=self.setting[2])
 
-    def observations(self, frame: int) -> np.ndarray:
-        data = self.data.in_slot(frame)
-        return data.on_turns(self.domain.mesh, data.observations(data.whole, self.model))
+    def span(self, frame: int, other: int) -> tuple[float, float]:
+        """From the time of the other frame, if there is one."""
+        return self.times[other if self.chain.origin <= other < len(self.times) else frame], self.times[frame]
 
-    def solved(self, index: int, update: Update) -> Frame:
-        weight = update.footprints.spread(update.weights)
-        return Frame.of(self.data, self.model, index, self.domain, update.mean, update.covariance(), weight, update)
+    def update(self, frame: int, forecast: Forecast, truths: Truths | None, later: Forecast | None = None) -> Update:
+        data = self.window.observations(frame)
+        simulated = self.simulator.measured(truths, data, frame) if self.simulator and truths else None
+        return Update(self.domain, forecast, data, later, simulated)
 
 
 def filter_frames(
-    data: SequenceData, model: FieldModel, states: States, frames: range, kept: Collection[int], sink: FrameSink | None,
+    data: SequenceData, model: FieldModel, chain: Chain, frames: range, saved: Collection[int], sink: FrameSink,
     wanted: Collection[int],
 ) -> list[Any]:  # fmt: skip
-    """Forwards or backwards. The state is saved after the `kept` frames, and the sink takes the `wanted` ones."""
-    sequence, results = _Sequence(data, model), []
-    method = DirectFilter(*sequence.setting, backwards=frames.step < 0)
-    state = sequence.state(states, frames[0] - frames.step)
+    """Forwards or backwards. The state is `saved` after some frames, and the sink takes the `wanted` ones."""
+    run, results, backwards = _Run(data, model, chain, frames), [], frames.step < 0
+    state, truths = run.load(frames[0] - frames.step, backwards)
+    direct = DirectFilter(*run.setting)
     for frame in frames:
-        update = method.step(state, sequence.days(frame, frame - frames.step), sequence.observations(frame))
-        if sink and frame in wanted:
-            results.append(sink.take(sequence.solved(frame, update)))
+        forecast = direct.forecast(state, *(span := run.span(frame, frame - frames.step)))
+        if run.simulator and backwards:
+            truths = run.load(frame)[1]
+        elif run.simulator and truths:
+            truths = run.simulator.moved(truths, Motion(*run.setting[:2], *span), frame)
+        elif run.simulator:
+            truths = run.simulator.first(forecast, frame)
+        update = run.update(frame, forecast, truths)
+        if frame in wanted:
+            results.append(sink.take(Frame.of_update(run.window, frame, update, truths, chain.draws)))
         state = update.state()
-        del update
-        if frame in kept:
-            states.save(frame, state)
+        del update, forecast
+        if frame in saved:
+            run.save(frame, state, truths, backwards)
     return results
 
 
-def smooth_frames(
-    data: SequenceData, model: FieldModel, earlier: States, later: States, frames: list[int], sink: FrameSink
-) -> list[Any]:
-    sequence = _Sequence(data, model)
-    forwards, backwards = (DirectFilter(*sequence.setting, backwards=back) for back in (False, True))
+def smooth_frames(data: SequenceData, model: FieldModel, chain: Chain, frames: list[int], sink: FrameSink) -> list[Any]:
+    run = _Run(data, model, chain, frames)
 
-    def smoothed(frame: int) -> Update:
-        past = forwards.forecast(sequence.state(earlier, frame - 1), sequence.days(frame, frame - 1))
-        days = sequence.days(frame, frame + 1)
-        future = backwards.forecast(sequence.state(later, frame + 1), days) if days else None
-        return Update(sequence.domain, past, sequence.observations(frame), future)
+    def forecast(frame: int, other: int) -> Forecast:
+        state = run.load(other, other > frame)[0]
+        return DirectFilter(*run.setting).forecast(state, *run.span(frame, other))
 
-    return [sink.take(sequence.solved(frame, smoothed(frame))) for frame in frames]
+    def smoothed(frame: int) -> Frame:
+        truths = run.load(frame)[1] if chain.draws else None
+        later = forecast(frame, frame + 1) if frame + 1 < len(data.times) else None
+        update = run.update(frame, forecast(frame, frame - 1), truths, later)
+        return Frame.of_update(run.window, frame, update, truths, chain.draws)
 
-
-def mixture_forecast(data: SequenceData, model: FieldModel, members: int, frame: int, states: States) -> State:
-    sequence = _Sequence(data, model)
-    return sequence.mixture(members).forecast(sequence.state(states, frame - 1), sequence.days(frame, frame - 1))
+    return [sink.take(smoothed(frame)) for frame in frames]
 
 
-def mixture_member(
-    data: SequenceData, model: FieldModel, members: int, frame: int, index: int, forecast: State
-) -> State:
-    sequence = _Sequence(data, model)
-    return sequence.mixture(members).member(forecast, sequence.observations(frame), index)
-
-
-def mix_members(
-    data: SequenceData, model: FieldModel, frame: int, states: States, sink: FrameSink | None, forecast: State,
-    *members: State,
+def mix_frames(
+    data: SequenceData, model: FieldModel, chain: Chain, frames: range, saved: Collection[int], sink: FrameSink,
+    wanted: Collection[int], members: int,
 ) -> list[Any]:  # fmt: skip
-    sequence, results = _Sequence(data, model), []
-    state = sequence.mixture(len(members)).mixed(forecast, list(members))
-    if sink:
-        seen, domain = sequence.observations(frame), sequence.domain
-        weight = Footprints.bilinear(domain.mesh, seen["y"], seen["x"]).spread(
-            1 / (seen["variance"] + seen["extra_variance"] + domain.model.noise_variance)
-        )
-        results.append(
-            sink.take(Frame.of(data, sequence.model, frame, domain, state.fields[0], covariance_of(state), weight))
-        )
-    states.save(frame, state)
+    """As `filter_frames`, with the mixture's update."""
+    run, results = _Run(data, model, chain, frames), []
+    state, domain = run.load(frames[0] - 1)[0], run.domain
+    mixture = MixtureFilter(*run.setting, mixture_weights(domain.model, members))
+    for frame in frames:
+        state = mixture.step(state, *run.span(frame, frame - 1), seen := run.window.observations(frame))
+        if frame in wanted:
+            weight = Footprints.bilinear(domain.mesh, seen["y"], seen["x"]).spread(1 / domain.noise_variances(seen))
+            maps = state.fields[0], covariance_of(state), weight
+            results.append(sink.take(Frame(run.window, frame, lambda maps=maps: maps, state.trends)))  # type: ignore[misc]
+        if frame in saved:
+            run.save(frame, state, None)
     return results
+
+
+def save_block_means(data: SequenceData, model: FieldModel, frame: int) -> None:
+    assert data.far
+    means = [block_means(data.in_slot(frame), model, part) for part in chunks(data.whole.shape, _READ_SIDE)]
+    (data.far / f"{frame}.npz").save_arrays(means=np.concatenate(means))

@@ -1,47 +1,59 @@
-"""What becomes of one solved frame: its maps, its rows of the tables, or its scores on held-out data."""
+"""What becomes of one solved frame of a window: its maps and notes, its draws' errors, or scores on held-out data."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from upsweep.core.extras import Extra
 from upsweep.core.region import StepTile
-from upsweep.core.seeds import stream
+from upsweep.kernels.field.data import FieldData
+from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import FieldModel
-from upsweep.kernels.sequence.data import SequenceData
-from upsweep.kernels.sequence.domain import Domain
+from upsweep.kernels.sequence.twins import Truths
 from upsweep.kernels.sequence.update import Update
+from upsweep.kernels.sequence.window import Window
 from upsweep.storage.location import Location
-from upsweep.storage.results.draft import Draft
-from upsweep.storage.results.template import STACK_CHUNK, MapLayout
-from upsweep.tasks.field.explained import StagedExplained
-from upsweep.tasks.field.output import Solved, Validation, reported, write_maps
+from upsweep.storage.results.template import STACK_CHUNK
+from upsweep.tasks.field.output import FieldWriter, Solved, Validation, functionals
+from upsweep.tasks.sequence.periods import save_summary, solved_period
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """`solved` leaves out the `pattern`. Only the direct filter has an `update`, for draws and area means."""
+    """`maps` gives the mean, the covariance and the data's precision on the domain. `trends` are a state's.
 
+    Only the direct filter has an `update`. `errors` are those of the `draws`.
+    """
+
+    window: Window
     index: int
-    solved: Solved
-    pattern: np.ndarray
-    domain: Domain
-    update: Update | None
+    maps: Callable[[], tuple[np.ndarray, np.ndarray, np.ndarray]]
+    trends: np.ndarray
+    update: Update | None = None
+    errors: np.ndarray | None = None
+    draws: range = range(0)
 
     @classmethod
-    def of(
-        cls, data: SequenceData, model: FieldModel, index: int, domain: Domain, mean: np.ndarray,
-        covariance: np.ndarray, weight: np.ndarray, update: Update | None = None,
-    ) -> Frame:  # fmt: skip
-        maps = mean, covariance, domain.patch.log_amplitude, weight
-        solved = Solved(data.in_slot(index), model, data.domain_region, data.whole, *maps, lambda _: np.zeros(0))
-        return cls(
-            index, solved, data.on_domain(data.arrays.get("pattern", np.zeros(data.whole.shape))), domain, update
-        )
+    def of_update(cls, window: Window, index: int, update: Update, truths: Truths | None, draws: range) -> Frame:
+        def maps() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            return update.mean, update.covariance(), update.footprints.spread(update.weights)
+
+        errors = truths.fields - update.estimates[1:] if truths else None
+        return cls(window, index, maps, update.trends, update, errors, draws)
+
+    @property
+    def tile(self) -> StepTile:
+        return StepTile(self.index, self.window.core)
+
+    def solved(self, draws: Callable[[range], np.ndarray] = np.zeros) -> Solved:
+        """Without the background."""
+        window, (mean, covariance, weight) = self.window, self.maps()
+        part, data = window.part, window.data.in_slot(self.index)
+        maps = mean[part], covariance[:, *part], window.domain.patch.log_amplitude[part], weight[part]
+        return Solved(data, window.model, window.region, window.core, *maps, draws)
 
 
 class FrameSink(Protocol):
@@ -50,65 +62,97 @@ class FrameSink(Protocol):
 
 class FrameValidation:
     def take(self, frame: Frame) -> np.ndarray:
-        return Validation().take(frame.solved, frame.index)
+        solved = frame.solved()
+        noise = solved.model.coefficients.noise_variance + frame.window.domain.terms.unseen_variance
+        model = replace(solved.model, coefficients=solved.model.coefficients._replace(noise_variance=noise))
+        return Validation().take(replace(solved, model=model), frame.index)
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The errors of `count` draws, which wait in a folder for the frame's estimate."""
+
+    folder: Location
+    count: int
+
+    def name(self, tile: StepTile, first: int) -> str:
+        return f"{tile.label}-{first}.npz"
+
+    def take(self, frame: Frame) -> None:
+        assert frame.errors is not None
+        for at in range(0, len(frame.draws), STACK_CHUNK):
+            errors = frame.errors[at : at + STACK_CHUNK, *frame.window.part].astype(np.float32)
+            (self.folder / self.name(frame.tile, frame.draws[at])).save_arrays(errors=errors)
+
+    def read(self, tile: StepTile, draws: range) -> np.ndarray:
+        """They start at a multiple of STACK_CHUNK."""
+        files = (self.folder / self.name(tile, first) for first in draws[::STACK_CHUNK])
+        return np.concatenate([file.load_arrays()["errors"] for file in files])[: len(draws)].astype(float)
 
 
 @dataclass(frozen=True, eq=False)
 class FrameWriter:
-    """With `points`, a file of positions on the mesh, the estimates go there and not to maps."""
+    """Frames go `to` the result, unless only their means in time do. Those are made from files in `summaries`.
 
-    store: Draft
-    layout: MapLayout
-    name: str
-    samples: int
-    seed: int
-    points: Location | None
-    labels: np.ndarray
-    outliers: bool
-    explained: StagedExplained | None
+    `notes` gets what the tables need: the functionals' covariances or draws, the passes, and the sensors' biases.
+    """
+
+    to: FieldWriter | None
+    errors: Errors
+    notes: Location | None
+    summaries: Location | None
 
     def take(self, frame: Frame) -> None:
-        """The frame's marker is written last."""
+        tile, to, window = frame.tile, self.to, frame.window
+        solved = frame.solved(lambda batch: self.errors.read(tile, batch))
+        solved, notes = replace(solved, mean=solved.mean + window.expected(frame.index)), _shared_errors(frame)
+        if self.summaries:
+            explained = to.explained.read(tile.step, tile.region) if to and to.explained else None
+            save_summary(replace(solved, explained=explained), self.errors.count, self.summaries / f"{tile.label}.npz")
+        if to:
+            to.take(solved, frame.index)
+            notes |= _functional_notes(to, solved, tile, self.errors.count, frame if window.is_whole else None)
+        if self.notes:
+            (self.notes / f"{tile.label}.npz").save_arrays(**notes)
 
-        def draws(batch: range) -> np.ndarray:
-            assert frame.update
-            return frame.update.draws(stream(self.seed, "frame", frame.index, batch.start), len(batch))
 
-        solved, tables = replace(frame.solved, mean=frame.solved.mean + frame.pattern, draws=draws), {}
-        if self.explained and (len(self.labels) or not self.points):
-            solved = replace(solved, explained=self.explained.read(frame.index, solved.chunk))
-        if self.points:
-            at = self.points.load_arrays()
-            values = np.full((2 + self.samples, len(at["y"])), np.nan)
-            places = solved.data.snapped(at["y"][at["wanted"]], at["x"][at["wanted"]])
-            explained = self.explained.read_points(frame.index, at["wanted"]) if self.explained else None
-            values[:, at["wanted"]] = solved.values_at(*places, self.samples, self.seed, frame.index, explained)
-            tables = reported(solved.data.scaling.link, values)
-        else:
-            write_maps(
-                solved,
-                self.store,
-                replace(self.layout, step=frame.index),
-                self.name,
-                self.samples,
-                self.seed,
-                self.outliers,
-            )
-        if len(self.labels):
-            tables["_mean"], tables["_mean_sd"] = np.hstack(list(self._area_means(solved, frame)))
-        for suffix, values in tables.items():
-            self.store.write_table(self.name + suffix, values[..., None, :], frame.index, axis=values.ndim - 1)
-        self.store.mark_done(StepTile(frame.index, solved.chunk))
+def write_step(
+    data: FieldData, model: FieldModel, to: FieldWriter, tile: StepTile, frames: list[Location], draws: int,
+    notes: Location,
+) -> None:  # fmt: skip
+    """A step that is the mean of the frames with these summaries."""
+    to.take(solved := solved_period(data, model, tile, frames), tile.step)
+    if found := _functional_notes(to, solved, tile, draws, None):
+        (notes / f"{tile.label}.npz").save_arrays(**found)
 
-    def _area_means(self, solved: Solved, frame: Frame) -> Iterator[np.ndarray]:
-        assert frame.update
-        data, whole, estimate = solved.data, solved.chunk, solved.maps[""]
-        labels = np.where(np.isnan(estimate), np.nan, data.extra(Extra.LABELS, *whole.lines, whole))
-        for first in range(0, len(self.labels), STACK_CHUNK):
-            shares = data.scaling.grid.areas(whole) * (labels == self.labels[first : first + STACK_CHUNK, None, None])
-            areas = shares.sum(axis=(1, 2))
-            weights = np.zeros((len(shares), *solved.mean.shape))
-            weights[:, *solved.inside] = shares * np.nan_to_num(solved.gain)
-            variances = frame.update.variances(frame.domain.with_copies(weights[..., frame.domain.once]))
-            sums = np.array([np.tensordot(shares, np.nan_to_num(estimate)), np.sqrt(variances)])
-            yield sums / np.where(areas > 0, areas, np.nan)
+
+def _functional_notes(
+    to: FieldWriter, solved: Solved, tile: StepTile, draws: int, whole: Frame | None
+) -> dict[str, np.ndarray]:
+    """Of area means and paired points. A `whole` frame gives their covariance; a window, its share of their draws."""
+    if not (count := len(to.labels) + to.paired):
+        return {}
+    terms = to.terms(tile).load_arrays()["terms"]
+    to.terms(tile).parent.discard([to.terms(tile).name])
+    if not whole:
+        shares = terms["weight"] * Footprints.bilinear(solved.mesh, terms["y"], terms["x"]).sample(
+            solved.draws(range(draws))
+        )
+        return {"functional_draws": np.array([np.bincount(terms["index"], each, count) for each in shares])}
+    assert whole.update
+    domain, rows = whole.window.domain, []
+    footprints = Footprints.bilinear(domain.mesh, terms["y"], terms["x"])
+    for first in range(0, count, STACK_CHUNK):
+        fields = domain.with_copies_summed(functionals(domain.mesh, terms, np.arange(count)[first:][:STACK_CHUNK]))
+        spread = terms["weight"] * footprints.sample(whole.update.covariance_times(fields))
+        rows += [np.bincount(terms["index"], each, count) for each in spread]
+    return {"functional_covariance": np.array(rows)}
+
+
+def _shared_errors(frame: Frame) -> dict[str, np.ndarray]:
+    terms, notes = frame.window.domain.terms, {}
+    if terms.sensors:
+        notes["biases"] = frame.trends[:, terms.biases]
+    if terms.passes and frame.update:
+        notes |= {"passes": frame.update.passes, "offsets": terms.passes.offset_sd * frame.update.pass_offsets}
+    return notes

@@ -9,7 +9,7 @@ from upsweep.kernels.sequence.domain import Domain
 from upsweep.kernels.sequence.dynamics import Rates, Transport
 from upsweep.kernels.sequence.mixture import MixtureFilter
 from upsweep.kernels.sequence.mixture_weights import optimised
-from upsweep.kernels.sequence.update import State
+from upsweep.kernels.sequence.state import State
 
 
 def mixture_estimates(process, data):
@@ -21,7 +21,7 @@ def mixture_estimates(process, data):
     variance, rates = np.full(domain.mesh.shape, process.sd**2), Rates(process.timescale_days, process.diffusivity, 0)
     mixture = MixtureFilter(Transport(domain), rates, variance, optimised(0.6, process.range / 8**0.5, 5))
     state, found = State.first(domain, variance), []
-    for days, patch in zip(np.diff(data.time, prepend=data.time[0]), patches, strict=True):
-        state = mixture.step(state, days, patch.data)
+    for at, patch in enumerate(patches):
+        state = mixture.step(state, *data.time.values[[max(at - 1, 0), at]], patch.data)
         found.append([state.fields[0][INSIDE_MARGIN], np.sqrt(state.variance[INSIDE_MARGIN])])
     return np.swapaxes(found, 0, 1)

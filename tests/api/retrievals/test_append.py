@@ -225,7 +225,6 @@ def test_a_damaged_store_is_not_carried_on(tmp_path, lost):
         (sequence(2).t.assign_coords(time=[0, np.nan]), {}, "missing value"),
         (table(9, 0, 9, 0, 9).assign(time=1.0), {}, "give --step"),
         (table(9, 0, 9, 0, 9), {"step": "1D"}, "lacks a time"),
-        (table(9, 0, 9, 0, 9).assign(time=1.0), {"step": "1D", "resolution": 0.002}, "over the limit of 4,194,304"),
         (sequence(2).t, {"prior": "membrane", "param": {}}, "no steady state"),
         (sequence(2).t, {"update": "mixture", "smooth": True}, "no joint posterior"),
         (sequence(2).t, {"advect": sequence(2)}, "needs variables u and v"),

@@ -13,7 +13,8 @@ from upsweep.kernels.sequence.domain import Domain
 from upsweep.kernels.sequence.dynamics import Transport
 from upsweep.kernels.sequence.mixture import exponential_precision
 from upsweep.kernels.sequence.mixture_weights import optimised
-from upsweep.kernels.sequence.update import Forecast, State, Update
+from upsweep.kernels.sequence.state import Forecast, State
+from upsweep.kernels.sequence.update import Update
 from upsweep.kernels.simulate import clouds, matern_field
 
 MESH = Mesh(np.array([0, 1, 2.5, 3, 5.0]), np.array([0, 2, 3, 4, 4.5, 7.0]), np.ones(5))

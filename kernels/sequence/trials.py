@@ -1,8 +1,8 @@
-"""What parts of a sequence contribute to its fit: the rates, and trials on hidden data."""
+"""Trials on hidden data, which check a sequence's error bars."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,45 +14,11 @@ from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.sequence import sweeps
 from upsweep.kernels.sequence.background import Archive
 from upsweep.kernels.sequence.data import SequenceData
-from upsweep.kernels.sequence.dynamics import Rates, Transport
+from upsweep.kernels.sequence.dynamics import Rates
 from upsweep.kernels.sequence.pattern_fit import blind_change
 
 # Trials hide a part of one frame in so many.
 _HIDDEN_TURN = 3
-
-
-def add_prior_variance(data: SequenceData, model: FieldModel) -> None:
-    assert data.background
-    variance = data.transport(model).domain.prior_variance()
-    data.background.save_arrays(**data.arrays | {"prior_variance": variance})
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """A small sequence that stands for a window's."""
-
-    transport: Transport
-    prior_variance: np.ndarray
-    times: np.ndarray
-    frames: list[np.ndarray]
-
-    def deviance(self, rates: Rates, more_noise: float) -> float:
-        domain = self.transport.domain
-        model = domain.model._replace(noise_variance=domain.model.noise_variance + more_noise**2)
-        transport = replace(self.transport, domain=replace(domain, model=model))
-        return sweeps.deviance(transport, rates, self.prior_variance, self.times, self.frames)
-
-
-def coarse_sample(data: SequenceData, model: FieldModel, window: Region, stride: int, frames: list[int]) -> Sample:
-    """One measurement in each wide pixel. Otherwise the finest scales, which matter least in gaps, would rule."""
-    kept = []
-    transport = data.transport(model, window, stride)
-    for frame in frames:
-        patch = data.in_slot(frame).patch(window, model, stride)
-        order = stream(0, "sample", frame).permutation(len(patch.data))
-        cells = np.ravel_multi_index(patch.nearest, patch.mesh.shape)[order]
-        kept.append(patch.data[order[np.unique(cells, return_index=True)[1]]])
-    return Sample(transport, transport.domain.prior_variance(), data.times[frames], kept)
 
 
 def hidden_trials(
@@ -63,14 +29,17 @@ def hidden_trials(
     rng = stream(0, "calibration", host, donors[0], *window)
     rates = model.get(Rates)
     assert rates
-    transport, hidden = data.transport(model, window, stride), dict[int, np.ndarray]()
+    transport, hidden = data.transport(model, window, stride, frames), dict[int, np.ndarray]()
     patches, wanted = [data.in_slot(frame).patch(window, model, stride) for frame in frames], data.wanted(window)
     for at in range(frames.index(host) % _HIDDEN_TURN, len(frames), _HIDDEN_TURN):
         # The first frames of a trial lack their past, unless they are the first of all.
         if len(patches[at].data) > 1 and (at >= _HIDDEN_TURN or frames[0] == 0 or frames[at] == host):
             donor = data.in_slot(donors[at // _HIDDEN_TURN % len(donors)]).patch(window, model, stride)
             gaps = wanted[::stride, ::stride] & ~donor.seen
-            hidden[at] = calibration.choose_hidden(patches[at].seen, gaps, rng)[patches[at].nearest]
+            if data.on_tracks:
+                hidden[at] = _some_passes(patches[at].data["group"], rng)
+            else:
+                hidden[at] = calibration.choose_hidden(patches[at].seen, gaps, rng)[patches[at].nearest]
     if hidden and "pattern" in data.arrays:
         change = blind_change(data, model, averages, window, {frames[at]: each for at, each in hidden.items()})
         for patch in patches:
@@ -79,12 +48,17 @@ def hidden_trials(
             )
     visible = [replace(p, data=p.data[~hidden[at]]) if at in hidden else p for at, p in enumerate(patches)]
     estimates = sweeps.estimates(transport, rates, method, data.times[frames], [p.data for p in visible], hidden)
-    noise_variance = model.coefficients.noise_variance
+    noise_variance = model.coefficients.noise_variance + transport.domain.terms.unseen_variance
     tables = [
         calibration.tabulated(
             visible[at], patches[at].data[hidden[at]], mean, covariance, noise_variance, rng, data.scaling.edges
         )
         for at, mean, covariance in estimates
-        if hidden[at].any() and not hidden[at].all()
+        if hidden[at].any() and (data.on_tracks or not hidden[at].all())
     ]
     return np.hstack([np.zeros((5, 0)), *tables])
+
+
+def _some_passes(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    passes = np.unique(groups)
+    return np.isin(groups, rng.choice(passes, -(-len(passes) // _HIDDEN_TURN), replace=False))

@@ -1,0 +1,74 @@
+"""What is gathered from a sequence's frames: means over periods, values at points, area means, and shared errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from upsweep.core.region import Region, StepTile
+from upsweep.core.time_steps import Frames
+from upsweep.graphs.executors import Executor
+from upsweep.graphs.field_tables import write_gathered
+from upsweep.kernels.field.fit_windows import Windows
+from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.sequence.data import SequenceData
+from upsweep.storage.inputs.field_source import FieldSource
+from upsweep.storage.location import Location
+from upsweep.storage.results.template import Template
+from upsweep.tasks.field.output import FieldWriter
+from upsweep.tasks.sequence.output import write_step
+from upsweep.tasks.sequence.periods import write_period
+
+
+@dataclass(frozen=True, eq=False)
+class Gathering:
+    """`notes` has a file for each frame in each of the `cores`."""
+
+    executor: Executor
+    data: SequenceData
+    model: FieldModel
+    source: FieldSource
+    to: FieldWriter
+    notes: Location
+    cores: list[Region]
+
+    def write_periods(
+        self, frames: Frames, summaries: Location, draws: int, template: Template, unfinished: list[StepTile]
+    ) -> None:
+        def files(tile: StepTile) -> list[Location]:
+            return [summaries / f"{StepTile(frame, tile.region).label}.npz" for frame in frames.of_period(tile.step)]
+
+        with self.executor.stage("Averaging in time"):
+            if template.periods:
+                layout, scale = template.periods.layout, self.data.scaling.scale
+                tiles = [StepTile(period, core) for period in range(layout.steps) for core in self.cores]
+                calls = {
+                    t.label: (self.to.store, replace(layout, step=t.step), self.to.name, scale, t.region, files(t))
+                    for t in tiles
+                }
+                self.executor.map("period", write_period, calls)
+            else:
+                tiles = [StepTile(step, core) for step in range(template.layout.steps) for core in self.cores]
+                steps = {
+                    t.label: (
+                        replace(self.data, weights=None).during(self.source.steps, t.step), self.model, self.to, t,
+                        files(t), draws, self.notes / "steps",
+                    )
+                    for t in tiles
+                }  # fmt: skip
+                self.executor.map("period", write_step, steps)
+
+    def write_tables(self, frames: Frames, tiles: list[StepTile], template: Template, windows: Windows | None) -> None:
+        source, folder = self.source, self.notes / "steps" if frames.are_parts else self.notes
+
+        def covariance(step: int, count: int) -> np.ndarray:
+            notes = [(folder / f"{StepTile(step, core).label}.npz").load_arrays() for core in self.cores]
+            if "functional_covariance" in notes[0]:
+                return notes[0]["functional_covariance"]
+            draws = np.sum([each["functional_draws"] for each in notes], axis=0)
+            return np.asarray(draws.T @ draws / len(draws))
+
+        if source.at is not None or len(source.labels):
+            points = 0 if source.at is None else len(source.at)
+            write_gathered(self.executor, self.data, self.model, self.to, tiles, points, covariance, timed=True)

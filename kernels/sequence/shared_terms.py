@@ -1,0 +1,128 @@
+"""The coefficients that a filter carries beside the field, and the errors that one frame's measurements share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from upsweep.core.mesh import Mesh
+from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.parts import Part
+from upsweep.kernels.field.shared import PassErrors, SensorErrors
+from upsweep.kernels.sequence.background import Loadings
+
+# In days. A drifting bias has a level, a slope each way and a twist, with these shares of its sd.
+_DRIFT_TIMESCALE, _DRIFT_SHARES = 60.0, np.array([0.7, 0.65, 0.65, 0.5])
+# In sds of the data: how far a fitted bias may be off, whatever its fit says.
+_LEAST_BIAS_SD = 0.02
+# Each is one more vector in a frame's solve. Smaller passes count as noise.
+_MOST_PASSES = 48
+
+
+@dataclass(frozen=True)
+class BiasDrift(Part, name="bias_drift"):
+    """The sd of the part of a sensor's bias that changes slowly in time and place."""
+
+    sd: float
+
+
+@dataclass(frozen=True, eq=False)
+class SharedTerms:
+    """The coefficients are those of the `trend`, of the background's modes, and then of each sensor in turn.
+
+    A sensor has its lasting bias, less what was taken out of its values, and any drift over the `grid`.
+    """
+
+    trend: int
+    loadings: Loadings | None = None
+    sensors: SensorErrors | None = None
+    drift_sd: float = 0.0
+    passes: PassErrors | None = None
+    grid: Mesh | None = None
+
+    @classmethod
+    def of(cls, model: FieldModel, regressors: int, grid: Mesh) -> SharedTerms:
+        loadings, drift, passes = model.get(Loadings), model.get(BiasDrift), model.get(PassErrors)
+        passes = passes if passes and (passes.offset_sd or passes.tilt_sd) else None
+        trend = regressors - (len(loadings.sd) if loadings else 0)
+        return cls(trend, loadings, model.get(SensorErrors), drift.sd if drift else 0.0, passes, grid)
+
+    @property
+    def of_regressors(self) -> int:
+        return self.trend + (len(self.loadings.sd) if self.loadings else 0)
+
+    @property
+    def of_a_sensor(self) -> int:
+        return 1 + len(_DRIFT_SHARES) * bool(self.drift_sd)
+
+    @property
+    def biases(self) -> slice:
+        return slice(self.of_regressors, None, self.of_a_sensor)
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """Its rows are independent modes of the coefficients before any data. The trend is within the data's spread."""
+        sds = np.diag(np.r_[np.ones(self.trend), self.loadings.sd if self.loadings else ()])
+        if not self.sensors:
+            return sds
+        # The fit saw only a few frames, and took none of their errors as shared.
+        doubt = _LEAST_BIAS_SD**2 + (self.drift_sd**2 + (self.passes.offset_sd if self.passes else 0) ** 2) / 4
+        contrasts, own = self.sensors.contrasts, np.eye(self.of_a_sensor)
+        variances, directions = np.linalg.eigh(self.sensors.covariance + doubt * contrasts @ contrasts.T)
+        lasting = (directions * np.sqrt(np.maximum(variances, 0))).T[1:]
+        drifting = own[1:] * self.drift_sd * _DRIFT_SHARES[: len(own) - 1, None]
+        of_sensors = np.vstack([np.kron(lasting, own[:1]), np.kron(contrasts.T, drifting)])
+        return np.asarray(linalg.block_diag(sds, of_sensors)[-len(sds) - len(of_sensors) :])
+
+    @cached_property
+    def timescales(self) -> np.ndarray:
+        of_a_sensor = np.r_[np.inf, np.full(self.of_a_sensor - 1, _DRIFT_TIMESCALE)]
+        of_sensors = np.tile(of_a_sensor, len(self.sensors.bias) if self.sensors else 0)
+        return np.r_[np.full(self.trend, np.inf), self.loadings.timescale if self.loadings else (), of_sensors]
+
+    def renewal(self, days: float, level_sd: float) -> np.ndarray:
+        """Modes of what is new in the coefficients after so many days."""
+        modes = self.root * np.sqrt(-np.expm1(-2 * days / self.timescales))
+        modes = np.vstack([modes, level_sd * days**0.5 * np.eye(1, len(self.timescales))])
+        return modes[modes.any(axis=1)]
+
+    @property
+    def spare_modes(self) -> int:
+        """Of the field's error alone. Coefficients that have since changed leave them, and passes."""
+        return 2 + int(np.isfinite(self.timescales).sum()) + 14 * bool(self.passes)
+
+    def sensor_columns(self, rows: np.ndarray) -> sparse.csr_array:
+        if not self.sensors:
+            return sparse.csr_array((len(rows), 0))
+        shapes = np.ones((len(rows), self.of_a_sensor))
+        if self.drift_sd:
+            assert self.grid
+            y, x = (
+                np.pi * np.clip((rows[axis] - lines[0]) / max(np.ptp(lines), 1), 0, 1)
+                for axis, lines in (("y", self.grid.y), ("x", self.grid.x))
+            )
+            shapes[:, 2:] = np.transpose([np.cos(y), np.cos(x), np.cos(y) * np.cos(x)])
+            if self.grid.period:
+                turn = 2 * np.pi * rows["x"] / self.grid.period
+                shapes[:, 3:] = np.transpose([np.cos(turn), np.sin(turn)])
+        places = self.of_a_sensor * rows["sensor"][:, None] + np.arange(self.of_a_sensor)
+        entries = shapes.ravel(), places.ravel(), self.of_a_sensor * np.arange(len(rows) + 1)
+        return sparse.csr_array(entries, shape=(len(rows), self.of_a_sensor * len(self.sensors.bias)))
+
+    def pass_columns(self, rows: np.ndarray) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+        """The passes, their columns, and the variance that the rows of no such pass gain."""
+        if not self.passes:
+            return np.zeros(0, int), sparse.csr_array((len(rows), 0)), np.zeros(len(rows))
+        groups, own, counts = np.unique(rows["group"], return_inverse=True, return_counts=True)
+        is_term = (groups >= 0) & (np.argsort(np.argsort(-counts, kind="stable")) < _MOST_PASSES)
+        rows = rows.copy()
+        rows["group"][~is_term[own]] = -1
+        return *self.passes.columns(rows), self.passes.offset_sd**2 * ~is_term[own]
+
+    @property
+    def unseen_variance(self) -> float:
+        """What they add to a measurement of a pass that the filter has not seen."""
+        return (self.passes.offset_sd**2 if self.passes else 0.0) + self.drift_sd**2 / 2

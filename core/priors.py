@@ -27,4 +27,4 @@ def settable(prior: str) -> tuple[str, ...]:
 
 
 # All parameters in the field's own unit, with those that are no prior's.
-OF_VALUES = (*AMOUNTS, "level_sd", "pattern_sd", "within_cell_sd")
+OF_VALUES = (*AMOUNTS, "level_sd", "pattern_sd", "seasonal_sd", "within_cell_sd")

@@ -10,7 +10,7 @@ from upsweep.core.options.field import AnyPriorOptions
 from upsweep.reports.result import Result
 
 _MOST_ROWS, _LONGEST = 60, 400
-_IN_OWN_UNIT = ("sd", "noise_sd", "track_sd", "pattern_sd", "trend_constant", "roughness")
+_IN_OWN_UNIT = ("sd", "noise_sd", "track_sd", "pattern_sd", "seasonal_sd", "trend_constant", "roughness")
 _CHAINS = {
     "r_hat": ("Largest R-hat", "near 1 once the chains agree; doubt them above 1.1"),
     "ess_bulk": ("Least effective sample size", "100 draws give an sd to about 7%"),

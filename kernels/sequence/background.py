@@ -9,6 +9,7 @@ import numpy as np
 
 from upsweep.core.mesh import Mesh
 from upsweep.kernels.field.parts import Part
+from upsweep.kernels.sequence.seasons import harmonics
 
 
 class Archive(Protocol):
@@ -31,16 +32,25 @@ class Loadings(Part, name="loadings"):
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """In the kernels' units. `rows` and `columns` are the grid's, and broadcast together."""
+    """In the kernels' units. `rows` and `columns` are the grid's, and broadcast together.
+
+    Any of the arrays may be absent. `season` has the coefficients of the level's harmonics, and `season_maps` those of
+    the first harmonic at each pixel.
+    """
 
     arrays: dict[str, np.ndarray]
 
     def expected(self, rows: np.ndarray, columns: np.ndarray, day: float) -> np.ndarray:
         """The part of the field that is taken out of the measurements, and added to the maps."""
-        return self._map("pattern", rows, columns)
+        expected = self._map("pattern", rows, columns)
+        if "season" in self.arrays:
+            expected = expected + harmonics(day, len(self.arrays["season"]) // 2) @ self.arrays["season"]
+        if "season_maps" in self.arrays:
+            expected = expected + np.tensordot(harmonics(day, 1), self.arrays["season_maps"][:, rows, columns], 1)
+        return expected
 
     def expected_at(self, mesh: Mesh, y: np.ndarray, x: np.ndarray, day: float) -> np.ndarray | float:
-        if "pattern" not in self.arrays:
+        if not self.arrays.keys() & {"pattern", "season", "season_maps"}:
             return 0.0
         rows, columns, weights = mesh.corners(y, x)
         return np.asarray((weights * self.expected(rows, columns, day)).sum(axis=0))

@@ -9,13 +9,12 @@ import numpy as np
 from upsweep.core.region import Region
 from upsweep.core.seeds import stream
 from upsweep.kernels.field import calibration
-from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.sequence import sweeps
-from upsweep.kernels.sequence.background import Archive
+from upsweep.kernels.sequence.background import Archive, Background
 from upsweep.kernels.sequence.data import SequenceData
 from upsweep.kernels.sequence.dynamics import Rates
-from upsweep.kernels.sequence.pattern_fit import blind_change
+from upsweep.kernels.sequence.pattern_fit import blinded
 
 # Trials hide a part of one frame in so many.
 _HIDDEN_TURN = 3
@@ -29,7 +28,7 @@ def hidden_trials(
     rng = stream(0, "calibration", host, donors[0], *window)
     rates = model.get(Rates)
     assert rates
-    transport, hidden = data.transport(model, window, stride, frames), dict[int, np.ndarray]()
+    hidden = dict[int, np.ndarray]()
     patches, wanted = [data.in_slot(frame).patch(window, model, stride) for frame in frames], data.wanted(window)
     for at in range(frames.index(host) % _HIDDEN_TURN, len(frames), _HIDDEN_TURN):
         # The first frames of a trial lack their past, unless they are the first of all.
@@ -40,12 +39,13 @@ def hidden_trials(
                 hidden[at] = _some_passes(patches[at].data["group"], rng)
             else:
                 hidden[at] = calibration.choose_hidden(patches[at].seen, gaps, rng)[patches[at].nearest]
-    if hidden and "pattern" in data.arrays:
-        change = blind_change(data, model, averages, window, {frames[at]: each for at, each in hidden.items()})
-        for patch in patches:
-            patch.data["value"] -= Footprints.bilinear(data.mesh.part(window), patch.data["y"], patch.data["x"]).sample(
-                change
-            )
+    blind = blinded(data, averages, window, {frames[at]: patches[at].data[each] for at, each in hidden.items()})
+    for patch, day in zip(patches, data.times[frames], strict=True):
+        place = data.mesh, patch.data["y"], patch.data["x"], day
+        patch.data["value"] += Background(data.arrays).expected_at(*place) - Background(blind.arrays).expected_at(
+            *place
+        )
+    transport = blind.transport(model, window, stride, frames)
     visible = [replace(p, data=p.data[~hidden[at]]) if at in hidden else p for at, p in enumerate(patches)]
     estimates = sweeps.estimates(transport, rates, method, data.times[frames], [p.data for p in visible], hidden)
     noise_variance = model.coefficients.noise_variance + transport.domain.terms.unseen_variance

@@ -8,14 +8,12 @@ from sequences import mixture_estimates
 from upsweep.core.mesh import Mesh
 from upsweep.kernels.field.patch import Patch, observations
 from upsweep.kernels.field.prior import Coefficients
-from upsweep.kernels.sequence import pattern
 from upsweep.kernels.sequence.domain import Domain
 from upsweep.kernels.sequence.dynamics import Transport
 from upsweep.kernels.sequence.mixture import exponential_precision
 from upsweep.kernels.sequence.mixture_weights import optimised
 from upsweep.kernels.sequence.state import Forecast, State
 from upsweep.kernels.sequence.update import Update
-from upsweep.kernels.simulate import clouds, matern_field
 
 MESH = Mesh(np.array([0, 1, 2.5, 3, 5.0]), np.array([0, 2, 3, 4, 4.5, 7.0]), np.ones(5))
 MODEL = Coefficients(1, 0.6, 0.05, 1.2, 0.9, 0.2, 0.09)
@@ -68,18 +66,3 @@ def test_the_mixture_starts_exact_and_stays_near_on_the_process_that_it_assumes(
     assert_close(means[0], mean[0], 1e-6)
     assert rmsfe(means, mean, sd) < 0.15
     np.testing.assert_allclose(sds, sd, rtol=0.15)
-
-
-@pytest.mark.parametrize("size", [0, 2])
-def test_a_pattern_is_found_without_the_outlines_of_clouds_and_only_if_there_is_one(size):
-    rng, shape, thirds = np.random.default_rng(0), (64, 64), np.zeros((3, 2, 3, 64, 64))
-    truth = size * matern_field(rng, shape, 10, 0.5)
-    for frame in range(15):
-        image = np.where(clouds(rng, shape, 0.5, 20), np.nan, truth + matern_field(rng, shape, 40, 2))
-        thirds[frame // 5] += pattern.frame_sums(image - np.nanmean(image))
-    found = pattern.Pattern.of(thirds, wraps=False)
-    assert bool(found) == bool(size)
-    if found:
-        plain = thirds[:, 1, 0].sum(axis=0) / np.maximum(thirds[:, 0, 0].sum(axis=0), 1)
-        assert np.diff(found.values - truth).std() < 0.4 * np.diff(plain - truth).std()
-        assert (found.values - truth).std() < 0.5

@@ -39,6 +39,8 @@ def as_measured(result: Source, name: str, link: Link, truth: list[Any], reading
     if np.isnan(bias):
         return result
     say(f"The truth is of {names[at]}, so the map gets that sensor's bias and noise; --sensor none scores it as it is")
+    parameters = json.loads(dataset.attrs.get("upsweep_parameters", "{}"))
+    noise_sd = float(np.hypot(noise_sd, parameters.get("pass_noise_sd", 0)))
     own = name if link.is_plain else name + TRANSFORMED
     mean, sd = dataset[own], dataset[f"{own}_sd"]
     # The level's error is in the map and in the bias with opposite signs.

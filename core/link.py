@@ -171,6 +171,9 @@ class Link:
     def noise_attrs(self, parameters: Mapping[str, float], typical: float) -> dict[str, dict[str, float]]:
         """By the suffix of the variable that they go with. In the data's units they are those at a `typical` level."""
         own = {name: parameters[name] for name in NOISES if name in parameters}
+        if shared := parameters.get("pass_noise_sd"):
+            # To a measurement of another pass, all that its pass shares is noise.
+            own["noise_sd"] = float(np.hypot(own["noise_sd"], shared))
         if self.is_plain:
             return {"_sd": own}
         back = {name: float(np.ptp(self.back(typical + sd * np.array([-1, 1]))) / 2) for name, sd in own.items()}

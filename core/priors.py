@@ -16,6 +16,8 @@ FRACTAL = ("sd", "range", "exponent", "noise_sd", "tilt")
 FRACTAL_EXPONENTS = (1.0, 5.0)
 LENGTHS = ("range", "short_range")
 AMOUNTS = ("sd", "noise_sd")
+# The sds of what a pass shares: its offset, its rise over 1,000 km northwards, and two sizes of bumps along it.
+OF_PASSES = ("pass_sd", "pass_tilt_sd", "arc_sd", "long_arc_sd")
 
 # These priors put no cost on a level or a plane, so the trend must include it.
 LEAST_TREND: dict[str, TrendName] = {"thin-plate": "linear", "membrane": "constant"}
@@ -27,4 +29,7 @@ def settable(prior: str) -> tuple[str, ...]:
 
 
 # All parameters in the field's own unit, with those that are no prior's.
-OF_VALUES = (*AMOUNTS, "level_sd", "pattern_sd", "seasonal_sd", "within_cell_sd")
+OF_VALUES = (
+    *AMOUNTS, *OF_PASSES, "level_sd", "pattern_sd", "seasonal_sd", "within_cell_sd", "pass_noise_sd",
+    "filtered_noise_sd",
+)  # fmt: skip

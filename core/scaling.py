@@ -11,7 +11,7 @@ import numpy as np
 from upsweep.core.errors import RefusedError
 from upsweep.core.grid import Axis, Grid
 from upsweep.core.link import Link
-from upsweep.core.priors import AMOUNTS, LENGTHS, TrendName
+from upsweep.core.priors import AMOUNTS, LENGTHS, OF_PASSES, TrendName
 from upsweep.core.regression import Regression
 
 
@@ -127,4 +127,4 @@ class Scaling:
         return parameters
 
     def _unit(self, name: str) -> float:
-        return self.scale if name in AMOUNTS else self.grid.pixel_length if name in LENGTHS else 1.0
+        return self.scale if name in AMOUNTS + OF_PASSES else self.grid.pixel_length if name in LENGTHS else 1.0

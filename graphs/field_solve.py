@@ -110,7 +110,7 @@ class OneTree:
         folder, arguments = run.scratch / "functionals" / str(step), (run.data_at(step), run.model, to, step, count)
         top, _ = sweep_upward(run.executor, self.root, folder, interpolate.sweep_functionals, *arguments)
         folder.discard()
-        first = 1 + len(top.sums)
+        first = len(top.explained) - count
         modes = top.explained[first:, 1:first] @ Trend.solve(top.sums, top.explained[:first, :first], run.ridge).root
         return top.explained[first:, first:] + modes @ modes.T
 

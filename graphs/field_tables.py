@@ -1,8 +1,8 @@
-"""Gathering a field's tables from its tiles: values at points, area means, covariances and residuals."""
+"""Gathering a field's tables from its tiles: values at points, area means, covariances, passes and residuals."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.terms import Outliers
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.results.draft import Draft
-from upsweep.storage.results.field_variables import measurement_columns
+from upsweep.storage.results.field_variables import PASS_ERROR, measurement_columns
 from upsweep.tasks.field.output import FieldWriter, reported
 
 
@@ -53,6 +53,22 @@ def write_gathered(
     for key, table in tables.items():
         axis = int(key == f"{name}_samples")
         to.store.write_table(key, table if timed else table.take(0, axis), first, axis * timed)
+
+
+def write_passes(run: FieldProblem, to: FieldWriter, step_tiles: list[StepTile], names: Container[str]) -> None:
+    """Each pass's offset is that of the window which is surest of it. One that no window saw keeps its prior."""
+    passes = run.model.passes
+    assert passes
+    best = np.repeat([[0.0], [1.0]], len(passes.paths.y), axis=1)
+    for step_tile in step_tiles:
+        found = to.notes(step_tile).load_arrays()["offsets"]
+        found = found[:, found[2] < best[1, found[0].astype(int)]]
+        best[:, found[0].astype(int)] = found[1:]
+    mean, sd = best * passes.errors.offset_sd * run.data.scaling.scale
+    tables = {PASS_ERROR: mean, f"{PASS_ERROR}_sd": sd, "pass_time": passes.paths.time}
+    for name, table in (tables | {"pass_sensor": np.nan_to_num(passes.paths.sensor, nan=-1)}).items():
+        if name in names:
+            to.store.write_table(name, table)
 
 
 def write_residuals(run: FieldProblem, store: Draft, source: FieldSource, windows: Windows) -> None:

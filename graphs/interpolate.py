@@ -31,7 +31,7 @@ from upsweep.graphs.field_plan import (
     staged,
 )
 from upsweep.graphs.field_solve import FieldProblem, InWindows, OneTree
-from upsweep.graphs.field_tables import write_gathered, write_residuals
+from upsweep.graphs.field_tables import write_gathered, write_passes, write_residuals
 from upsweep.graphs.job import Needs
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.fit_windows import Windows
@@ -43,6 +43,7 @@ from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.point_staging import COLUMNS
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
+from upsweep.storage.results.field_variables import PASS_ERROR
 from upsweep.storage.results.output import Output
 from upsweep.storage.results.template import OUTLIER
 from upsweep.tasks.field.output import FieldWriter, Solved, Validation
@@ -69,15 +70,18 @@ class Interpolation:
     steps: tuple[Step, ...] = FIELD
     derived: Callable[[Solved], dict[str, np.ndarray]] | None = None
     weighted: bool = False
+    passes: bool = False
 
     @classmethod
-    def plan(cls, source: FieldSource, options: InterpolateOptions) -> Interpolation:
+    def plan(cls, source: FieldSource, options: InterpolateOptions, passes: bool = False) -> Interpolation:
+        """`passes` tells that the steps will make their errors a part of the model."""
         # A fitted direction would explain a straight cliff away, and slopes along one axis would mislead it.
         plain = options.breaks or len(source.extras.keys() & SLOPES) == 1
         if plain and options.param.keys().isdisjoint(("anisotropy", "angle")):
             options = options.model_copy(update={"param": options.param | {"anisotropy": 1.0}})
         options, scaling, windows = plan_fit(source, options)
-        return cls(options, source, scaling, windows, _solver(source, options), plan_holdout(source, options))
+        solver, holdout = _solver(source, options, passes), plan_holdout(source, options)
+        return cls(options, source, scaling, windows, solver, holdout, passes=passes)
 
     @property
     def step_tiles(self) -> list[StepTile]:
@@ -149,11 +153,14 @@ class Interpolation:
         to = replace(to, explained=explained, breaks=options.breaks, outliers=OUTLIER in output.template.variables)
         self.solver.solve(run, to, unfinished)
         if (trend := self.solver.trend if source.steps is None else None) or (trend := model.get(Covariates)):
-            found = self.scaling.trend_parameters(trend.mean, np.linalg.norm(trend.root, axis=1))
+            own = slice(len(self.scaling.names))
+            found = self.scaling.trend_parameters(trend.mean[own], np.linalg.norm(trend.root[own], axis=1))
             store.annotate({"upsweep_parameters": json.dumps(model.parameters | found)})
         if source.at is not None or len(source.labels):
             count, covariance = 0 if source.at is None else len(source.at), partial(self.solver.covariances, run, to)
             write_gathered(run.executor, run.data, model, to, step_tiles, count, covariance, source.steps is not None)
+        if PASS_ERROR in output.template.tables:
+            write_passes(run, to, step_tiles, output.template.tables)
         if OUTLIER in output.template.tables:
             write_residuals(run, store, source, self.windows)
 
@@ -172,7 +179,7 @@ class Interpolation:
         scratch.discard()
 
 
-def _solver(source: FieldSource, options: InterpolateOptions) -> OneTree | InWindows:
+def _solver(source: FieldSource, options: InterpolateOptions, passes: bool) -> OneTree | InWindows:
     grid, joint, tile = source.grid, Extra.GEOID_SD in source.extras, options.tile
     side = max(1, round((options.window or (_JOINT_SIDE if joint else _WINDOW_SIDE)) / tile)) * tile
     # Many steps of a small grid are best solved side by side.
@@ -187,6 +194,9 @@ def _solver(source: FieldSource, options: InterpolateOptions) -> OneTree | InWin
         )
     if options.slope_sd and not source.has_slopes:
         raise RefusedError(f"{source.subject} has no gridded {source.name}_dx or {source.name}_dy; drop --slope-sd")
+    if passes and not windowed:
+        # A pass joins distant pixels, which only a tree in one task can hold.
+        side, windowed = side if options.window is None else -(-max(grid.shape) // tile) * tile + tile, True
     if windowed:
         return InWindows.plan(grid, side, joint, source.survey.seen if source.steps is None else None)
     return OneTree.plan(grid, options.prior, tile)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 from upsweep.core.messages import redacted
 from upsweep.core.options.field import AnyPriorOptions
+from upsweep.core.priors import OF_VALUES
 from upsweep.reports.result import Result
 
 _MOST_ROWS, _LONGEST = 60, 400
-_IN_OWN_UNIT = ("sd", "noise_sd", "track_sd", "pattern_sd", "seasonal_sd", "trend_constant", "roughness")
+_IN_OWN_UNIT = (*OF_VALUES, "trend_constant", "roughness")
 _CHAINS = {
     "r_hat": ("Largest R-hat", "near 1 once the chains agree; doubt them above 1.1"),
     "ess_bulk": ("Least effective sample size", "100 draws give an sd to about 7%"),

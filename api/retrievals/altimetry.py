@@ -10,6 +10,7 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.extras import Extra
 from upsweep.core.messages import say
 from upsweep.core.options.altimetry import AltimetryOptions
+from upsweep.core.priors import OF_PASSES
 from upsweep.graphs.interpolate import Interpolation
 from upsweep.kernels.altimetry.steps import sea_level
 from upsweep.lifecycle import Plan, Request
@@ -59,7 +60,13 @@ def _plan_field(request: Request) -> Plan:
         raise RefusedError(f"{target.field.source}: altimetry maps on axes of lat and lon; give --like such a grid")
     gridded = with_inherited_prior(chosen).model_copy(update={"resolution": chosen.resolution or _RESOLUTION})
     source = FieldSource.of_points(
-        points, open_at(chosen, files), gridded, files, surfaces=tuple(surfaces), slot_days=_CYCLE_DAYS, target=target
+        points,
+        open_at(chosen, files),
+        gridded,
+        files,
+        surfaces=tuple(surfaces),
+        slot_days=_CYCLE_DAYS,
+        target=target,
     )
     source = replace(source, sources=[*source.sources, *(surface.field.source for surface in surfaces)])
     if chosen.mdt is not None:
@@ -75,13 +82,20 @@ def _plan_field(request: Request) -> Plan:
     tell_of(source, chosen.quiet)
     if chosen.transform == "circular":
         raise RefusedError("sea level is no direction; drop --transform circular, or use interpolate")
+    passes = _has_passes(source, chosen)
     job = replace(
-        Interpolation.plan(source, chosen),
-        steps=sea_level(geoid_from_slope=bool(geoid and not geoid.sd)),
+        Interpolation.plan(source, chosen, passes),
+        steps=sea_level(geoid_from_slope=bool(geoid and not geoid.sd), passes=passes),
         derived=SeaMaps(chosen.currents, metres),
         weighted=True,
     )
     return field_plan("altimetry", job, chosen, location, sea_variables(chosen, source.attrs))
+
+
+def _has_passes(source: FieldSource, chosen: AltimetryOptions) -> bool:
+    """Whether their errors are terms of the model. One pass's could not be told from the sea."""
+    assert source.scatter
+    return not chosen.step and len(source.scatter.groups) > 1 and any(chosen.param.get(name, 1) for name in OF_PASSES)
 
 
 def _with_map(source: FieldSource, name: str, plane: Surface | Steepness, origin: Surface) -> FieldSource:

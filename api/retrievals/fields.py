@@ -85,7 +85,7 @@ def field_plan(
             raise RefusedError("--breaks gives a map, which --at replaces; run them apart")
         described = {"long_name": "evidence of a discontinuity, in sds of the residuals", "units": "1"}
         more = more | {f"{source.name}_break": MapVariable(described)}
-    template = field_template(source, chosen, job.scaling.link, more, output_kind(location) != "geotiff")
+    template = field_template(source, chosen, job.scaling.link, more, output_kind(location) != "geotiff", job.passes)
     chosen = chosen.model_copy(update={"support": job.options.support}).linked(job.scaling.link)
     output = Output(location, template, job.step_tiles, source.sources, *provenance(retrieval, source, chosen))
     return Plan(job, output, source.subject)

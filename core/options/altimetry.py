@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from upsweep.core.options.common import Flag, Layer
 from upsweep.core.options.field import InterpolateOptions
+from upsweep.core.priors import OF_PASSES
+
+_OF_STATIC_MAPS = (*OF_PASSES, "filtered_noise_sd")
 
 
 class AltimetryOptions(InterpolateOptions):
     OWN_PARAMETERS: ClassVar = {
-        "track_sd": (0.0, 1e6),
+        **dict.fromkeys(_OF_STATIC_MAPS, (0.0, 1e6)),
         "rossby": (0.0, 1.0),
         "timescale_days": (0.01, 1e4),
         "geoid_range": (1.0, 1e4),
@@ -32,7 +35,7 @@ class AltimetryOptions(InterpolateOptions):
     @property
     def own_parameters_in_use(self) -> set[str]:
         of_geoid = {"geoid_range", "geoid_length"} if self.geoid is not None else set()
-        return {"track_sd", "rossby"} | of_geoid | ({"timescale_days"} if self.step else set())
+        return {"rossby"} | of_geoid | ({"timescale_days"} if self.step else set(_OF_STATIC_MAPS))
 
     @property
     def needs_own_scale(self) -> bool:
@@ -43,6 +46,13 @@ class AltimetryOptions(InterpolateOptions):
             or (self.transform, self.limits) == ("auto", None)
         )
 
+    @field_validator("param")
+    @classmethod
+    def _refuse_track_sd(cls, param: dict[str, Any]) -> dict[str, Any]:
+        if "track_sd" in param:
+            raise ValueError("track_sd is gone; what a pass shares is now pass_sd, and along a part of it arc_sd")
+        return param
+
     @model_validator(mode="after")
     def _check_products(self) -> Self:
         if self.at is not None and (self.currents or self.mdt is not None):
@@ -52,5 +62,7 @@ class AltimetryOptions(InterpolateOptions):
         if self.geoid is not None and self.window == 0:
             raise ValueError("--geoid is always solved in windows; drop --window 0")
         for name in sorted(self.param.keys() & self.OWN_PARAMETERS.keys() - self.own_parameters_in_use):
+            if name in _OF_STATIC_MAPS:
+                raise ValueError(f"--param {name} has no use with --step")
             raise ValueError(f"--param {name} has no use without {'--geoid' if 'geoid' in name else '--step'}")
         return self

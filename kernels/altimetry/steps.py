@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,30 +9,31 @@ import numpy as np
 from scipy import optimize
 
 from upsweep.core.extras import Extra
-from upsweep.core.priors import settable
 from upsweep.core.region import StepTile, even_parts
 from upsweep.kernels.altimetry import window_fit
+from upsweep.kernels.altimetry.filtering import add_filtered_noise
+from upsweep.kernels.altimetry.pass_fit import add_passes, report_pass_noise
 from upsweep.kernels.field import checking, steps
 from upsweep.kernels.field.fitting import Fitting, Step, in_turn
 from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.sensor_fit import compare_sensors, with_sensors
 from upsweep.kernels.field.terms import Drift, GeoidError, Tracks
-from upsweep.kernels.field.window_fit import PASS_TURN
 
 _FIRST_GEOID_LENGTH, _FIRST_GEOID_RANGE = 2.0, 100.0  # km
 _GEOID_SIDE, _GEOID_WINDOWS, _GEOID_TRIALS = 64, 4, 30
-_RANGE_SHARES, _TRACK_SHARES = (1, 0.55, 0.3, 0.15), (0, 0.015, 0.06)
-_PASS_TRIALS, _CLEAR_GAIN = 12, 0.005
 _TIMESCALES = 2.5 * 2.0 ** np.arange(6)
 # The change of the sea is shared along so many km of a track, so its measurements count for that much less.
 _SHARED_KM = 100.0
 
 
-def sea_level(geoid_from_slope: bool) -> tuple[Step, ...]:
+def sea_level(geoid_from_slope: bool, passes: bool = False) -> tuple[Step, ...]:
     """`geoid_from_slope` tells that the staged sd of the geoid's error is still to be multiplied by `geoid_length`."""
     return (
         set_rossby,
+        compare_sensors,
+        *[add_passes, add_filtered_noise] * passes,
         partial(fit_with_geoid, from_slope=geoid_from_slope),
-        set_track_error,
+        *[report_pass_noise] * passes,
         fit_timescale,
         partial(checking.calibrate, trials=_trials),
     )
@@ -42,11 +42,11 @@ def sea_level(geoid_from_slope: bool) -> tuple[Step, ...]:
 def set_rossby(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
     options = fitting.options
     rossby = options.param.get("rossby", float(options.prior == "two-scale" and "range" not in options.param))
-    return model.having(Tracks(rossby=rossby))
+    return model.having(Tracks(rossby=rossby)).reporting(rossby=rossby)
 
 
 def fit_with_geoid(fitting: Fitting[Any], model: FieldModel, from_slope: bool) -> FieldModel:
-    field = steps.fit_prior, predict_hidden_passes, steps.map_shelter, steps.map_amplitude_and_outliers
+    field = with_sensors(steps.fit_prior), steps.map_shelter, steps.map_amplitude_and_outliers
     if Extra.GEOID_SD not in fitting.data.extra_names:
         return in_turn(field, fitting, model)
     given, scale, pixel = fitting.options.param, fitting.data.scaling.scale, fitting.data.scaling.grid.pixel_length
@@ -58,54 +58,6 @@ def fit_with_geoid(fitting: Fitting[Any], model: FieldModel, from_slope: bool) -
         error = _geoid_error(fitting, fitted := in_turn(field, fitting, model.having(error)), error, from_slope)
     found = {"geoid_range": error.length * pixel} | ({"geoid_length": error.scale * scale} if from_slope else {})
     return fitted.having(error).reporting(**found)
-
-
-def predict_hidden_passes(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
-    """The likelihood is ruled by neighbours along a track, but a map by what lies between the tracks.
-
-    So a shorter range, and less trust in each pass, are taken if they clearly predict hidden passes better.
-    """
-    options, data, windows = fitting.options, fitting.data, fitting.windows.fit
-    if not fitting.windows.calibrate(options) or options.param.keys() & {"sd", "range", "noise_sd", "track_sd"}:
-        return model
-    if "range" not in (likeliest := {name: model.parameters[name] for name in settable(options.prior)}):
-        return model
-
-    def shortened(length: float) -> dict[str, float]:
-        """The field stays as rough at the finest scale."""
-        parameters = likeliest | {"range": length}
-        stiffening = fitting.coefficients(parameters).bending / model.coefficients.bending
-        return parameters | {"sd": likeliest["sd"] * stiffening**0.5}
-
-    def best(candidates: list[tuple[dict[str, float], float]]) -> tuple[dict[str, float], float]:
-        priors = [(fitting.coefficients(named), variance) for named, variance in candidates]
-        calls = {
-            f"{w.label}/{fold}": (
-                data.in_slot(w.step), fitting.searched, w.region, fitting.windows.stride, fold + index,
-                fitting.trends[w.step], priors,
-            )
-            for index, w in enumerate(windows)
-            for fold in range(min(PASS_TURN, -(-_PASS_TRIALS // len(windows))))
-        }  # fmt: skip
-        losses = np.sum(fitting.mapper.map("hidden-passes", window_fit.pass_losses, calls), axis=0)
-        return candidates[int(losses.argmin()) if losses.min() < (1 - _CLEAR_GAIN) * losses[0] else 0]
-
-    lengths = dict.fromkeys(max(likeliest["range"] * s, likeliest.get("short_range", 0)) for s in _RANGE_SHARES)
-    with fitting.mapper.stage("Predicting hidden passes"):
-        chosen = best([(shortened(length), 0.0) for length in lengths])[0]
-        variance = best([(chosen, share * data.crowding) for share in _TRACK_SHARES])[1]
-    model = model.reporting(track_sd=data.scaling.scale * variance**0.5)
-    if chosen["range"] == likeliest["range"]:
-        return model
-    parameters = {name: value for name, value in model.parameters.items() if name not in ("sd_se", "range_se")} | chosen
-    notes = model.notes | {"likeliest_range": likeliest["range"]}
-    return replace(model, coefficients=fitting.coefficients(chosen), parameters=parameters, notes=notes)
-
-
-def set_track_error(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
-    track_sd = fitting.options.param.get("track_sd", model.parameters.get("track_sd", 0.0))
-    tracks = Tracks((track_sd / fitting.data.scaling.scale) ** 2, model.rossby)
-    return model.having(tracks).reporting(rossby=model.rossby, track_sd=track_sd)
 
 
 def fit_timescale(fitting: Fitting[Any], model: FieldModel) -> FieldModel:

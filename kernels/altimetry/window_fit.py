@@ -1,4 +1,4 @@
-"""What one window tells of hidden passes, of the time scale, and of the size of the geoid's error."""
+"""What one window tells of the time scale, and of the size of the geoid's error."""
 
 from __future__ import annotations
 
@@ -13,37 +13,12 @@ from upsweep.core.seeds import stream
 from upsweep.kernels.altimetry import geoid
 from upsweep.kernels.field import calibration
 from upsweep.kernels.field.data import FieldData
-from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import FieldModel
-from upsweep.kernels.field.patch import System
-from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.field.terms import Drift, GeoidError
-from upsweep.kernels.field.window_fit import blinded, hidden_passes
-from upsweep.kernels.tree.cholesky import Cholesky
+from upsweep.kernels.field.window_fit import blinded
 
 # A trial hides the passes within so many days of one of them.
 _HIDDEN_DAYS = 0.3
-
-
-def pass_losses(
-    data: FieldData, model: FieldModel, window: Region, stride: int, fold: int, trend: np.ndarray,
-    candidates: list[tuple[Coefficients, float]],
-) -> np.ndarray:  # fmt: skip
-    """How badly each prior and shared variance predicts hidden passes. Rough seas count for more, but do not rule."""
-    patch = data.patch(window, model, stride)
-    hidden, amplitude = hidden_passes(patch, fold), np.exp(patch.log_amplitude[patch.nearest])
-    if not hidden.any():
-        return np.zeros(len(candidates))
-    patch, losses = patch.with_margin(), []
-    footprints = Footprints.bilinear(patch.mesh, patch.data["y"], patch.data["x"])
-    patch.data["value"] -= footprints.sample(np.tensordot(trend, patch.regressors, 1))
-    for coefficients, variance in candidates:
-        visible = patch.data[~hidden]
-        visible["extra_variance"] += variance * amplitude[~hidden] ** 2
-        system = System(replace(patch, data=visible, regressors=patch.regressors[:0]), coefficients)
-        errors = footprints.sample(Cholesky(system.information).solve(system.vectors)[0]) - patch.data["value"]
-        losses.append((errors**2 / amplitude)[hidden & (patch.data["extra_variance"] == 0)].sum())
-    return np.array(losses)
 
 
 def timed_trials(

@@ -39,7 +39,7 @@ def roughness(patch: Patch, posterior: Posterior) -> np.ndarray:
     nearest = ndimage.distance_transform_edt(~patch.seen, return_distances=False, return_indices=True)
     gathered = np.bincount(np.ravel_multi_index(nearest, energy.shape).ravel(), energy.ravel(), energy.size)
     return np.array(
-        [gathered.reshape(energy.shape), patch.pixel_sums(np.r_[posterior.leverages, posterior.slope_leverages])]
+        [gathered.reshape(energy.shape), patch.pixel_sums(np.r_[posterior.field_leverages, posterior.slope_leverages])]
     )
 
 

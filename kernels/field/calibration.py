@@ -63,6 +63,9 @@ def trials(
 ) -> np.ndarray:
     """Predict the hidden observations from the visible ones, and tabulate the errors."""
     visible, posterior = settled(visible, model, _ROUNDS)
+    if visible.passes:
+        hidden, unseen = hidden.copy(), replace(visible, data=hidden)
+        hidden["variance"] += visible.passes.variances(hidden, np.exp(visible.log_amplitude[unseen.nearest]))
     return tabulated(visible, hidden, posterior.mean, posterior.covariance, model.noise_variance, rng, edges)
 
 

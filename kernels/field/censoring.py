@@ -64,11 +64,11 @@ def settled(patch: Patch, model: Coefficients, most_rounds: int) -> tuple[Patch,
     """The patch with better stand-ins, and its posterior."""
     posterior, on = Posterior(patch.standalone(), model), np.flatnonzero(patch.data["side"])
     for _ in range(most_rounds * bool(len(on))):
-        before = posterior.system.footprints.sample(posterior.mean)[on]
+        before = posterior.fitted[on]
         patch = replace(patch, data=_next(patch.data, on, posterior))
         posterior = Posterior(patch.standalone(), model)
         variance = (posterior.leverages / posterior.system.weights)[on] + model.noise_variance
-        if np.mean((posterior.system.footprints.sample(posterior.mean)[on] - before) ** 2 / variance) < _SETTLED**2:
+        if np.mean((posterior.fitted[on] - before) ** 2 / variance) < _SETTLED**2:
             break
     return patch, posterior
 
@@ -77,7 +77,7 @@ def _next(data: np.ndarray, on: np.ndarray, posterior: Posterior) -> np.ndarray:
     rows, total = data[on], 1 / posterior.system.weights[on]
     rest, limit = np.maximum(1 - posterior.leverages[on], 1e-9), rows["value"] - rows["shift"]
     # What all the others predict for the measurement, noise and all.
-    mean = rows["value"] - (rows["value"] - posterior.system.footprints.sample(posterior.mean)[on]) / rest
+    mean = rows["value"] - (rows["value"] - posterior.fitted[on]) / rest
     variance = np.maximum(total / rest - rows["stand_in"], total - rows["stand_in"]).clip(1e-12)
     beyond = rows["side"] * (mean - limit) / np.sqrt(variance)
     pull = np.sqrt(2 / np.pi) / special.erfcx(-np.clip(beyond, -30, 8) / np.sqrt(2))

@@ -219,7 +219,7 @@ class FieldData:
         data = self.with_geoid_as_noise(self.observations(region, model), region, model)
         amplitude = model.log_amplitude(*np.ix_(*region.lines))
         regressors = self._regressors(*region.lines, region)
-        patch = Patch(self.mesh.part(region), data, regressors, amplitude, rossby=model.rossby)
+        patch = Patch(self.mesh.part(region), data, regressors, amplitude, rossby=model.rossby, passes=model.passes)
         patch = replace(patch, barrier=self.barrier(*region.lines, model), slopes=self.slopes(region, model))
         return self._on_own_sides(patch).thinned(stride, self.points is not None)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from upsweep.core.errors import RefusedError
 from upsweep.core.options.field import FieldOptions
-from upsweep.core.priors import LEAST_TREND
+from upsweep.core.priors import LEAST_TREND, OF_PASSES
 from upsweep.core.region import StepTile
 from upsweep.kernels.field import window_fit
 from upsweep.kernels.field.amplitude import Amplitude
@@ -26,6 +26,7 @@ from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.parameters import Parameters
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.field.search import Estimate, maximise
+from upsweep.kernels.field.shared import PassErrors
 from upsweep.kernels.field.terms import Outliers
 
 Data = TypeVar("Data", bound=FieldData)
@@ -80,6 +81,20 @@ class Fitting(Generic[Data]):
     def coefficients(self, physical: dict[str, float]) -> Coefficients:
         return self._with_fixed(physical).coefficients(np.zeros(0))
 
+    def fit_passes(self) -> None:
+        """From now on, the sds of what passes share are among the parameters."""
+        given = {name: value for name, value in self.options.param.items() if name in OF_PASSES}
+        self.parameters = self._with_fixed(self.options.prior_param | given, OF_PASSES)
+
+    def with_passes(self, model: FieldModel, named: Mapping[str, float]) -> FieldModel:
+        """Their sds are among these parameters, over the data's scale, if they are being fitted."""
+        pixel = self.data.scaling.grid.pixel_length
+        return model.having(PassErrors.of(named, pixel)) if self.parameters.shared else model
+
+    def at(self, model: FieldModel, point: np.ndarray) -> FieldModel:
+        model = replace(model, coefficients=self.parameters.coefficients(point))
+        return self.with_passes(model, self.parameters.shared_sds(point))
+
     def climb(self, model: FieldModel, windows: list[StepTile], start: np.ndarray, tolerance: float) -> Estimate:
         """Maximise the windows' likelihood in the prior's free parameters."""
         self.searched, has_level = model, self.options.prior not in LEAST_TREND
@@ -87,11 +102,12 @@ class Fitting(Generic[Data]):
         pools = [w.step if has_level else index for index, w in enumerate(windows)]
         stride, flat = self.windows.stride, np.zeros(self.data.regressor_count)
 
-        def evaluate(coefficients: Coefficients) -> Evidence | None:
+        def evaluate(coefficients: Coefficients, **shared: float) -> Evidence | None:
             self.evaluations += 1
             guesses = [self.trends.get(pool, flat) if has_level else None for pool in pools]
+            trial = self.with_passes(model, shared)
             calls = {
-                w.label: (self.data.in_slot(w.step), model, w.region, stride, coefficients, guess)
+                w.label: (self.data.in_slot(w.step), trial, w.region, stride, coefficients, guess)
                 for w, guess in zip(windows, guesses, strict=True)
             }
             terms = self.mapper.map("fit-likelihood", window_fit.likelihood_terms, calls)
@@ -109,11 +125,11 @@ class Fitting(Generic[Data]):
 
         return maximise(self.parameters, evaluate, start, tolerance, wary=True)
 
-    def _with_fixed(self, physical: dict[str, float]) -> Parameters:
+    def _with_fixed(self, physical: dict[str, float], shared: tuple[str, ...] = ()) -> Parameters:
         # A cell's mean brings its own error.
         physical = physical | ({"noise_sd": 0.0} if self.data.averages else {})
         fixed, extent = self.data.scaling.to_kernel(physical), max(max(w.region.shape) for w in self.windows.fit)
-        return Parameters(self.options.prior, fixed, self.data.mesh.pixel, extent, self.windows.stride)
+        return Parameters(self.options.prior, fixed, self.data.mesh.pixel, extent, self.windows.stride, shared)
 
 
 Step = Callable[[Fitting[Any], FieldModel], FieldModel]

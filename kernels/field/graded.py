@@ -175,8 +175,9 @@ class Blocks:
         return [first, places, total, y, x]
 
     def means(self, data: np.ndarray, noise_variance: float) -> np.ndarray:
-        """One observation for each block, which is worth as much as all of its own."""
+        """One observation for each block and sensor, which is worth as much as all of its own."""
         weights = 1 / (data["variance"] + data["extra_variance"] + noise_variance)
-        first, places, total, y, x = self.merged(data["y"], data["x"], weights)
+        first, places, total, y, x = self.merged(data["y"], data["x"], weights, data["sensor"])
         values = np.bincount(places, weights * data["value"]) / total
-        return observations(y=y, x=x, value=values, variance=1 / total - noise_variance, id=-1 - data["id"][first])
+        labels = {"id": -1 - data["id"][first], "group": -1, "sensor": data["sensor"][first]}
+        return observations(y=y, x=x, value=values, variance=1 / total - noise_variance, **labels)

@@ -1,5 +1,6 @@
 """The restricted likelihood, with its gradient and average information in the `Coefficients`.
 
+After those come the log variances of any errors that passes share.
 Each window gives `Terms`. Summing them before the trend is integrated out makes the windows share one
 trend, so that differences between their levels count as evidence of long waves.
 """
@@ -12,6 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from upsweep.kernels.field.footprints import Footprints
+from upsweep.kernels.field.joint import Joint
 from upsweep.kernels.field.patch import Patch, System, distinct_directions, dot
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.tree import stencil as stencils
@@ -94,22 +96,26 @@ def terms(patch: Patch, model: Coefficients, trend: np.ndarray | None = None, ti
         np.r_[system.weights, system.slope_weights],
         _AllFootprints(system.footprints, system.slope_footprints),
     )
-    # The noise is that of the values alone.
-    noisy = weight * (np.arange(len(weight)) < len(patch.data))
-    tree = Cholesky(system.information, tile)
-    solved = tree.solve(system.vectors)
+    columns, values = patch.shared.matrix, slice(len(patch.data))
+    joint = Joint(system.information, system.footprints, system.weights, columns, tile)
+    solved, shared = joint.solve(system.vectors, joint.first_pulls(patch.data["value"], len(system.vectors)))
+
+    def sample(fields: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        return np.hstack([joint.sample(fields, coefficients), system.slope_footprints.sample(fields)])
+
     # Each column of V is split into a smooth part and a residual. Their energies are summed at the
     # minimum, so that nothing cancels and an error in the solution enters only to second order.
     smooth = np.concatenate([solved[:1], patch.regressors - solved[1:]])
-    residual = footprints.sample(solved)
+    residual, shared = sample(solved, shared), np.concatenate([shared[:1], -shared[1:]])
     residual[0] = np.r_[patch.data["value"], patch.slopes["value"]] - residual[0]
     gram = dot(smooth, system.prior.times(system.precision, smooth)) + dot(residual, weight * residual)
+    gram += shared @ shared.T
     design = dot(known := footprints.sample(patch.regressors), known)
     if trend is None:
         trend = _trend_covariance(design, gram)[0] @ gram[1:, 0]
     contrast = np.r_[1, -trend]
 
-    prior_tree, inverse = Cholesky(system.precision, tile), tree.inverse()
+    prior_tree, inverse = Cholesky(system.precision, tile), joint.inverse.field
     shrinkage = inverse - prior_tree.inverse()
     log_determinant_slopes, gram_slopes, pulls = [], [], []
     for derivative in system.prior.derivatives():
@@ -117,19 +123,32 @@ def terms(patch: Patch, model: Coefficients, trend: np.ndarray | None = None, ti
         log_determinant_slopes.append(stencils.trace_of_product(shrinkage, derivative))
         gram_slopes.append(dot(smooth, pulled))
         pulls.append(-np.tensordot(contrast, pulled, 1))
-    log_determinant_slopes.append(
-        float(np.vdot(system.weights, 1 - system.weights * system.footprints.variances(inverse)))
-    )
-    gram_slopes.append(-dot(noisy * residual, noisy * residual))
+    variances = joint.variances()
+    of_rows = []
 
-    noise_change = noisy * np.tensordot(contrast, residual, 1)
-    changes = np.concatenate([footprints.sample(prior_tree.solve(np.array(pulls))), [noise_change]])
-    fitted = footprints.sample(tree.solve(footprints.spread(weight * changes)))
+    def add_noise(variance: np.ndarray | float) -> None:
+        """The slopes have none."""
+        change = weight * np.r_[np.full(len(patch.data), variance), np.zeros(len(patch.slopes))]
+        log_determinant_slopes.append(float(np.vdot(change[values], 1 - system.weights * variances)))
+        gram_slopes.append(-dot(change * residual, weight * residual))
+        of_rows.append(change * np.tensordot(contrast, residual, 1))
+
+    add_noise(1.0)
+    for kind in np.flatnonzero(patch.passes.errors.sds).tolist() if patch.passes else ():
+        if kind in patch.shared.noises:
+            add_noise(patch.shared.noises[kind])
+            continue
+        own = patch.shared.kinds == kind
+        log_determinant_slopes.append(np.sum(1 - joint.inverse.among.diagonal()[own]))
+        gram_slopes.append(-shared[:, own] @ shared[:, own].T)
+        of_rows.append(np.r_[columns @ (contrast @ shared * own), np.zeros(len(patch.slopes))])
+    changes = np.concatenate([footprints.sample(prior_tree.solve(np.array(pulls))), of_rows])
+    fitted = sample(*joint.solve(footprints.spread(weight * changes), joint.pulls(changes[:, values])))
     unexplained = np.concatenate([changes - fitted, residual[1:]])
     return Terms(
         count=len(weight),
         design=design,
-        log_determinant=tree.log_determinant - prior_tree.log_determinant - np.log(weight).sum(),
+        log_determinant=joint.log_determinant - prior_tree.log_determinant - np.log(weight).sum(),
         log_determinant_slopes=np.array(log_determinant_slopes),
         gram=gram,
         gram_slopes=np.array(gram_slopes),

@@ -14,11 +14,14 @@ from upsweep.kernels.field.calibration import Calibration  # noqa: F401  (a save
 from upsweep.kernels.field.cells import Cells  # noqa: F401
 from upsweep.kernels.field.doubt import ModelDoubt  # noqa: F401
 from upsweep.kernels.field.parts import KINDS, Part, Term
+from upsweep.kernels.field.passes import Passes, PassPaths
 from upsweep.kernels.field.prior import Coefficients
-from upsweep.kernels.field.shared import SensorErrors  # noqa: F401
+from upsweep.kernels.field.shared import PassErrors, SensorErrors  # noqa: F401
 from upsweep.kernels.field.terms import Tracks
 
 Kind = TypeVar("Kind", bound=Part)
+# Older archives may hold these.
+_RETIRED = {"tracks.variance"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,11 @@ class FieldModel:
     def rossby(self) -> float:
         return (self.get(Tracks) or Tracks()).rossby
 
+    @property
+    def passes(self) -> Passes | None:
+        errors, paths = self.get(PassErrors), self.get(PassPaths)
+        return Passes(errors, paths) if errors and paths else None
+
     def log_amplitude(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         amplitude = self.get(Amplitude)
         return amplitude.at_pixels(rows, columns) if amplitude else np.zeros(np.broadcast(rows, columns).shape)
@@ -80,7 +88,7 @@ def parts_of(arrays: Mapping[str, np.ndarray]) -> tuple[Part, ...]:
     parts = dict[str, dict[str, Any]]()
     for label, value in arrays.items():
         name, _, key = label.partition(".")
-        if key:
+        if key and label not in _RETIRED:
             parts.setdefault(name, {})[key] = Coefficients(*value.tolist()) if key == "smoothing" else value[()]
     return tuple(KINDS[name](**values) for name, values in parts.items())
 

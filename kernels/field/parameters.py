@@ -18,7 +18,7 @@ NOISE_FLOOR = 1e-4
 MAX_LOG_ANISOTROPY = 3.0
 Values = dict[str, Any]
 
-_FAINT_NOISE = 0.1
+_FAINT_NOISE, _FAINT_SHARE, _LEAST_SHARE = 0.1, 0.05, 1e-3
 _STRETCHES, _USUAL_STRETCH, _USUAL_NOISE = ("stretch_x", "stretch_diagonal", "anisotropy"), 0.6, 0.3
 _LOG_STEP = 0.1
 _TANGENTS = np.exp(np.arange(-24, 24, _LOG_STEP))
@@ -49,6 +49,7 @@ class Parameters:
     for the two rates k = 8 / range², their sum and 4 k1 k2 / sum², which stay regular as the ranges meet.
     Noise is relative to that pixel sd, and logarithmic only once it matters, so that zero is near.
     `finest` and `extent` are the spacing and the size of the windows that the fit sees.
+    `shared` names the sds of errors that measurements share. They too are logarithmic only once they matter.
     """
 
     def __init__(
@@ -58,15 +59,16 @@ class Parameters:
         pixel: tuple[float, float],
         extent: float,
         finest: float = 1.0,
+        shared: tuple[str, ...] = (),
     ) -> None:
-        self.prior, self.fixed, self._pixel = prior, dict(fixed), pixel
+        self.prior, self.fixed, self._pixel, self.shared = prior, dict(fixed), pixel, shared
         if "anisotropy" not in FITTED[prior]:
             self.fixed.setdefault("anisotropy", 1.0)
         if self.fixed.get("anisotropy") == 1.0:
             self.fixed.setdefault("angle", 0.0)
         if "noise_sd" in fixed:
             self.fixed["noise_sd"] = max(fixed["noise_sd"], NOISE_FLOOR)
-        self.free = [name for name in dict.fromkeys([*FITTED[prior], "angle"]) if name not in self.fixed]
+        self.free = [name for name in dict.fromkeys([*FITTED[prior], "angle", *shared]) if name not in self.fixed]
 
         shortest, longest = finest / 4, 8 * max(extent, 8 * finest)
         low, high = self.fixed.get("short_range", shortest), self.fixed.get("range", longest)
@@ -81,7 +83,7 @@ class Parameters:
             "stretch_diagonal": (-MAX_LOG_ANISOTROPY, 0, MAX_LOG_ANISOTROPY),
             "anisotropy": (0, 0.1, MAX_LOG_ANISOTROPY),
             "angle": (-10, 0.4, 10),
-        }
+        } | dict.fromkeys(shared, (0, 1.5, 10))
         renamed = {"sd": "roughness", "noise_sd": "noisiness"}
         if "anisotropy" in self.free and "angle" in self.free:
             renamed |= {"anisotropy": "stretch_x", "angle": "stretch_diagonal"}
@@ -93,11 +95,18 @@ class Parameters:
         self.start = np.clip(start, self.lower, self.upper)
 
     def coefficients(self, point: np.ndarray) -> Coefficients:
-        return Coefficients(*(float(value.real) for value in self._model(point)[0]))
+        return Coefficients(*(float(value.real) for value in self._model(point)[0][: len(Coefficients._fields)]))
+
+    def shared_sds(self, point: np.ndarray) -> dict[str, float]:
+        return {name: sd for name, sd in self.named(point).items() if name in self.shared} if self.shared else {}
+
+    def vanished(self, point: np.ndarray) -> list[str]:
+        """The shared errors that the data do not show."""
+        return [name for name, at in zip(self.free, point, strict=True) if name in self.shared and at < 0.01]
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
-        """Of the coefficients, in the coordinates."""
-        return _jacobian(lambda at: self._model(at)[0], point).reshape(len(Coefficients._fields), len(point))
+        """Of the coefficients, and of the log variances of any shared errors, in the coordinates."""
+        return _jacobian(lambda at: self._model(at)[0], point).reshape(len(self._model(point)[0]), len(point))
 
     def implausibility(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Terms whose half squares sum to minus the log of a weak prior, and their derivatives.
@@ -167,7 +176,10 @@ class Parameters:
         if "noisiness" in at:
             faint = _FAINT_NOISE**2 * values["sd"] ** 2 / (variance * diagonal)
             values["noise_sd"] = np.sqrt(NOISE_FLOOR**2 + faint * (np.exp(2 * at["noisiness"]) - 1))
-        return np.array([*terms, hxx, hyy, hxy, values["noise_sd"] ** 2]), values
+        for name in at.keys() & self.shared:
+            values[name] = np.sqrt(_LEAST_SHARE**2 + _FAINT_SHARE**2 * (np.exp(2 * at[name]) - 1))
+        shares = [2 * np.log(values[name]) for name in self.shared if values[name]]
+        return np.array([*terms, hxx, hyy, hxy, values["noise_sd"] ** 2, *shares]), values
 
     @staticmethod
     def _polar(along_x: complex, diagonal: complex) -> Values:

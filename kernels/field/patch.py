@@ -13,6 +13,7 @@ from upsweep.core.mesh import MARGIN, Mesh
 from upsweep.core.region import Region
 from upsweep.kernels.field.barrier import Barrier
 from upsweep.kernels.field.footprints import Footprints
+from upsweep.kernels.field.passes import Columns, Passes
 from upsweep.kernels.field.prior import FIRST_PIXEL, Coefficients, Pin, Prior
 
 INSIDE_MARGIN = (slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN))
@@ -49,6 +50,7 @@ class Patch:
     The field is the prior's, times exp(`log_amplitude`) locally, plus unknown multiples of the
     `regressors` (count, rows, columns), which have a flat prior. `slopes` are observations at pixels too, whose
     `group` is 0 along y and 1 along x. They have no noise but their `variance`.
+    With `passes`, the data also hold what those share.
     """
 
     mesh: Mesh
@@ -59,6 +61,7 @@ class Patch:
     rossby: float = 0.0
     barrier: Barrier | None = None
     slopes: np.ndarray = field(default_factory=lambda: np.zeros(0, OBSERVATION))
+    passes: Passes | None = None
 
     @classmethod
     def gridded(
@@ -73,6 +76,12 @@ class Patch:
     def nearest(self) -> tuple[np.ndarray, np.ndarray]:
         """Each observation's pixel."""
         return self.mesh.nearest(self.data["y"], self.data["x"])
+
+    @cached_property
+    def shared(self) -> Columns:
+        if not self.passes:
+            return Columns.none(len(self.data))
+        return self.passes.columns(self.mesh, self.data, np.exp(self.log_amplitude[self.nearest]))
 
     def pixel_sums(self, values: np.ndarray | None = None) -> np.ndarray:
         shape = self.mesh.shape
@@ -105,6 +114,7 @@ class Patch:
             amplitude,
             rossby=self.rossby,
             barrier=self.barrier and self.barrier.at(rows, columns),
+            passes=self.passes,
         )
         return patch.on_own_sides(self.barrier.labels[self.nearest]) if self.barrier and scattered else patch
 
@@ -147,7 +157,8 @@ class System:
         self.prior = Prior(patch.mesh, model, patch.log_amplitude, patch.pin, patch.rossby, patch.barrier)
         self.precision = self.prior.precision()
         self.footprints = Footprints.bilinear(patch.mesh, patch.data["y"], patch.data["x"])
-        self.weights = 1 / (patch.data["variance"] + patch.data["extra_variance"] + model.noise_variance)
+        noise = model.noise_variance + sum(patch.shared.noises.values())
+        self.weights = 1 / (patch.data["variance"] + patch.data["extra_variance"] + noise)
         self.information = self.precision.copy()
         self.footprints.add_information(self.information, self.weights)
         pulls = self.prior.times(self.precision, patch.regressors)
@@ -177,9 +188,16 @@ class Trend:
 
     @classmethod
     def solve(cls, prior_gram: np.ndarray, explained: np.ndarray, ridge: float = 0.0) -> Trend:
-        """From X' Q X, and the products of the system's vectors through P⁻¹. `ridge` is the prior's precision."""
-        root = np.linalg.inv(np.linalg.cholesky(prior_gram - explained[1:, 1:] + ridge * np.eye(len(prior_gram)))).T
-        return cls(root @ (root.T @ explained[1:, 0]), root)
+        """From X' Q X, and the products of the system's vectors through P⁻¹. `ridge` is the prior's precision.
+
+        Any vectors beyond the trend's are those of errors in the values, with an sd of 1, which are not estimated
+        here. The trend moves with them.
+        """
+        free, count = len(prior_gram), len(explained) - 1
+        own, root = explained[1 : 1 + free], np.eye(count)
+        inverse = np.linalg.inv(np.linalg.cholesky(prior_gram - own[:, 1 : 1 + free] + ridge * np.eye(free))).T
+        root[:free] = np.hstack([inverse, inverse @ inverse.T @ own[:, 1 + free :]])
+        return cls(np.r_[inverse @ (inverse.T @ own[:, 0]), np.zeros(count - free)], root)
 
     def field_mean(self, solved: np.ndarray) -> np.ndarray:
         """`solved` is P⁻¹ times the system's vectors."""

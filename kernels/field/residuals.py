@@ -15,7 +15,7 @@ def residuals(data: np.ndarray, posterior: Posterior, noise_variance: float, on_
     An outlier's added variance grows as its square, so its pull on the field falls as it gets wilder. Off tracks, it
     must also stand out from the other residuals, and from its neighbours' own spread.
     """
-    residual = data["value"] - posterior.system.footprints.sample(posterior.mean)
+    residual = data["value"] - posterior.fitted
     rest = np.maximum(1 - posterior.leverages, 1e-9)
     # Leaving the measurement out undoes any extra variance that it already has.
     variance = posterior.leverages / posterior.system.weights / rest + data["variance"] + noise_variance

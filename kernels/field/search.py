@@ -10,14 +10,14 @@ from scipy.optimize import lsq_linear
 
 from upsweep.kernels.field.likelihood import Evidence
 from upsweep.kernels.field.parameters import Parameters
-from upsweep.kernels.field.prior import Coefficients
 
 MAX_EVALUATIONS = 40
 _LONGEST_STEP = 1.5
 # Below this closeness the likelihood is all but flat in its logarithm, so one step may climb back to it.
 _FAR_APART = -6.0
 
-Evaluate = Callable[[Coefficients], Evidence | None]
+# It takes the coefficients, and the sds of any shared errors by name.
+Evaluate = Callable[..., Evidence | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ def maximise(
 
     def visit(point: np.ndarray) -> Estimate | None:
         point = np.clip(point, parameters.lower, parameters.upper)
-        evidence = evaluate(parameters.coefficients(point))
+        evidence = evaluate(parameters.coefficients(point), **parameters.shared_sds(point))
         if evidence is None or not np.isfinite([evidence.log_likelihood, evidence.information.sum()]).all():
             return None
         jacobian = parameters.jacobian(point)

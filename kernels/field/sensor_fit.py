@@ -13,11 +13,11 @@ from scipy.spatial import KDTree
 from upsweep.core.region import Region, evenly_picked
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.fitting import Fitting, Step
+from upsweep.kernels.field.joint import Joint
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.parameters import NOISE_FLOOR
 from upsweep.kernels.field.patch import System, Trend, dot
 from upsweep.kernels.field.shared import SensorErrors
-from upsweep.kernels.tree.cholesky import Cholesky
 
 _COMPARED_WINDOWS, _COMPARED_ROWS = 64, 4000
 _MOST_ROUNDS, _SETTLED = 6, 0.05
@@ -108,9 +108,10 @@ def _evidence(data: FieldData, model: FieldModel, window: Region, stride: int) -
     members = rows["sensor"] == np.arange(count)[:, None]
     weighted, trends = members * system.weights, len(patch.regressors)
     vectors = np.concatenate([system.vectors, -system.footprints.spread(weighted)])
-    tree = Cholesky(system.information)
-    solved = tree.solve(vectors)
-    explained = dot(vectors, solved)
+    joint = Joint(system.information, system.footprints, system.weights, patch.shared.matrix)
+    pulls = np.concatenate([joint.first_pulls(rows["value"], 1 + trends), -joint.pulls(members)])
+    solved, shared = joint.solve(vectors, pulls)
+    explained = dot(vectors, solved) + pulls @ shared.T
     explained[1 + trends :, 0] += weighted @ rows["value"]
     gram = linalg.block_diag(dot(patch.regressors, system.vectors[1:]), np.diag(weighted.sum(axis=1)))
     gram = gram.reshape(len(vectors) - 1, -1)
@@ -119,8 +120,8 @@ def _evidence(data: FieldData, model: FieldModel, window: Region, stride: int) -
     of_biases = of_biases - of_biases[:, 1 : 1 + trends] @ np.linalg.solve(of_trend[:, 1 : 1 + trends], of_trend)
 
     both = Trend.solve(gram, explained, ridge=1e-2)
-    residuals = rows["value"] - system.footprints.sample(both.field_mean(solved)) - both.mean[trends:] @ members
-    left = 1 - system.weights * system.footprints.variances(tree.inverse())
+    residuals = rows["value"] - joint.sample(*map(both.field_mean, (solved, shared))) - both.mean[trends:] @ members
+    left = 1 - system.weights * joint.variances()
     # A measurement's stated error, and an outlier's, take their share of its residual.
     noise = (model.coefficients.noise_variance + errors.noise)[rows["sensor"]]
     share = noise * system.weights

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from upsweep.core.priors import OF_PASSES
 from upsweep.core.sensors import Sensors
 from upsweep.kernels.field.parts import Part
+
+_TILT_KM, _ARC_KM = 1000.0, 60.0
+# Between the knots of arcs and of long arcs, in units of `arc_length`.
+ARC_SPACINGS = 1, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +52,12 @@ class SensorErrors(Part, name="sensors"):
         spread = (bias**2 + np.diag(covariance))[held].sum() / max(held.sum() - 1, 1)
         return replace(self, bias=bias, covariance=covariance, anchor_variance=float(spread / held.sum()))
 
+    def modes(self, rows: np.ndarray) -> np.ndarray:
+        """Values at the rows, whose outer products sum to the covariance of the biases' errors."""
+        strengths, directions = np.linalg.eigh(self.covariance)
+        # The anchor leaves one direction without error.
+        return np.asarray((directions * np.sqrt(strengths.clip(0))).T[1:, rows["sensor"]])
+
     def take_out(self, rows: np.ndarray) -> None:
         rows["known"] += self.bias[rows["sensor"]]
         rows["variance"] += self.noise[rows["sensor"]]
@@ -53,10 +65,26 @@ class SensorErrors(Part, name="sensors"):
 
 @dataclass(frozen=True)
 class PassErrors(Part, name="passes"):
-    """The sds of a pass's offset, and of its rise over a unit of the mesh northwards, in the kernels' units."""
+    """The sds of a pass's offset, and of its rise over a unit of the mesh northwards, in the kernels' units.
+
+    A static map has arcs too: bumps along the pass, which grow with the local amplitude.
+    """
 
     offset_sd: float
     tilt_sd: float = 0.0
+    arc_sd: float = 0.0
+    long_arc_sd: float = 0.0
+    arc_length: float = 1.0
+
+    @classmethod
+    def of(cls, named: Mapping[str, float], pixel_km: float) -> PassErrors:
+        """From the parameters `OF_PASSES`, over the data's scale."""
+        offset, tilt, arc, long_arc = (named[name] for name in OF_PASSES)
+        return cls(offset, tilt * pixel_km / _TILT_KM, arc, long_arc, max(_ARC_KM / pixel_km, 1))
+
+    @property
+    def sds(self) -> tuple[float, ...]:
+        return self.offset_sd, self.tilt_sd, self.arc_sd, self.long_arc_sd
 
     def columns(self, rows: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
         """The passes, and a column for each one's offset and then for any tilt. Their coefficients have an sd of 1.

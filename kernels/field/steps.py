@@ -103,8 +103,11 @@ def fit_prior(
             notes["likeliest_noise_sd"], errors["noise_sd"] = physical["noise_sd"], None
             physical["noise_sd"] = max(float(np.hypot(physical["noise_sd"], overlooked)), least)
     physical |= {name: value for name, value in fitting.options.prior_param.items() if name != "noise_sd"}
+    physical |= dict.fromkeys(parameters.vanished(point), 0.0)
+    errors = {name: error for name, error in errors.items() if name not in parameters.vanished(point)}
+    physical |= {name: value for name, value in fitting.options.param.items() if name in parameters.shared}
     # From here on the model follows from the reported values alone, so --params-from repeats it.
-    coefficients = fitting.coefficients(physical)
+    coefficients, model = fitting.coefficients(physical), fitting.with_passes(model, scaling.to_kernel(physical))
     known = scaling.to_physical({name: error for name, error in errors.items() if error is not None})
     physical |= {f"{name}_se": error for name, error in known.items()}
     if cells := model.get(Cells):
@@ -180,7 +183,7 @@ def _likeliest(fitting: Fitting[Any], model: FieldModel) -> Estimate:
         # Early rounds only have to be good enough for the next amplitude.
         point = fitting.climb(model, windows[::3] if len(windows) > 6 else windows, point, 2e-3 * count).ahead
         for done in range(_MOST_ROUNDS):
-            model, change = _inspected(fitting, replace(model, coefficients=parameters.coefficients(point)), windows)
+            model, change = _inspected(fitting, fitting.at(model, point), windows)
             level = amplitude.level if (amplitude := model.get(Amplitude)) else 0.0
             point = point + level * np.isin(parameters.coordinates, "roughness")
             if _has_settled(model, change, done):

@@ -60,14 +60,20 @@ class Drift(Term, name="drift"):
 
 
 @dataclass(frozen=True)
-class Tracks(Term, name="tracks"):
-    """`variance` stands for the errors that a pass shares, at amplitude 1. `rossby` is the prior's."""
+class Tracks(Part, name="tracks"):
+    """`rossby` is the prior's."""
 
-    variance: float = 0.0
     rossby: float = 0.0
 
+
+@dataclass(frozen=True, eq=False)
+class FilteredNoise(Term, name="filtered_noise"):
+    """For each sensor, the variance of the white noise that stands for the smooth noise of its filtered tracks."""
+
+    variances: np.ndarray
+
     def extra_variance(self, rows: np.ndarray, span: tuple[float, float] | None, amplitude: Any) -> np.ndarray:
-        return np.asarray(self.variance * amplitude**2)
+        return np.asarray(self.variances[rows["sensor"]])
 
 
 @dataclass(frozen=True)

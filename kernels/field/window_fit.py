@@ -20,7 +20,7 @@ from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.field.residuals import residuals
 from upsweep.kernels.field.shelter import shelter_for
-from upsweep.kernels.field.terms import Outliers, Tracks
+from upsweep.kernels.field.terms import Outliers
 
 _HALO, _SHELTER_HALO, _SCREEN_HALO = 12, 48, 24
 _UNHEEDED = 1e8
@@ -81,7 +81,7 @@ def screen(data: FieldData, model: FieldModel, window: Region, lasting: np.ndarr
 def inspect(data: FieldData, model: FieldModel, window: Region, stride: int, rounds: int) -> Inspection:
     """The stand-ins take up to so many `rounds`."""
     outer = window.grown(_HALO * stride).clipped(data.whole)
-    patch, roughness = data.patch(outer, _without_passes(model), stride), np.zeros((2, *outer.shape))
+    patch, roughness = data.patch(outer, model, stride), np.zeros((2, *outer.shape))
     added = np.zeros(len(patch.data))
     if len(patch.data):
         patch, posterior = settled(patch, model.coefficients, rounds)
@@ -108,18 +108,13 @@ def residuals_in(data: FieldData, model: FieldModel, window: Region, stride: int
             replace(data, averages=False),
             replace(model, coefficients=model.coefficients._replace(noise_variance=noise)),
         )
-    patch = data.patch(window.grown(_HALO * stride).clipped(data.whole), _without_passes(model), stride)
+    patch = data.patch(window.grown(_HALO * stride).clipped(data.whole), model, stride)
     own = window.holds(*data.mesh.cells_of(patch.data["y"], patch.data["x"]))
     if not own.any():
         return np.zeros(0, int), np.zeros((2, 0))
     posterior = Posterior(patch.standalone(), model.coefficients)
     table = residuals(patch.data, posterior, model.coefficients.noise_variance, data.on_tracks)
     return patch.data["id"][own], table[:2, own]
-
-
-def _without_passes(model: FieldModel) -> FieldModel:
-    """Neighbours share a pass's errors, so those are not in a residual."""
-    return model.having(Tracks(0.0, model.rossby))
 
 
 def _on_pixels(data: FieldData, rows: np.ndarray) -> bool:

@@ -20,6 +20,7 @@ from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.filter_memory import Timeline
 from upsweep.storage.results.template import OUTLIER, MapVariable, Table, Template
 
+PASS_ERROR = "pass_error"
 _DAYS = CF_TIME | {"units": "days since 1970-01-01"}
 
 
@@ -71,6 +72,22 @@ def without_sensors(template: Template) -> Template:
     return replace(template, tables=tables, coordinates=template.coordinates.drop_vars(SENSOR))
 
 
+def pass_tables(source: FieldSource, link: Link) -> dict[str, Table]:
+    """On `pass`, in the order of the staged groups. `pass_time` and `pass_sensor` are there if the data tell them."""
+    assert source.scatter
+    sizes, labels = {"pass": len(source.scatter.groups)}, {}
+    if np.isfinite(source.scatter.times[0]):
+        labels["pass_time"] = Table(sizes, _DAYS | {"long_name": "mean time of the pass"})
+    if source.sensors.are_several:
+        labels["pass_sensor"] = Table(sizes, {"long_name": f"index of the pass's sensor along {SENSOR}"}, "int16")
+    attrs = of_differences(source.attrs) if link.kind == "none" else {}
+    attrs |= {"coordinates": " ".join(labels)} if labels else {}
+    return labels | {
+        PASS_ERROR: Table(sizes, {"long_name": "offset of the pass, beyond its sensor's bias"} | attrs),
+        f"{PASS_ERROR}_sd": Table(sizes, {"long_name": "standard error of the pass's offset"} | attrs),
+    }
+
+
 def measurement_columns(source: FieldSource) -> dict[str, str]:
     """The coordinates of the table of residuals, and their columns among the rows of points."""
     assert source.scatter
@@ -80,9 +97,17 @@ def measurement_columns(source: FieldSource) -> dict[str, str]:
 
 
 def field_template(
-    source: FieldSource, options: FieldOptions, link: Link, more: dict[str, MapVariable], outliers: bool
+    source: FieldSource,
+    options: FieldOptions,
+    link: Link,
+    more: dict[str, MapVariable],
+    outliers: bool,
+    passes: bool = False,
 ) -> Template:
-    """With `outliers` it has a map of them, or the table of all residuals if that is wanted; and those of sensors."""
+    """With `outliers` it has a map of them, or the table of all residuals if that is wanted; and those of sensors.
+
+    It then has those of `passes` too, if they are terms of the model.
+    """
     residuals = outliers and options.wants_residuals
     name, attrs, grid = source.name, of_values(source.attrs), source.grid
     mapping = mapping_of(source.like.source.dataset, name) if source.like else None
@@ -134,6 +159,7 @@ def field_template(
     if outliers and source.sensors.are_several:
         names, of_sensors = sensor_tables(source.sensors, attrs, link)
         template, beside = _with_names(template, names), beside | of_sensors
+    beside |= pass_tables(source, link) if outliers and passes else {}
     template = replace(template, tables=tables | beside)
     template = template if mapping is None else template.projected(mapping)
     dims = {dim for table in template.tables.values() for dim in table.sizes} | ({"draw"} if options.samples else set())

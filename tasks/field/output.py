@@ -54,6 +54,8 @@ class Solved:
     second: np.ndarray | None = None
     # What covariates add on the chunk, and its variance, on the transformed scale.
     explained: np.ndarray | None = None
+    # Rows: the passes that were seen, and the mean and sd of their offsets, over the offsets' own sd.
+    offsets: np.ndarray | None = None
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -217,6 +219,8 @@ class Validation:
         footprints, sd, factor = solved.at(hidden["y"], hidden["x"])
         second = np.zeros((2, 1)) if solved.second is None else footprints.sample(solved.second)
         noise = second[1] ** 2 + hidden["variance"] + solved.model.coefficients.noise_variance
+        if passes := solved.model.passes:
+            noise += passes.variances(hidden, np.exp(footprints.sample(solved.log_amplitude)))
         mean, truth = (
             scaling.offset + scaling.scale * (each + hidden["known"])
             for each in (footprints.sample(solved.mean) + second[0], hidden["value"])
@@ -277,6 +281,8 @@ class FieldWriter:
                 self.store.write(layout, name, solved.chunk, values)
             if self.breaks:
                 self.store.write(layout, f"{self.name}_break", solved.chunk, solved.breaks)
+        if solved.offsets is not None:
+            notes["offsets"] = solved.offsets
         if notes:
             self.notes(step_tile).save_arrays(**notes)
         if len(self.labels) or self.paired:

@@ -14,6 +14,7 @@ from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.graded import REACH
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.patch import System, Trend, dot
+from upsweep.kernels.field.shared import SensorErrors
 from upsweep.kernels.tree.stencil import outer_products
 from upsweep.kernels.tree.subtree import Subtree
 from upsweep.tasks.field.output import FieldWriter, Sink, Solved, functionals
@@ -43,7 +44,12 @@ class _Tile:
         self.system = System(self.patch, model.coefficients)
         self.part = box.region.within(outer)
         self.subtree = Subtree(box, self.system.information[:, *self.part], informs=upward)
-        self.whitened, self.share = self.subtree.up(self.system.vectors[:, *self.part])
+        vectors = self.system.vectors
+        if sensors := model.get(SensorErrors):
+            vectors = np.r_[
+                vectors, self.system.footprints.spread(self.system.weights * sensors.modes(self.patch.data))
+            ]
+        self.whitened, self.share = self.subtree.up(vectors[:, *self.part])
         owned = box.owned.within(outer)
         self.prior_gram = dot(self.patch.regressors[:, *owned], self.system.vectors[1:, *owned])
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.graded import HALOS, Blocks, Graded, halo_for
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.patch import dot
+from upsweep.kernels.field.shared import SensorErrors
 from upsweep.kernels.field.terms import Covariates, GeoidError
 from upsweep.kernels.field.white_noise import keyed_normals
 from upsweep.kernels.field.window import WindowPosterior
@@ -54,14 +55,17 @@ class _Window:
             seen = np.r_[
                 seen[blocks.are_near(core, seen["y"], seen["x"])], far[~blocks.are_near(core, far["y"], far["x"])]
             ]
-        self.patch = data.piece(lines.rows, lines.columns, around, seen, model)
+        self.patch = replace(data.piece(lines.rows, lines.columns, around, seen, model), passes=model.passes)
         self.patch.data["extra_variance"] += lines.coarseness(self.patch, model.coefficients, data.crowding)
         self.second = None
         if geoid:
             sd = geoid.scale * np.nan_to_num(data.extra(Extra.GEOID_SD, lines.rows, lines.columns, around))
             self.second = geoid_error(self.patch.mesh, sd, geoid.length)
         known = covariates.root if covariates else None
-        self.posterior = WindowPosterior(self.patch, model.coefficients, wraps, setting.ridge, known, self.second)
+        biases = sensors.modes(self.patch.data) if (sensors := model.get(SensorErrors)) else ()
+        self.posterior = WindowPosterior(
+            self.patch, model.coefficients, wraps, setting.ridge, known, self.second, biases
+        )
 
     def draws(self, seed: int, batch: range) -> np.ndarray:
         """The noise is keyed by place, so neighbouring windows' draws join."""
@@ -70,7 +74,8 @@ class _Window:
         forcings = np.array([[self.lines.forcing(prior, rng) for prior in priors] for rng in rngs])
         errors = np.array([keyed_normals(int(rng.integers(2**63)), self.patch.data["id"]) for rng in rngs])
         trends = np.array([rng.standard_normal(len(modes)) for rng in rngs])
-        return self.posterior.draws(forcings, errors) + np.tensordot(trends, modes, 1)
+        shared = np.array([keyed_normals(int(rng.integers(2**63)), self.patch.shared.keys) for rng in rngs])
+        return self.posterior.draws(forcings, errors, shared) + np.tensordot(trends, modes, 1)
 
 
 def solve_window(setting: Setting, model: FieldModel, sink: Sink, seed: int, step_tile: StepTile) -> np.ndarray | None:
@@ -88,7 +93,7 @@ def solve_window(setting: Setting, model: FieldModel, sink: Sink, seed: int, ste
     solved = Solved(
         data, model, region, step_tile.region, mean[part] + data.covariate_part(region, model),
         covariance[:, *part], next(maps), next(maps), lambda batch: window.draws(seed, batch)[:, *part],
-        None if second is None else second[:, *part],
+        None if second is None else second[:, *part], offsets=window.posterior.offsets() if model.passes else None,
     )  # fmt: skip
     return sink.take(solved, step_tile.step)
 

@@ -128,7 +128,7 @@ def test_a_barrier_on_the_date_line_holds(retrieval):
     table = pd.DataFrame(
         {"lon": [179.0, 170, 150], "lat": [3.0, -12, 20], "time": pd.Timestamp("2022"), "sla": [1, 1.1, 0.9]}
     )
-    own = {"track_sd": 0, "rossby": 0} if retrieval is upsweep.altimetry else {}
+    own = {"rossby": 0} if retrieval is upsweep.altimetry else {}
     flags = FIXED | {"param": PRIOR | {"range": 9000, "short_range": 2000} | own, "breaks": True}
     result = retrieval(table, barrier=halves, resolution=10, bounds=(-180, -90, 180, 90), **flags).sla
     assert result.sel(lat=5, lon=175) > 0.9

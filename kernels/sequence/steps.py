@@ -24,6 +24,7 @@ from upsweep.kernels.sequence.dynamics_fit import fit_dynamics
 from upsweep.kernels.sequence.pattern_fit import AVERAGES, fit_background
 from upsweep.kernels.sequence.sweeps import Method
 from upsweep.kernels.sequence.trials import hidden_trials
+from upsweep.kernels.sequence.unrest import fit_unrest
 from upsweep.kernels.sequence.weighing import weigh
 
 _LASTING_FRAMES, _LASTING_SHARE = 3, 0.08
@@ -51,6 +52,7 @@ class SequenceSteps:
             steps.map_amplitude_and_outliers,
             self.weigh_frames,
             partial(fit_dynamics, seen=self.seen),
+            fit_unrest,
             partial(checking.calibrate, trials=self._trials),
         )
 

@@ -15,6 +15,7 @@ from upsweep.kernels.sequence.background import Archive, Background
 from upsweep.kernels.sequence.data import SequenceData
 from upsweep.kernels.sequence.dynamics import Rates
 from upsweep.kernels.sequence.pattern_fit import blinded
+from upsweep.kernels.sequence.unrest import Unrest
 
 # Trials hide a part of one frame in so many.
 _HIDDEN_TURN = 3
@@ -49,14 +50,16 @@ def hidden_trials(
     visible = [replace(p, data=p.data[~hidden[at]]) if at in hidden else p for at, p in enumerate(patches)]
     estimates = sweeps.estimates(transport, rates, method, data.times[frames], [p.data for p in visible], hidden)
     noise_variance = model.coefficients.noise_variance + transport.domain.terms.unseen_variance
-    tables = [
-        calibration.tabulated(
-            visible[at], patches[at].data[hidden[at]], mean, covariance, noise_variance, rng, data.scaling.edges
-        )
-        for at, mean, covariance in estimates
-        if hidden[at].any() and (data.on_tracks or not hidden[at].all())
-    ]
-    return np.hstack([np.zeros((5, 0)), *tables])
+    tables, unrest = [np.zeros((5, 0))], model.get(Unrest)
+    for at, mean, covariance in estimates:
+        if hidden[at].any() and (data.on_tracks or not hidden[at].all()):
+            rows = patches[at].data[hidden[at]]
+            table = calibration.tabulated(visible[at], rows, mean, covariance, noise_variance, rng, data.scaling.edges)
+            if unrest:
+                # The errors and the noise, as they would be in a usual frame.
+                table[[0, 2]] /= np.exp(unrest.logarithm(blind, visible[at], window)) ** np.array([[1], [2]])
+            tables.append(table)
+    return np.hstack(tables)
 
 
 def _some_passes(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:

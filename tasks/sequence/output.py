@@ -13,6 +13,7 @@ from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.sequence.twins import Truths
+from upsweep.kernels.sequence.unrest import for_frame
 from upsweep.kernels.sequence.update import Update
 from upsweep.kernels.sequence.window import Window
 from upsweep.storage.location import Location
@@ -53,7 +54,7 @@ class Frame:
         window, (mean, covariance, weight) = self.window, self.maps()
         part, data = window.part, window.data.in_slot(self.index)
         maps = mean[part], covariance[:, *part], window.domain.patch.log_amplitude[part], weight[part]
-        return Solved(data, window.model, window.region, window.core, *maps, draws)
+        return Solved(data, for_frame(data, window.model), window.region, window.core, *maps, draws)
 
 
 class FrameSink(Protocol):

@@ -1,0 +1,80 @@
+"""Two sensors in one analysis: Alboran with a second that is 0.4 K warm, and real chlorophyll from MODIS and VIIRS."""
+
+import json
+import sys
+
+import numpy as np
+import xarray as xr
+from cloudy_sea import tuned_eof_fill
+from machine import DATA, in_process, verdict
+
+import upsweep
+
+_BIAS, _NOISE_SD = 0.4, 0.1
+
+
+def rms(errors: xr.DataArray | np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean(np.square(errors))))
+
+
+def alboran() -> list[bool]:
+    """The three clearest days lie under other days' clouds. The second sensor sees what the first does in the east,
+    and all that is seen in the west on every other day, when the first sees only the east."""
+    whole = xr.load_dataset(DATA / "sst" / "alboranSST_small.nc")
+    values, order = whole.SST.where(whole["mask"] == 1), np.argsort(-whole.SST.count(("lat", "lon")).values).tolist()
+    seen = values.copy()
+    seen[order[:3]] = seen[order[:3]].where(values[order[3:6]].notnull().values)
+    is_odd = xr.DataArray(np.arange(len(seen)) % 2 == 1, {"time": seen.time})
+    first = seen.where(~is_odd | (seen.lon > -2.5))
+    second = seen.where(is_odd | (seen.lon > -3.5)) + _NOISE_SD * np.random.default_rng(0).standard_normal(seen.shape)
+    errors, met = {}, []
+    for bias in (0.0, _BIAS):
+        pair = [
+            whole.assign(SST=each.assign_attrs(whole.SST.attrs)).assign_attrs(sensor=name)
+            for name, each in (("first", first), ("second", second + bias))
+        ]
+        told = {"reference_sensor": "first"} if bias else {"sensor": "none"}
+        result = upsweep.assimilate(pair, mask="mask", quiet=True, **told)
+        errors[bias] = rms((result.SST - values).where(seen.isnull()))
+    print(f"Unbiased, as one sensor: {errors[0]:.3f} K. Bias found: {result.sensor_bias.values[1]:.3f} K,")
+    print(f"with an sd of {result.sensor_bias_sd.values[1]:.3f}; noise {result.sensor_noise_sd.values.round(3)}")
+    met.append(verdict("RMSE in gaps", f"{errors[_BIAS]:.3f} K", "1.05 of that", errors[_BIAS] <= 1.05 * errors[0]))
+    spread = np.hypot(result.SST_sd, float(result.sensor_noise_sd[0]))
+    for name, where in (("in gaps", seen.isnull() & values.notnull()), ("where the second alone sees", first.isnull() & seen.notnull())):
+        coverage = float((abs(result.SST - values) < 1.96 * spread).where(where).mean())
+        met.append(verdict(f"Coverage {name}", f"{coverage:.3f}", "0.92 to 0.98", 0.92 <= coverage <= 0.98))
+    return met
+
+
+def chlorophyll() -> list[bool]:
+    """On every third day, both sensors lose what neither saw 17 days later. Each map is scored against both sensors'
+    hidden logarithms, less their mean difference from the map where it was given them."""
+    pair = [xr.load_dataset(DATA / "chlorophyll" / f"{name}.nc") for name in ("modis", "viirs")]
+    logs = np.log([each.chlor_a.where(each.sea == 1) for each in pair])
+    hidden = np.roll(np.isnan(logs).all(axis=0), -17, axis=0) & (np.arange(logs.shape[1]) % 3 == 0)[:, None, None]
+    given = [each.assign(chlor_a=each.chlor_a.where(~hidden)) for each in pair]
+    seen, sea = np.where(hidden, np.nan, logs), pair[0].sea.values == 1
+
+    def error(estimate: np.ndarray) -> float:
+        offsets = np.nanmean(seen - estimate, axis=(1, 2, 3), keepdims=True)
+        return rms((logs - offsets - estimate)[:, hidden])
+
+    results = [upsweep.assimilate(each, mask="sea", quiet=True) for each in (given, *given)]
+    both, modis, viirs = (error(np.log(each.chlor_a_median.values)) for each in results)
+    level = seen - np.nanmean(seen[0] - seen[1]) / 2 * np.array([1, -1])[:, None, None, None]
+    merged, filled = np.ma.masked_invalid(level).mean(axis=0).filled(np.nan), np.full(hidden.shape, np.nan)
+    filled[:, sea] = tuned_eof_fill(merged[:, sea])
+    print(f"{int(np.isfinite(logs[:, hidden]).sum()):,} values. MODIS alone {modis:.3f}, VIIRS alone {viirs:.3f}")
+    print(f"Iterated EOFs of the adjusted pair {error(filled):.3f}. Biases {results[0].sensor_bias.values.round(3)}")
+    print({key: round(value, 3) for key, value in json.loads(results[0].upsweep_parameters).items()})
+    coverage = [upsweep.score(results[0], each.assign(chlor_a=each.chlor_a.where(hidden)), var="chlor_a")["coverage"] for each in pair]
+    return [
+        verdict("RMSE of the pair, in logs", f"{both:.3f}", "under each alone", both < min(modis, viirs)),
+        verdict("Over that of EOFs", f"{both / error(filled):.2f}", "0.75 or less", both <= 0.75 * error(filled)),
+        verdict("Coverage", f"{np.mean(coverage):.3f}", "0.92 to 0.98", 0.92 <= np.mean(coverage) <= 0.98),
+    ]
+
+
+if __name__ == "__main__":
+    with in_process():
+        sys.exit(not all([met for part in sys.argv[1:] or ("alboran", "chlorophyll") for met in globals()[part]()]))

@@ -29,22 +29,32 @@ def sampled(truth: xr.DataArray, rng: np.random.Generator) -> pd.DataFrame:
     days, tables = np.arange(0, len(truth.time) - 1, 1 / 86400), []
     for mission, (inclination, revolutions, cycle, turns) in _ORBITS.items():
         angle, tilt = 2 * np.pi * (revolutions * days / cycle + rng.random()), np.radians(inclination)
-        lon = np.degrees(np.arctan2(np.cos(tilt) * np.sin(angle), np.cos(angle))) - 360 * (turns * days / cycle + rng.random())
-        table = pd.DataFrame({"lon": (lon + 180) % 360 - 180, "lat": np.degrees(np.arcsin(np.sin(tilt) * np.sin(angle)))})
+        lon = np.degrees(np.arctan2(np.cos(tilt) * np.sin(angle), np.cos(angle))) - 360 * (
+            turns * days / cycle + rng.random()
+        )
+        table = pd.DataFrame(
+            {"lon": (lon + 180) % 360 - 180, "lat": np.degrees(np.arcsin(np.sin(tilt) * np.sin(angle)))}
+        )
         table = table.assign(day=days, mission=mission, **{"pass": (angle / np.pi + 0.5).astype(int)})
-        tables.append(table[table.lon.between(*truth.lon.values[[0, -1]]) & table.lat.between(*truth.lat.values[[0, -1]])])
+        tables.append(
+            table[table.lon.between(*truth.lon.values[[0, -1]]) & table.lat.between(*truth.lat.values[[0, -1]])]
+        )
     table = pd.concat(tables, ignore_index=True)
     table["time"] = truth.time.values[0] + pd.to_timedelta(table.pop("day"), "D")
     heights = truth.interp({name: xr.DataArray(table[name].values) for name in ("time", "lat", "lon")}).values
     return table.assign(sla=heights + _NOISE_SD * rng.standard_normal(len(table))).dropna()
 
 
-def optimal_interpolation(tracks: pd.DataFrame, wanted: pd.DataFrame, km: float, days: float, nugget: float) -> np.ndarray:
+def optimal_interpolation(
+    tracks: pd.DataFrame, wanted: pd.DataFrame, km: float, days: float, nugget: float
+) -> np.ndarray:
     """With the challenges' Gaussian covariance, on the nearest means of three measurements."""
     means = tracks.groupby(["mission", "pass", tracks.index // _BINNED])[["lon", "lat", "time", "sla"]].mean()
 
     def scaled(table: pd.DataFrame) -> np.ndarray:
-        return np.column_stack([in_space(table.lon, table.lat) / km, (table.time - tracks.time.min()) / pd.Timedelta(days, "D")])
+        return np.column_stack(
+            [in_space(table.lon, table.lat) / km, (table.time - tracks.time.min()) / pd.Timedelta(days, "D")]
+        )
 
     known, level, found = scaled(means), means.sla.mean(), []
     tree = spatial.KDTree(known)
@@ -76,7 +86,9 @@ def resolved_km(errors: xr.DataArray, truth: xr.DataArray) -> float:
     """The wavelength at which the error's zonal spectrum is half the signal's."""
     segments = [np.lib.stride_tricks.sliding_window_view(each.values, _SEGMENT, axis=2) for each in (errors, truth)]
     whole, spacing = np.isfinite(segments[0]).all(axis=-1), 111.2 * 0.125 * np.cos(np.radians(float(truth.lat.mean())))
-    (waves, error), (_, power) = (signal.periodogram(each[whole], 1 / spacing, "hann", detrend="linear") for each in segments)
+    (waves, error), (_, power) = (
+        signal.periodogram(each[whole], 1 / spacing, "hann", detrend="linear") for each in segments
+    )
     shares = np.maximum.accumulate((error.mean(axis=0) / power.mean(axis=0))[1:])
     return float(1 / np.interp(0.5, shares, waves[1:]))
 
@@ -84,7 +96,10 @@ def resolved_km(errors: xr.DataArray, truth: xr.DataArray) -> float:
 def scores(estimate: xr.DataArray, truth: xr.DataArray) -> tuple[float, str]:
     errors = estimate - truth
     rmse = float(np.sqrt((errors**2).mean()))
-    return rmse, f"{100 * rmse:.2f} cm, score {1 - rmse / float(np.sqrt((truth**2).mean())):.3f}, {resolved_km(errors, truth):.0f} km"
+    return (
+        rmse,
+        f"{100 * rmse:.2f} cm, score {1 - rmse / float(np.sqrt((truth**2).mean())):.3f}, {resolved_km(errors, truth):.0f} km",
+    )
 
 
 def scene(part: str) -> tuple[pd.DataFrame, xr.DataArray]:
@@ -95,7 +110,9 @@ def scene(part: str) -> tuple[pd.DataFrame, xr.DataArray]:
         truth = truth.rename(latitude="lat", longitude="lon")
     else:
         truth = eddies(rng, 91)
-    return sampled(truth, rng), truth.rolling(time=2).mean()[1:].assign_coords(time=truth.time[1:] - np.timedelta64(12, "h"))
+    return sampled(truth, rng), truth.rolling(time=2).mean()[1:].assign_coords(
+        time=truth.time[1:] - np.timedelta64(12, "h")
+    )
 
 
 def mapped(tracks: pd.DataFrame, truth: xr.DataArray, **options: object) -> xr.Dataset:
@@ -108,7 +125,9 @@ def compared(part: str) -> list[bool]:
     tracks, truth = scene(part)
     result = mapped(tracks, truth, quiet=True, reference_sensor="Jason")
     changes = (1000 * float(np.sqrt((each.diff("time") ** 2).mean())) for each in (result.sla + 0 * truth, truth))
-    print(f"{part}: {len(tracks):,} points. The maps change by {next(changes):.1f} mm a day, and the truth by {next(changes):.1f}")
+    print(
+        f"{part}: {len(tracks):,} points. The maps change by {next(changes):.1f} mm a day, and the truth by {next(changes):.1f}"
+    )
     print({key: round(value, 3) for key, value in json.loads(result.upsweep_parameters).items()})
     truth = (truth + 0 * result.sla)[_EDGE_DAYS:-_EDGE_DAYS:_SCORED_TURN]
     (ours, told), (theirs, of_peer) = scores(result.sla, truth), scores(peer(tracks, truth), truth)

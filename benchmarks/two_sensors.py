@@ -40,7 +40,10 @@ def alboran() -> list[bool]:
     print(f"with an sd of {result.sensor_bias_sd.values[1]:.3f}; noise {result.sensor_noise_sd.values.round(3)}")
     met.append(verdict("RMSE in gaps", f"{errors[_BIAS]:.3f} K", "1.05 of that", errors[_BIAS] <= 1.05 * errors[0]))
     spread = np.hypot(result.SST_sd, float(result.sensor_noise_sd[0]))
-    for name, where in (("in gaps", seen.isnull() & values.notnull()), ("where the second alone sees", first.isnull() & seen.notnull())):
+    for name, where in (
+        ("in gaps", seen.isnull() & values.notnull()),
+        ("where the second alone sees", first.isnull() & seen.notnull()),
+    ):
         coverage = float((abs(result.SST - values) < 1.96 * spread).where(where).mean())
         met.append(verdict(f"Coverage {name}", f"{coverage:.3f}", "0.92 to 0.98", 0.92 <= coverage <= 0.98))
     return met
@@ -67,7 +70,10 @@ def chlorophyll() -> list[bool]:
     print(f"{int(np.isfinite(logs[:, hidden]).sum()):,} values. MODIS alone {modis:.3f}, VIIRS alone {viirs:.3f}")
     print(f"Iterated EOFs of the adjusted pair {error(filled):.3f}. Biases {results[0].sensor_bias.values.round(3)}")
     print({key: round(value, 3) for key, value in json.loads(results[0].upsweep_parameters).items()})
-    coverage = [upsweep.score(results[0], each.assign(chlor_a=each.chlor_a.where(hidden)), var="chlor_a")["coverage"] for each in pair]
+    coverage = [
+        upsweep.score(results[0], each.assign(chlor_a=each.chlor_a.where(hidden)), var="chlor_a")["coverage"]
+        for each in pair
+    ]
     return [
         verdict("RMSE of the pair, in logs", f"{both:.3f}", "under each alone", both < min(modis, viirs)),
         verdict("Over that of EOFs", f"{both / error(filled):.2f}", "0.75 or less", both <= 0.75 * error(filled)),

@@ -8,7 +8,6 @@ import numpy as np
 
 from upsweep.core.region import StepTile
 from upsweep.graphs.executors import Executor
-from upsweep.graphs.field_solve import FieldProblem
 from upsweep.kernels.field import window_fit
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.detail import Detail
@@ -71,15 +70,17 @@ def write_passes(run: FieldProblem, to: FieldWriter, step_tiles: list[StepTile],
             to.store.write_table(name, table)
 
 
-def write_residuals(run: FieldProblem, store: Draft, source: FieldSource, windows: Windows) -> None:
+def write_residuals(
+    executor: Executor, data: FieldData, model: FieldModel, store: Draft, source: FieldSource, windows: Windows
+) -> None:
     assert source.scatter
-    calls = {w.label: (run.data.in_slot(w.step), run.model, w.region, windows.stride) for w in windows.all}
+    calls = {w.label: (data.in_slot(w.step), model, w.region, windows.stride) for w in windows.all}
     table = np.full((2, source.survey.count), np.nan)
-    with run.executor.stage("Finding the residuals"):
-        for ids, part in run.executor.map("residuals", window_fit.residuals_in, calls):
+    with executor.stage("Finding the residuals"):
+        for ids, part in executor.map("residuals", window_fit.residuals_in, calls):
             table[:, ids] = part
-    outliers, first = Outliers.joined([run.model.get(Outliers)]), 0
-    store.write_table("residual", table[0] * run.data.scaling.scale)
+    outliers, first = Outliers.joined([model.get(Outliers)]), 0
+    store.write_table("residual", table[0] * data.scaling.scale)
     store.write_table("normalised_residual", table[1])
     store.write_table("outlier", np.isin(np.arange(table.shape[1]), outliers.ids).astype(np.int8))
     for rows in source.scatter.points.rows:

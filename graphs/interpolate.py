@@ -162,7 +162,7 @@ class Interpolation:
         if PASS_ERROR in output.template.tables:
             write_passes(run, to, step_tiles, output.template.tables)
         if OUTLIER in output.template.tables:
-            write_residuals(run, store, source, self.windows)
+            write_residuals(run.executor, run.data, model, store, source, self.windows)
 
     @property
     def _paired(self) -> int:

@@ -60,7 +60,7 @@ _DRAWS_FOR_MEANS, _DRAWN_PIXELS = 32, 8_000_000
 class SequenceJob:
     """The model is fitted in the `windows`, after any `steps` of the retrieval's own.
 
-    Without windows it is copied from the folder `inherited`, or else is already in the store.
+    Without windows it is copied from the folder `inherited`. Any `currents` are as in `SequenceData`.
     """
 
     options: AssimilateOptions | InterpolateOptions
@@ -73,6 +73,7 @@ class SequenceJob:
     holdout: Holdout | None = None
     steps: tuple[Step, ...] = ()
     derived: Callable[[Solved], dict[str, np.ndarray]] | None = None
+    currents: Location | None = None
 
     @property
     def cores(self) -> list[Region]:
@@ -132,7 +133,9 @@ class SequenceJob:
         with refusing_singular(source.subject):
             plain = staged(executor, source, self.scaling, options.support, scratch)
             parts = {field.name: getattr(plain, field.name) for field in fields(plain)}
-            data = SequenceData(**parts, times=self.frames.times)
+            data = SequenceData(
+                **parts, times=self.frames.times, by_residuals=not self.frames.kept, currents=self.currents
+            )
             if self.holdout and "upsweep_validation" not in store.notes():
                 self._validate(executor, data, self.holdout, output, scratch / "validation")
             sweeps, outliers = self._fitted(executor, data, self.home(output), scratch)
@@ -184,7 +187,7 @@ class SequenceJob:
             sweeps.executor, sweeps.data, sweeps.model.having(outliers), source, to, notes, self.cores
         )
         if summaries:
-            gathering.write_periods(frames, summaries, errors.count, output.template, unfinished)
+            gathering.write_periods(frames, summaries, errors.count, output.template)
         gathering.write_tables(frames, self.step_tiles, output.template, self.windows)
 
     def _writer(self, data: SequenceData, output: Output, scratch: Location) -> FieldWriter:
@@ -208,7 +211,8 @@ class SequenceJob:
         """The model is saved last, and then shows that the background is whole too."""
         saved, background = (home / name for name in MODEL_FILES)
         data = replace(data, background=background, weights=scratch / "weights", far=scratch / "far")
-        steps = SequenceSteps(self.options, self.method, self.source.seen, scratch.__truediv__)
+        frames = range(self.frames.resumes, len(data.times))
+        steps = SequenceSteps(self.options, self.method, frames, self.source.seen, scratch.__truediv__)
 
         def fitted() -> FieldModel:
             if self.windows:
@@ -217,11 +221,13 @@ class SequenceJob:
             background.save_arrays(**(self.inherited / background.name).load_arrays())
             return FieldModel.of_arrays((self.inherited / saved.name).load_arrays())
 
-        model, data, frames = kept_model(saved, fitted), replace(data), range(self.frames.resumes, len(data.times))
+        model, data = kept_model(saved, fitted), replace(data)
         censors = self.scaling.link.censors(self.source.survey.extremes)
         outliers = (
             steps.found[-1] if steps.found else weigh(executor, data, model, frames, self.options.is_robust, censors)
         )
+        outliers = Outliers.joined([outliers, model.get(Outliers)])
+        model = replace(model, notes=model.notes | {"outliers": len(outliers.ids)}) if self.windows else model
         if len(self.cores) > 1:
             present = (scratch / "far").files()
             calls = {str(frame): (data, model, frame) for frame in frames if f"{frame}.npz" not in present}

@@ -9,13 +9,15 @@ import numpy as np
 from upsweep.core.region import Region, StepTile
 from upsweep.core.time_steps import Frames
 from upsweep.graphs.executors import Executor
-from upsweep.graphs.field_tables import write_gathered
+from upsweep.graphs.field_plan import record_sensors
+from upsweep.graphs.field_tables import write_gathered, write_residuals
 from upsweep.kernels.field.fit_windows import Windows
 from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.shared import SensorErrors
 from upsweep.kernels.sequence.data import SequenceData
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.location import Location
-from upsweep.storage.results.template import Template
+from upsweep.storage.results.template import OUTLIER, Template
 from upsweep.tasks.field.output import FieldWriter
 from upsweep.tasks.sequence.output import write_step
 from upsweep.tasks.sequence.periods import write_period
@@ -33,9 +35,7 @@ class Gathering:
     notes: Location
     cores: list[Region]
 
-    def write_periods(
-        self, frames: Frames, summaries: Location, draws: int, template: Template, unfinished: list[StepTile]
-    ) -> None:
+    def write_periods(self, frames: Frames, summaries: Location, draws: int, template: Template) -> None:
         def files(tile: StepTile) -> list[Location]:
             return [summaries / f"{StepTile(frame, tile.region).label}.npz" for frame in frames.of_period(tile.step)]
 
@@ -72,3 +72,16 @@ class Gathering:
         if source.at is not None or len(source.labels):
             points = 0 if source.at is None else len(source.at)
             write_gathered(self.executor, self.data, self.model, self.to, tiles, points, covariance, timed=True)
+        if OUTLIER in template.tables:
+            assert windows
+            write_residuals(self.executor, replace(self.data, weights=None), self.model, self.to.store, source, windows)
+        if sensors := self.model.get(SensorErrors):
+            self._write_biases(sensors, len(frames.times) - 1)
+
+    def _write_biases(self, fitted: SensorErrors, last: int) -> None:
+        """As they are known after the last frame. Each window has seen all the data, the distant ones coarsely."""
+        rows = [(self.notes / f"{StepTile(last, core).label}.npz").load_arrays()["biases"] for core in self.cores]
+        changes = np.array([each[0] for each in rows])
+        covariance = np.mean([each[1:].T @ each[1:] for each in rows], axis=0) + np.cov(changes.T, bias=True)
+        final = replace(fitted, bias=fitted.bias + changes.mean(axis=0), covariance=covariance)
+        record_sensors(self.model.having(final), self.data.scaling, self.to.store)

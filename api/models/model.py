@@ -69,6 +69,8 @@ def fit(data: Any, **options: Any) -> Model:
     if options.get("prior") == "fractal":
         raise RefusedError("a Model has a Markov prior; for the fractal one, use interpolate")
     chosen = InterpolateOptions.parse(options)
+    if chosen.mean_every:
+        raise RefusedError("a Model maps each step by itself, and so has no means in time; use upsweep.interpolate")
     for name in (name for name in (*_OF_PREDICT, *_OF_A_RESULT) if _is_given(chosen, name)):
         where = "the model's predict" if name in _OF_PREDICT else "interpolate, with params_from=model"
         raise RefusedError(f"fit takes no {name}; give it to {where}")

@@ -12,7 +12,9 @@ from upsweep.core.messages import say
 from upsweep.core.options.altimetry import AltimetryOptions
 from upsweep.core.priors import OF_PASSES
 from upsweep.graphs.interpolate import Interpolation
-from upsweep.kernels.altimetry.steps import sea_level
+from upsweep.graphs.sequence import SequenceJob
+from upsweep.graphs.sequence_plan import follows_time, smoother_of_steps
+from upsweep.kernels.altimetry.steps import MOVING_SEA, sea_level
 from upsweep.lifecycle import Plan, Request
 from upsweep.retrievals.fields import field_plan, tell_of, with_inherited_prior, with_parameters_settled
 from upsweep.retrievals.levels import plan_levels
@@ -82,13 +84,13 @@ def _plan_field(request: Request) -> Plan:
     tell_of(source, chosen.quiet)
     if chosen.transform == "circular":
         raise RefusedError("sea level is no direction; drop --transform circular, or use interpolate")
-    passes = _has_passes(source, chosen)
-    job = replace(
-        Interpolation.plan(source, chosen, passes),
-        steps=sea_level(geoid_from_slope=bool(geoid and not geoid.sd), passes=passes),
-        derived=SeaMaps(chosen.currents, metres),
-        weighted=True,
-    )
+    job: Interpolation | SequenceJob
+    if follows_time(source, chosen):
+        job = replace(smoother_of_steps(source, chosen), steps=MOVING_SEA, passes=True)
+    else:
+        steps = sea_level(geoid_from_slope=bool(geoid and not geoid.sd), passes=(passes := _has_passes(source, chosen)))
+        job = replace(Interpolation.plan(source, chosen, passes), steps=steps, weighted=True)
+    job = replace(job, derived=SeaMaps(chosen.currents, metres))
     return field_plan("altimetry", job, chosen, location, sea_variables(chosen, source.attrs))
 
 

@@ -18,14 +18,17 @@ from upsweep.core.priors import AMOUNTS, LENGTHS, settable
 from upsweep.core.retrievals import retrievals
 from upsweep.core.units import units_differ
 from upsweep.graphs.interpolate import Interpolation
+from upsweep.graphs.sequence import SequenceJob
+from upsweep.graphs.sequence_plan import period_edges
 from upsweep.ingestion import tell_of_dropped, tell_of_survey
 from upsweep.lifecycle import Plan
 from upsweep.retrievals.earlier_result import earlier_result
+from upsweep.storage.cf.calendars import STANDARD
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.inputs.measurements import Measurements
 from upsweep.storage.inputs.twins import twins_against
 from upsweep.storage.location import Location
-from upsweep.storage.results.field_variables import field_template
+from upsweep.storage.results.field_variables import field_template, with_periods
 from upsweep.storage.results.output import Output, output_kind
 from upsweep.storage.results.template import MapVariable
 
@@ -77,7 +80,11 @@ def admitted(link: Link, source: FieldSource, owner: str, advice: str) -> Link:
 
 
 def field_plan(
-    retrieval: str, job: Interpolation, chosen: InterpolateOptions, location: Location, more: dict[str, MapVariable]
+    retrieval: str,
+    job: Interpolation | SequenceJob,
+    chosen: InterpolateOptions,
+    location: Location,
+    more: dict[str, MapVariable],
 ) -> Plan:
     source = job.source
     if chosen.breaks:
@@ -86,6 +93,9 @@ def field_plan(
         described = {"long_name": "evidence of a discontinuity, in sds of the residuals", "units": "1"}
         more = more | {f"{source.name}_break": MapVariable(described)}
     template = field_template(source, chosen, job.scaling.link, more, output_kind(location) != "geotiff", job.passes)
+    if source.steps is not None:
+        middles = (source.steps[1:] + source.steps[:-1]) / 2
+        template = with_periods(template, source.name, period_edges(chosen, middles, source.steps, STANDARD))
     chosen = chosen.model_copy(update={"support": job.options.support}).linked(job.scaling.link)
     output = Output(location, template, job.step_tiles, source.sources, *provenance(retrieval, source, chosen))
     return Plan(job, output, source.subject)
@@ -101,8 +111,10 @@ def provenance(retrieval: str, source: FieldSource, chosen: FieldOptions) -> tup
     }
     reading = {name: _described(getattr(chosen, name)) for name in sorted(own & _READING - {"params_from"})}
     # These decide a result only where they take effect.
+    unless_set = {"mean_every": None} | ({"window": None, "lag": 5, "learn": True} if "lag" in own else {})
+    settled = {name: value for name, value in settings.items() if unless_set.get(name, ...) != value}
     recipe = {
-        name: value for name, value in settings.items() if name not in ("transform", "limits", "support", "robust")
+        name: value for name, value in settled.items() if name not in ("transform", "limits", "support", "robust")
     }
     recipe |= {"support": "cell"} if chosen.support == "cell" else {}
     if chosen.link and not chosen.link.is_identity:

@@ -32,7 +32,7 @@ from upsweep.storage.results.template import OUTLIER, Template
 _MOST_VARIABLES = 8
 # A partner must be measured at so many more places than it shares.
 _MORE_PLACES = 1.02
-_OF_ONE_FIELD = "mean_over", "covariance", "breaks", "append", "scales", "coarse"
+_OF_ONE_FIELD = "mean_over", "mean_every", "covariance", "breaks", "append", "scales", "coarse"
 _OF_ONE_VARIABLE = "holdout", "sd_var", "params_from", "valid_range", "limits"
 
 

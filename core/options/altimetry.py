@@ -7,17 +7,16 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import Field, field_validator, model_validator
 
 from upsweep.core.options.common import Flag, Layer
-from upsweep.core.options.field import InterpolateOptions
+from upsweep.core.options.field import OF_TIME, InterpolateOptions
 from upsweep.core.priors import OF_PASSES
 
-_OF_STATIC_MAPS = (*OF_PASSES, "filtered_noise_sd")
+_OF_TRACKS = (*OF_PASSES, "filtered_noise_sd")
 
 
 class AltimetryOptions(InterpolateOptions):
-    OWN_PARAMETERS: ClassVar = {
-        **dict.fromkeys(_OF_STATIC_MAPS, (0.0, 1e6)),
+    OWN_PARAMETERS: ClassVar = OF_TIME | {
+        **dict.fromkeys(_OF_TRACKS, (0.0, 1e6)),
         "rossby": (0.0, 1.0),
-        "timescale_days": (0.01, 1e4),
         "geoid_range": (1.0, 1e4),
         "geoid_length": (1e-3, 1e3),
     }
@@ -35,7 +34,8 @@ class AltimetryOptions(InterpolateOptions):
     @property
     def own_parameters_in_use(self) -> set[str]:
         of_geoid = {"geoid_range", "geoid_length"} if self.geoid is not None else set()
-        return {"rossby"} | of_geoid | ({"timescale_days"} if self.step else set(_OF_STATIC_MAPS))
+        of_tracks = {name for name in _OF_TRACKS if not (self.step and "arc" in name)}
+        return {"rossby"} | of_geoid | of_tracks | super().own_parameters_in_use
 
     @property
     def needs_own_scale(self) -> bool:
@@ -61,8 +61,6 @@ class AltimetryOptions(InterpolateOptions):
             raise ValueError("a membrane has no slope; give --currents another --prior")
         if self.geoid is not None and self.window == 0:
             raise ValueError("--geoid is always solved in windows; drop --window 0")
-        for name in sorted(self.param.keys() & self.OWN_PARAMETERS.keys() - self.own_parameters_in_use):
-            if name in _OF_STATIC_MAPS:
-                raise ValueError(f"--param {name} has no use with --step")
-            raise ValueError(f"--param {name} has no use without {'--geoid' if 'geoid' in name else '--step'}")
+        for name in sorted(self.param.keys() & self.OWN_PARAMETERS.keys() - self.own_parameters_in_use - {"level_sd"}):
+            raise ValueError(f"--param {name} has no use {'without --geoid' if 'geoid' in name else 'with --step'}")
         return self

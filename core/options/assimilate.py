@@ -8,12 +8,12 @@ from pydantic import Field, model_validator
 
 from upsweep.core.notation import parsed_holdout
 from upsweep.core.options.common import Assignments, Flag, Layer, RunOptions, passing
-from upsweep.core.options.field import FieldOptions
+from upsweep.core.options.field import OF_TIME, FieldOptions
 from upsweep.core.priors import LEAST_TREND
 
 
 class AssimilateOptions(RunOptions, FieldOptions):
-    OWN_PARAMETERS: ClassVar = {"timescale_days": (1e-3, 1e6), "diffusivity": (0.0, 1e15), "level_sd": (0.0, 1e15)}
+    OWN_PARAMETERS: ClassVar = OF_TIME | {"timescale_days": (1e-3, 1e6)}
 
     holdout: Annotated[str | None, passing(parsed_holdout), Flag("cloud:0.1|block:0.1|pass:0.2")] = Field(
         None, description="also run without this share of the data, and score the predictions of it"
@@ -27,16 +27,16 @@ class AssimilateOptions(RunOptions, FieldOptions):
     )
     smooth: bool = Field(False, description="let each map use the later frames too")
     append: bool = Field(False, description="carry the filter in OUT on, and skip the data that it has seen")
+    lag: Annotated[float, Flag("DAYS")] = Field(
+        5, ge=0, le=366, description="how far back an append takes late data, and revises smoothed maps"
+    )
+    learn: bool = Field(True, description="let appends fit the model again, as the record grows")
     update: Literal["direct", "mixture"] = Field("direct", description="one solve a frame, or the paper's mixture")
     members: Annotated[int, Flag("K")] = Field(5, ge=2, le=9, description="the stationary priors in the mixture")
-    advect: Annotated[Layer, Flag("FILE")] = Field(None, description="a map of u and v that carries the field along")
+    advect: Annotated[Layer, Flag("FILE")] = Field(None, description="maps of u and v that carry the field along")
     pattern: bool | None = Field(
         None, description="fit a mean map that stays from frame to frame (default: unless --trend none)"
     )
-
-    @property
-    def own_parameters_in_use(self) -> set[str]:
-        return set(self.OWN_PARAMETERS) - ({"level_sd"} if self.trend == "none" else set())
 
     @property
     def has_times(self) -> bool:
@@ -50,12 +50,10 @@ class AssimilateOptions(RunOptions, FieldOptions):
     def _check_filter(self) -> Self:
         if self.prior in LEAST_TREND:
             raise ValueError(f"the {self.prior} prior has no steady state in time; give --prior two-scale or matern")
-        if self.trend == "none" and self.param.get("level_sd"):
-            raise ValueError("--trend none has no level; drop --param level_sd")
-        if self.smooth and self.append:
-            raise ValueError("--append carries a filter on, but --smooth changes all earlier maps too; give one")
-        if self.update == "mixture" and (self.smooth or self.samples or self.mean_over is not None):
-            raise ValueError("the mixture has no joint posterior; for --smooth, --samples or --mean-over, drop it")
+        if self.append and self.mean_every:
+            raise ValueError("--append cannot extend the means of --mean-every; drop one")
+        if self.update == "mixture" and (self.smooth or self.samples or self.mean_over is not None or self.mean_every):
+            raise ValueError("the mixture has no joint posterior; for --smooth, --samples or means, drop it")
         if self.update != "mixture" and self.members != type(self).model_fields["members"].default:
             raise ValueError("--members is the size of the mixture; add --update mixture")
         return self

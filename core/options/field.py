@@ -25,6 +25,9 @@ from upsweep.core.options.common import (
 from upsweep.core.priors import FRACTAL_EXPONENTS, LEAST_TREND, PriorName, TrendName, settable
 
 MAX_ANISOTROPY = 100.0
+# The parameters of how a field changes, and of what its frames' measurements share; with their limits.
+OF_TIME = {"timescale_days": (0.0, 1e6)} | dict.fromkeys(("drift_east", "drift_north"), (-1e15, 1e15))
+OF_TIME |= dict.fromkeys(("diffusivity", "level_sd", "pass_sd", "bias_drift_sd"), (0.0, 1e15))
 _PLAINEST = False, "point", "none"
 
 
@@ -62,7 +65,7 @@ class FieldOptions(SensorOptions):
     """What every retrieval of a Gaussian field shares."""
 
     # Parameters that are not the prior's, and their limits.
-    OWN_PARAMETERS: ClassVar[dict[str, tuple[float, float]]] = {}
+    OWN_PARAMETERS: ClassVar[dict[str, tuple[float, float]]] = OF_TIME
     TAKES_FRACTAL: ClassVar[bool] = False
 
     var: Annotated[str | None, BeforeValidator(joined), Flag("NAME,...")] = Field(
@@ -77,6 +80,9 @@ class FieldOptions(SensorOptions):
     like: Annotated[Layer, Flag("FILE[:VAR]")] = Field(None, description="map onto this file's grid and projection")
     step: Annotated[str | None, passing(parsed_step), Flag("1D")] = Field(
         None, description="one map for each UTC interval of this length"
+    )
+    mean_every: Annotated[str | None, passing(parsed_step), Flag("7D")] = Field(
+        None, description="also give the maps' means, with their errors, over intervals of this length"
     )
     at: Annotated[Layer, Flag("POINTS")] = Field(None, description="give estimates at a table's positions, not a map")
     mean_over: Annotated[Layer, Flag("VAR|FILE:VAR")] = Field(
@@ -147,6 +153,10 @@ class FieldOptions(SensorOptions):
         """The prior's parameters that the user knows. Those of an earlier fit are as doubtful as they were."""
         return self.prior_param.keys() - self._inherited
 
+    @property
+    def stated_param(self) -> dict[str, float]:
+        return {name: value for name, value in self.param.items() if name not in self._inherited}
+
     def inheriting(self, parameters: dict[str, float]) -> Self:
         copy = self.model_copy(update={"param": parameters | self.param})
         copy._inherited = frozenset(parameters.keys() - self.param.keys())
@@ -173,7 +183,7 @@ class FieldOptions(SensorOptions):
 
     @property
     def own_parameters_in_use(self) -> set[str]:
-        return set()
+        return OF_TIME.keys() - ["level_sd"] * (self.trend == "none") if self.has_times else set()
 
     @property
     def wants_covariance(self) -> bool:
@@ -223,6 +233,12 @@ class FieldOptions(SensorOptions):
             raise ValueError("--like sets where the estimates lie; drop it, or drop --resolution, --bounds and --at")
         if self.support == "cell" and self.at is not None:
             raise ValueError("--at gives values at points; drop --support cell")
+        if self.mean_every and (not self.has_times or self.at is not None):
+            raise ValueError("--mean-every averages maps in time; give --step, and no --at")
+        for name in sorted(self.param.keys() & OF_TIME.keys() - self.own_parameters_in_use):
+            if name == "level_sd" and self.has_times and not self.param[name]:
+                continue
+            raise ValueError(f"--param {name} has no use {'with --trend none' if self.has_times else 'without --step'}")
         check_limits({k: v for k, v in self.param.items() if k in self.OWN_PARAMETERS}, self.OWN_PARAMETERS, "")
         for name, value in self.prior_param.items():
             if name not in settable(self.prior):

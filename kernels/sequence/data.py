@@ -18,6 +18,7 @@ from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.graded import Graded
 from upsweep.kernels.field.model import FieldModel, parts_of
 from upsweep.kernels.field.patch import Patch, observations
+from upsweep.kernels.field.terms import Outliers
 from upsweep.kernels.sequence.background import Archive, Background
 from upsweep.kernels.sequence.domain import Domain
 from upsweep.kernels.sequence.dynamics import Currents, Transport
@@ -32,7 +33,8 @@ class SequenceData(FieldData):
 
     The folder `weights` has each frame's outliers and stand-ins, which for a long record no model could hold.
     The folder `far` has each frame's means of blocks, and `currents` its currents, if those change.
-    With `donors`, a holdout hides what lies under those frames' clouds.
+    With `donors`, a holdout hides what lies under those frames' clouds. Outliers that are found `by_residuals`
+    depend on the fit, so a filter that is to be carried on has none.
     """
 
     times: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -41,6 +43,7 @@ class SequenceData(FieldData):
     weights: Archive | None = None
     far: Archive | None = None
     currents: Archive | None = None
+    by_residuals: bool = False
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "arrays"}
@@ -57,7 +60,7 @@ class SequenceData(FieldData):
 
     @property
     def weighs_by_residuals(self) -> bool:
-        return False
+        return self.by_residuals and super().weighs_by_residuals
 
     @property
     def frame(self) -> int:
@@ -70,7 +73,10 @@ class SequenceData(FieldData):
         """Stand-ins that the model has are those of a fit that is under way."""
         stored = (self.weights / f"{self.frame}.npz").load_arrays() if self.weights else {}
         for part in parts_of(stored):
-            model = model if isinstance(part, Censored) and model.get(Censored) else model.having(part)
+            if isinstance(part, Outliers):
+                model = model.having(Outliers.joined([part, model.get(Outliers)]))
+            elif not model.get(Censored):
+                model = model.having(part)
         return model
 
     def pixels(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

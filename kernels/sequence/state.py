@@ -41,15 +41,6 @@ class State:
         fields, trends = (np.insert(rows, [self.count] * more, 0, axis=0) for rows in (self.fields, self.trends))
         return replace(self, fields=fields, trends=trends, count=self.count + more)
 
-    def with_all_terms(self, domain: Domain) -> State:
-        """With the coefficients of sensors that are new, and so far unknown."""
-        known, root = self.trends.shape[1], domain.terms.root
-        if known == root.shape[1]:
-            return self
-        modes = np.pad(np.linalg.qr(root[:, known:], "r"), ((0, 0), (known, 0)))
-        trends = np.vstack([np.pad(self.trends, ((0, 0), (0, root.shape[1] - known))), modes])
-        return replace(self, fields=np.concatenate([self.fields, domain.trend_fields(modes)]), trends=trends)
-
     def anomalies(self, domain: Domain) -> np.ndarray:
         return self.fields - domain.trend_fields(self.trends)
 

@@ -34,10 +34,14 @@ _HALF_NORMAL_MEDIAN = 0.67
 
 @dataclass(frozen=True, eq=False)
 class SequenceSteps:
-    """`seen` counts the measured pixels in each frame and block. `archive` gives a place for working maps, by name."""
+    """For the data of these `frames`. `seen` counts the measured pixels in each frame and block.
+
+    `archive` gives a place for working maps, by name.
+    """
 
     options: FieldOptions
     method: Method
+    frames: range
     seen: sparse.csr_array
     archive: Callable[[str], Archive]
     # The outliers, each time that they were sought.
@@ -61,7 +65,7 @@ class SequenceSteps:
         return np.asarray(self.seen.sum(axis=1))
 
     @cached_property
-    def _frames(self) -> list[int]:
+    def _measured(self) -> list[int]:
         return list(np.flatnonzero(self._counts).tolist())
 
     @property
@@ -70,12 +74,12 @@ class SequenceSteps:
 
     def find_pattern(self, fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:
         """Of the data less their faults. What looks like one in many frames is a feature, such as a lake."""
-        data, frames, screens = fitting.data, range(len(fitting.data.times)), self.options.is_robust
+        data, frames, screens = fitting.data, self.frames, self.options.is_robust
         assert data.background
         fitting.data, lasting = replace(data, background=None), {}
         self.found.append(weigh(fitting.mapper, fitting.data, model, frames, screens, False))
         pixels, counts = np.unique(data.mesh.nearest(*self.found[-1].places[:2]), axis=1, return_counts=True)
-        if (often := counts >= max(_LASTING_FRAMES, _LASTING_SHARE * len(self._frames))).any():
+        if (often := counts >= max(_LASTING_FRAMES, _LASTING_SHARE * len(self._measured))).any():
             data.background.save_arrays(**(lasting := {"lasting": pixels[:, often]}))
             self.found.append(weigh(fitting.mapper, replace(data), model, frames, screens, False))
         model = compare_sensors(fitting, steps.fit_cells(fitting, model))
@@ -91,20 +95,20 @@ class SequenceSteps:
 
     def weigh_frames(self, fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:
         """As every later frame will be."""
-        frames, model = range(len(fitting.data.times)), model.without(Censored)
+        frames, model = self.frames, model.without(Censored)
         if fitting.censors:
             self.found.append(
                 weigh(fitting.mapper, fitting.data, model, frames, self.options.is_robust, fitting.censors)
             )
-        return replace(model, notes=model.notes | {"outliers": len(self.found[-1].ids)})
+        return model
 
     def _trials(self, fitting: Fitting[SequenceData], model: FieldModel) -> list[np.ndarray]:
         method, stride, calls = self.method, fitting.windows.stride, {}
         trials = [trial for trial, _ in fitting.windows.trials]
         cost = (_TRIAL_BEFORE + 2) * max(trial.region.size for trial in trials) // stride**2
         for fold, trial in enumerate(trials[: max(4, _TRIAL_PIXELS // cost)]):
-            at = self._frames.index(trial.step)
-            frames = self._frames[max(0, at - _TRIAL_BEFORE) : at + 1 + _TRIAL_AFTER]
+            at = self._measured.index(trial.step)
+            frames = self._measured[max(0, at - _TRIAL_BEFORE) : at + 1 + _TRIAL_AFTER]
             calls[f"{trial.label}/{fold}"] = (
                 fitting.data, model, self._averages, trial.region, stride, frames, trial.step,
                 self._donors(fitting.data.whole, trial.region, fold), method,

@@ -49,9 +49,8 @@ class Simulator:
     def moved(self, truths: Truths, motion: Motion, frame: int) -> Truths:
         domain = self.domain
         anomalies = motion.moved(truths.fields - domain.trend_fields(truths.trends))
-        known, root = truths.trends.shape[1], domain.terms.root
-        trends = np.hstack([truths.trends, self._normals("sensors", frame, len(root)) @ root[:, known:]])
-        trends = trends * motion.kept_of_trends + self._normals("modes", frame, len(motion.renewal)) @ motion.renewal
+        renewed = self._normals("modes", frame, len(motion.renewal)) @ motion.renewal
+        trends = truths.trends * motion.kept_of_trends + renewed
         return Truths(anomalies + _fresh_part(self._markov(frame), motion) + domain.trend_fields(trends), trends)
 
     def measured(self, truths: Truths, data: np.ndarray, frame: int) -> np.ndarray:

@@ -20,6 +20,8 @@ _SIDE, _HALO = 640, 24
 def weigh(
     mapper: Mapper, data: SequenceData, model: FieldModel, frames: range, screens: bool, censors: bool
 ) -> Outliers:
+    # As in one map, a pass's errors are judged by their residuals.
+    screens = screens and not (data.on_tracks and data.by_residuals)
     length = max(1, min(_WEIGHED_PIXELS // data.whole.size, len(frames) // 4))
     calls = {
         str(frames[at]): (data, model, list(frames[at : at + length]), screens, censors)

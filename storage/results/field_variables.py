@@ -225,3 +225,14 @@ def sequence_template(
     tables = {name: replace(table, by_step=SENSOR not in table.sizes) for name, table in template.tables.items()}
     template = replace(template, tables=tables)
     return template if options.step else template.at_times(timeline.times, timeline.calendar)
+
+
+def with_periods(template: Template, name: str, edges: np.ndarray | None) -> Template:
+    """With the means of --mean-every, between any such edges."""
+    if edges is None:
+        return template
+    if "period" in (*template.names, *template.layout.dims):
+        raise RefusedError("--mean-every needs the name 'period', which the input has; rename that")
+    attrs = {key: value for key, value in template.variables[name].attrs.items() if key != "ancillary_variables"}
+    attrs |= {"long_name": f"time mean of {attrs['long_name']}", "cell_methods": "period: mean"}
+    return template.with_periods(edges, with_error(f"{name}_period", attrs))

@@ -83,7 +83,7 @@ class _Run:
         self._prior_variance = arrays.pop("prior_variance", self._prior_variance)
         truths = Truths(arrays.pop("true_fields"), arrays.pop("true_trends")) if "true_fields" in arrays else None
         count = int(arrays.pop("count", 1))
-        state = State(**arrays, count=count).with_all_terms(self.domain)
+        state = State(**arrays, count=count)
         return state.with_estimates(1 + len(chain.draws) - state.count), truths
 
     def save(self, frame: int, state: State, truths: Truths | None, backwards: bool = False) -> None:

@@ -1,0 +1,84 @@
+"""The frames of a retrieval in time, and the periods that they are averaged over."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from upsweep.core.errors import RefusedError
+from upsweep.core.extras import Extra
+from upsweep.core.notation import MONTHS, parsed_step
+from upsweep.core.options.field import FieldOptions, InterpolateOptions
+from upsweep.core.priors import LEAST_TREND
+from upsweep.core.time_steps import Frames, step_edges, steps_of
+from upsweep.graphs.field_plan import plan_fit, plan_holdout
+from upsweep.graphs.sequence import SequenceJob
+from upsweep.kernels.sequence.sweeps import Method
+from upsweep.storage.cf.calendars import STANDARD
+from upsweep.storage.cf.conventions import REAL_CALENDARS
+from upsweep.storage.inputs.field_source import FieldSource
+
+# A step of days is the mean of so many frames at most, if its data fill more than so many of them.
+_MOST_PARTS, _LEAST_FILLED = 7, 1.5
+
+
+def period_edges(options: FieldOptions, times: np.ndarray, edges: np.ndarray, calendar: str) -> np.ndarray | None:
+    """Of --mean-every, for frames at these times and between these edges. The last period ends with the record."""
+    if not options.mean_every:
+        return None
+    if parsed_step(options.mean_every)[1] in MONTHS and calendar not in REAL_CALENDARS:
+        raise RefusedError(f"--mean-every {options.mean_every} needs times that are usual dates; give a number of days")
+    periods = step_edges(options.mean_every, edges[0] if options.step else times[0], times[-1])
+    if options.step and not np.isin(np.round(86400 * periods[1:-1]), np.round(86400 * edges)).all():
+        raise RefusedError(f"--mean-every {options.mean_every} would cut a --step {options.step}; give whole steps")
+    last = edges[-1] if options.step else times[-1] + np.diff(times[-2:], prepend=-np.inf).min()
+    return np.r_[periods[:-1], min(periods[-1], last)]
+
+
+def follows_time(source: FieldSource, options: InterpolateOptions) -> bool:
+    """Whether its steps inform each other. A prior without a range has no steady state."""
+    is_able = options.prior not in LEAST_TREND and Extra.GEOID_SD not in source.extras
+    follows = source.steps is not None and is_able and options.param.get("timescale_days") != 0
+    if options.mean_every and not follows:
+        raise RefusedError(
+            "--mean-every needs steps that inform each other; give --step, a prior with a range, a timescale_days "
+            "above 0, and no --geoid"
+        )
+    return follows and bool(options.mean_every or len(_frame_edges(source, options)) > 2)
+
+
+def smoother_of_steps(source: FieldSource, options: InterpolateOptions) -> SequenceJob:
+    assert source.scatter
+    assert source.steps is not None
+    steps, edges = source.steps, _frame_edges(source, options)
+    times, (survey, seen) = (edges[1:] + edges[:-1]) / 2, source.scatter.surveyed(edges)
+    options, scaling, windows = plan_fit(source := replace(source, survey=survey, seen=seen, slots=edges), options)
+    are_parts = len(edges) > len(steps)
+    periods = steps if are_parts else period_edges(options, times, edges, STANDARD)
+    frames = Frames(times, None if periods is None else steps_of(periods, times), are_parts)
+    method = Method(smooth=True, pattern=options.trend != "none" and options.barrier is None)
+    return SequenceJob(options, source, scaling, method, frames, windows, holdout=plan_holdout(source, options))
+
+
+def _frame_edges(source: FieldSource, options: InterpolateOptions) -> np.ndarray:
+    """The field changes within a long step, and all that is measured on one day shares that day's departure.
+
+    The mean of a field that sits on a limit is no such field, so there a step stays one frame.
+    """
+    assert source.scatter
+    steps = np.asarray(source.steps)
+    if (
+        np.diff(steps).min() < 2
+        or options.mean_every
+        or (options.link and options.link.censors(source.survey.extremes))
+    ):
+        return steps
+    parts = [
+        np.linspace(start, end, min(_MOST_PARTS, int(end - start)), False).round() for start, end in pairwise(steps)
+    ]
+    edges, filled = np.r_[*parts, steps[-1]], np.zeros(0, int)
+    for rows in source.scatter.points.rows:
+        filled = np.union1d(filled, steps_of(edges, rows["time"]))
+    return edges if len(filled) > _LEAST_FILLED * len(np.unique(steps_of(steps, edges[filled]))) else steps

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -57,8 +58,8 @@ class Transport:
         if not spread:
             return fields
         if self.domain.patch.barrier:
-            for _ in range(_IMPLICIT_STEPS):
-                fields = self.relaxed(fields, spread / _IMPLICIT_STEPS)
+            for _ in range(count := min(math.ceil(4 * spread), _IMPLICIT_STEPS)):
+                fields = self.relaxed(fields, spread / count)
             return fields
         (y_rates, to_y, from_y), (x_rates, to_x, from_x) = self._waves
         decay = np.exp(-spread * x_rates / self.domain.mesh.zonal[:, None] ** 2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -24,12 +25,12 @@ from upsweep.kernels.sequence.shared_terms import BiasDrift, SharedTerms
 
 # So many windows' frames in all, each of about this side in wide pixels.
 _SAMPLE_FRAMES, _SAMPLES, _SAMPLE_SIDE, _WIDEST = 48, 4, 40, 8
-_EVALUATIONS_EACH = 12
+_EVALUATIONS_EACH = 9
 # In days, for a sequence that cannot tell.
-_USUAL_TIMESCALE = 5.0
+_USUAL_TIMESCALE, _SEA_TIMESCALE = 5.0, 40.0
 # A term that lowers the deviance by less is turned off.
 _LEAST_GAIN = 4.0
-_OPTIONAL = "pass_sd", "bias_drift_sd"
+_OPTIONAL, _DRIFTS = ("pass_sd", "bias_drift_sd"), ("drift_north", "drift_east")
 
 
 class _Range(NamedTuple):
@@ -77,7 +78,7 @@ def fit_dynamics(fitting: Fitting[SequenceData], model: FieldModel, seen: sparse
 
 def _names(data: SequenceData) -> list[str]:
     shared = ["pass_sd"] * (data.on_tracks or data.sensors.are_several) + ["bias_drift_sd"] * data.sensors.are_several
-    return ["timescale_days", "diffusivity", "level_sd", *shared]
+    return ["timescale_days", "diffusivity", "level_sd", *shared, *_DRIFTS * data.on_tracks]
 
 
 def _units(data: SequenceData) -> dict[str, float]:
@@ -97,6 +98,42 @@ def _with(model: FieldModel, values: dict[str, float]) -> FieldModel:
     return replace(model, coefficients=model.coefficients._replace(noise_variance=noise_variance))
 
 
+class _Search:
+    """The best `values` so far. Terms that may be absent cost much to carry, so each must first earn its place."""
+
+    def __init__(self, deviance: Callable[[dict[str, float]], float], values: dict[str, float]) -> None:
+        self._deviance, self.values, self.least = deviance, values, deviance(values)
+
+    def tried(self, changes: dict[str, float], gain: float = 0.0) -> float:
+        """They are taken if they lower the deviance by so much."""
+        if (deviance := self._deviance(self.values | changes)) < self.least - gain:
+            self.values, self.least = self.values | changes, deviance
+        return deviance
+
+    def turn_on(self, name: str, bounds: _Range) -> bool:
+        """It grows for as long as that helps."""
+        value, gain = bounds.start, _LEAST_GAIN
+        while value < bounds.upper and self.least - gain > self.tried({name: value}, gain):
+            value, gain = 3 * value, 0.0
+        return bool(self.values.get(name))
+
+    def refine(self, ranges: dict[str, _Range], radius: float) -> None:
+        lower, _, upper = np.log(list(ranges.values())).T
+        optimize.minimize(
+            lambda at: self.tried(dict(zip(ranges, np.exp(at).tolist(), strict=True))),
+            np.clip(np.log([self.values[name] for name in ranges]), lower, upper),
+            method="COBYQA",
+            bounds=np.transpose([lower, upper]),
+            options={"initial_tr_radius": radius, "final_tr_radius": 0.15, "maxfev": _EVALUATIONS_EACH * len(ranges)},
+        )
+
+    def find_drift(self, name: str, step: float) -> None:
+        """At the vertex of a parabola."""
+        behind, ahead = (self._deviance(self.values | {name: way * step}) - self.least for way in (-1, 1))
+        shift = (behind - ahead) / (2 * max(behind + ahead, abs(behind - ahead) / 8, 1e-9))
+        self.tried({name: float(shift * step)}, _LEAST_GAIN)
+
+
 def _likeliest(
     fitting: Fitting[SequenceData], model: FieldModel, seen: sparse.csr_array, frames: list[int],
     given: dict[str, float], free: list[str],
@@ -104,33 +141,34 @@ def _likeliest(
     samples, stride = _samples(fitting, model, seen, frames)
     times = fitting.data.times[frames]
     gap, sd = float(np.median(np.diff(times))), model.parameters["sd"] / fitting.data.scaling.scale
+    lasting = _SEA_TIMESCALE if fitting.data.on_tracks else 5 * gap
     ranges = {
-        "timescale_days": _Range(gap / 5, 5 * gap, 20 * np.ptp(times)),
+        "timescale_days": _Range(gap / 5, min(lasting, 20 * np.ptp(times)), 20 * np.ptp(times)),
         "diffusivity": _Range(1e-4 / gap, stride**2 / 8 / gap, 1e4 * stride**2 / gap),
-        "level_sd": _Range(1e-3 * sd / gap**0.5, 0.2 / gap**0.5, 10 / gap**0.5),
+        "level_sd": _Range(1e-3 * sd / gap**0.5, lasting**-0.5 / 2, 10 / gap**0.5),
         "pass_sd": _Range(3e-3 * sd, 0.1 * sd, 3.0),
         "bias_drift_sd": _Range(3e-3 * sd, 0.1 * sd, 3.0),
         # Wide pixels lose detail, which then counts as noise.
         "more_noise": _Range(1e-3 * sd, 0.15 * sd, 2 * sd),
     }
-    names = free + ["more_noise"] * (stride > 1)
-    lower, start, upper = np.log([ranges[name] for name in names]).T
+    ranges = {name: each for name, each in ranges.items() if name in free or (name == "more_noise" and stride > 1)}
 
     def deviance(values: dict[str, float]) -> float:
         trial = _with(FieldModel(model.coefficients, _small_parts(model)), given | values)
         calls = {str(index): (sample, trial) for index, sample in enumerate(samples)}
         return sum(fitting.mapper.map("dynamics-likelihood", Sample.deviance, calls))
 
-    def named(point: np.ndarray) -> dict[str, float]:
-        return dict(zip(names, np.exp(point).tolist(), strict=True))
-
-    settings = {"initial_tr_radius": 1.0, "final_tr_radius": 0.1, "maxfev": _EVALUATIONS_EACH * max(len(names), 4)}
-    start, bounds = np.clip(start, lower, upper), np.transpose([lower, upper])
-    best = optimize.minimize(lambda at: deviance(named(at)), start, method="COBYQA", bounds=bounds, options=settings)
-    found = named(best.x)
-    for name in (name for name in _OPTIONAL if name in free):
-        found |= {name: 0.0} if deviance(found | {name: 0.0}) < best.fun + _LEAST_GAIN else {}
-    return {name: found[name] for name in free}
+    search = _Search(deviance, {name: each.start for name, each in ranges.items() if name not in _OPTIONAL})
+    for radius in (1.0, 0.5):
+        absent = [name for name in _OPTIONAL if name in ranges and name not in search.values]
+        is_new = [search.turn_on(name, ranges[name]) for name in absent]
+        if search.values and (radius == 1 or any(is_new)):
+            search.refine({name: ranges[name] for name in search.values}, radius)
+    for name in (name for name in _OPTIONAL if name in search.values):
+        search.tried({name: 0.0}, -_LEAST_GAIN)
+    for name in (name for name in _DRIFTS if name in free):
+        search.find_drift(name, stride / 4 / gap)
+    return {name: search.values.get(name, 0.0) for name in free}
 
 
 def _small_parts(model: FieldModel) -> tuple[Part, ...]:
@@ -146,8 +184,10 @@ def _samples(
     while 2 * stride <= min(_WIDEST, length / 8) and np.prod(shape) > (_SAMPLE_SIDE * stride) ** 2:
         stride *= 2
     places = Windows.places(shape, seen, _SAMPLE_SIDE * stride, _SAMPLES)
-    count = min(len(frames), _SAMPLE_FRAMES // max(2, len(places)))
-    turns = max(len(places), min(_SAMPLES, _SAMPLE_FRAMES // count, -(-len(frames) // count)))
+    # Tracks seldom meet within a few days.
+    budget = _SAMPLE_FRAMES * (1 + fitting.data.on_tracks)
+    count = min(len(frames), budget // max(2, len(places)))
+    turns = max(len(places), min(_SAMPLES, budget // count, -(-len(frames) // count)))
     starts = np.linspace(0, len(frames) - count, turns).astype(int)
     calls = {
         f"{(place := places[turn % len(places)]).label}/{start}": (

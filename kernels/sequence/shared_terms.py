@@ -92,7 +92,7 @@ class SharedTerms:
     @property
     def spare_modes(self) -> int:
         """Of the field's error alone. Coefficients that have since changed leave them, and passes."""
-        return 2 + int(np.isfinite(self.timescales).sum()) + 14 * bool(self.passes)
+        return 2 + self.of_regressors - self.trend + 2 * bool(self.drift_sd) + 8 * bool(self.passes)
 
     def sensor_columns(self, rows: np.ndarray) -> sparse.csr_array:
         if not self.sensors:

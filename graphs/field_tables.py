@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterable
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.detail import Detail
 from upsweep.kernels.field.fit_windows import Windows
 from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.passes import PassPaths
+from upsweep.kernels.field.shared import PassErrors
 from upsweep.kernels.field.terms import Outliers
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.results.draft import Draft
@@ -54,20 +56,21 @@ def write_gathered(
         to.store.write_table(key, table if timed else table.take(0, axis), first, axis * timed)
 
 
-def write_passes(run: FieldProblem, to: FieldWriter, step_tiles: list[StepTile], names: Container[str]) -> None:
-    """Each pass's offset is that of the window which is surest of it. One that no window saw keeps its prior."""
-    passes = run.model.passes
-    assert passes
-    best = np.repeat([[0.0], [1.0]], len(passes.paths.y), axis=1)
-    for step_tile in step_tiles:
-        found = to.notes(step_tile).load_arrays()["offsets"]
-        found = found[:, found[2] < best[1, found[0].astype(int)]]
-        best[:, found[0].astype(int)] = found[1:]
-    mean, sd = best * passes.errors.offset_sd * run.data.scaling.scale
-    tables = {PASS_ERROR: mean, f"{PASS_ERROR}_sd": sd, "pass_time": passes.paths.time}
-    for name, table in (tables | {"pass_sensor": np.nan_to_num(passes.paths.sensor, nan=-1)}).items():
+def write_passes(
+    store: Draft, model: FieldModel, scale: float, offsets: Iterable[np.ndarray], names: Container[str]
+) -> None:
+    """From the `Solved.offsets` of tiles. Each pass's is that of the one which is surest of it, or else its prior."""
+    paths, errors = model.get(PassPaths), model.get(PassErrors) or PassErrors(0.0)
+    assert paths
+    best = np.repeat([[0.0], [1.0]], len(paths.y), axis=1)
+    for found in offsets:
+        surer = found[:, found[2] < best[1, found[0].astype(int)]]
+        best[:, surer[0].astype(int)] = surer[1:]
+    mean, sd = best * errors.offset_sd * scale
+    tables = {PASS_ERROR: mean, f"{PASS_ERROR}_sd": sd, "pass_time": paths.time}
+    for name, table in (tables | {"pass_sensor": np.nan_to_num(paths.sensor, nan=-1)}).items():
         if name in names:
-            to.store.write_table(name, table)
+            store.write_table(name, table)
 
 
 def write_residuals(

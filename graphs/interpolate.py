@@ -160,7 +160,8 @@ class Interpolation:
             count, covariance = 0 if source.at is None else len(source.at), partial(self.solver.covariances, run, to)
             write_gathered(run.executor, run.data, model, to, step_tiles, count, covariance, source.steps is not None)
         if PASS_ERROR in output.template.tables:
-            write_passes(run, to, step_tiles, output.template.tables)
+            offsets = (to.notes(step_tile).load_arrays()["offsets"] for step_tile in step_tiles)
+            write_passes(store, model, self.scaling.scale, offsets, output.template.tables)
         if OUTLIER in output.template.tables:
             write_residuals(run.executor, run.data, model, store, source, self.windows)
 

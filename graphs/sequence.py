@@ -61,6 +61,7 @@ class SequenceJob:
     """The model is fitted in the `windows`, after any `steps` of the retrieval's own.
 
     Without windows it is copied from the folder `inherited`. Any `currents` are as in `SequenceData`.
+    With `passes`, the result lists their errors.
     """
 
     options: AssimilateOptions | InterpolateOptions
@@ -74,6 +75,7 @@ class SequenceJob:
     steps: tuple[Step, ...] = ()
     derived: Callable[[Solved], dict[str, np.ndarray]] | None = None
     currents: Location | None = None
+    passes: bool = False
 
     @property
     def cores(self) -> list[Region]:
@@ -212,11 +214,12 @@ class SequenceJob:
         saved, background = (home / name for name in MODEL_FILES)
         data = replace(data, background=background, weights=scratch / "weights", far=scratch / "far")
         frames = range(self.frames.resumes, len(data.times))
-        steps = SequenceSteps(self.options, self.method, frames, self.source.seen, scratch.__truediv__)
+        steps = SequenceSteps(self.options, self.method, frames, self.source.seen, background, scratch.__truediv__)
 
         def fitted() -> FieldModel:
             if self.windows:
-                return fit((*self.steps, *steps.all), data, self.windows, self.options, executor)
+                plain = replace(data, background=None)
+                return fit((*self.steps, *steps.all), plain, self.windows, self.options, executor)
             assert self.inherited
             background.save_arrays(**(self.inherited / background.name).load_arrays())
             return FieldModel.of_arrays((self.inherited / saved.name).load_arrays())

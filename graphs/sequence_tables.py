@@ -10,13 +10,14 @@ from upsweep.core.region import Region, StepTile
 from upsweep.core.time_steps import Frames
 from upsweep.graphs.executors import Executor
 from upsweep.graphs.field_plan import record_sensors
-from upsweep.graphs.field_tables import write_gathered, write_residuals
+from upsweep.graphs.field_tables import write_gathered, write_passes, write_residuals
 from upsweep.kernels.field.fit_windows import Windows
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.shared import SensorErrors
 from upsweep.kernels.sequence.data import SequenceData
 from upsweep.storage.inputs.field_source import FieldSource
 from upsweep.storage.location import Location
+from upsweep.storage.results.field_variables import PASS_ERROR
 from upsweep.storage.results.template import OUTLIER, Template
 from upsweep.tasks.field.output import FieldWriter
 from upsweep.tasks.sequence.output import write_step
@@ -72,6 +73,10 @@ class Gathering:
         if source.at is not None or len(source.labels):
             points = 0 if source.at is None else len(source.at)
             write_gathered(self.executor, self.data, self.model, self.to, tiles, points, covariance, timed=True)
+        if PASS_ERROR in template.tables:
+            notes = (self.notes / f"{StepTile(frame, core).label}.npz" for frame in frames.made for core in self.cores)
+            offsets = (each.load_arrays().get("offsets", np.zeros((3, 0))) for each in notes)
+            write_passes(self.to.store, self.model, self.data.scaling.scale, offsets, template.tables)
         if OUTLIER in template.tables:
             assert windows
             write_residuals(self.executor, replace(self.data, weights=None), self.model, self.to.store, source, windows)

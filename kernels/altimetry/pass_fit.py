@@ -18,6 +18,10 @@ from upsweep.kernels.field.passes import PassPaths
 def add_passes(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
     """The prior's fit then takes their sds for its own."""
     fitting.fit_passes()
+    return trace_passes(fitting, model)
+
+
+def trace_passes(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
     with fitting.mapper.stage("Tracing the passes"):
         return model.having(PassPaths.of(fitting.each("pass-paths", _sums, model, fitting.windows.all)))
 

@@ -12,7 +12,7 @@ from upsweep.core.extras import Extra
 from upsweep.core.region import StepTile, even_parts
 from upsweep.kernels.altimetry import window_fit
 from upsweep.kernels.altimetry.filtering import add_filtered_noise
-from upsweep.kernels.altimetry.pass_fit import add_passes, report_pass_noise
+from upsweep.kernels.altimetry.pass_fit import add_passes, report_pass_noise, trace_passes
 from upsweep.kernels.field import checking, steps
 from upsweep.kernels.field.fitting import Fitting, Step, in_turn
 from upsweep.kernels.field.model import FieldModel
@@ -43,6 +43,10 @@ def set_rossby(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
     options = fitting.options
     rossby = options.param.get("rossby", float(options.prior == "two-scale" and "range" not in options.param))
     return model.having(Tracks(rossby=rossby)).reporting(rossby=rossby)
+
+
+# What comes before the steps of any sequence.
+MOVING_SEA: tuple[Step, ...] = (set_rossby, trace_passes, add_filtered_noise)
 
 
 def fit_with_geoid(fitting: Fitting[Any], model: FieldModel, from_slope: bool) -> FieldModel:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from upsweep.core.messages import warn
+from upsweep.core.priors import OF_PASSES, settable
 from upsweep.core.region import Region
 from upsweep.core.seeds import stream
 from upsweep.kernels.field.fit_windows import Windows
@@ -30,7 +31,7 @@ _EVALUATIONS_EACH = 9
 _USUAL_TIMESCALE, _SEA_TIMESCALE = 5.0, 40.0
 # A term that lowers the deviance by less is turned off.
 _LEAST_GAIN = 4.0
-_OPTIONAL, _DRIFTS = ("pass_sd", "bias_drift_sd"), ("drift_north", "drift_east")
+_OPTIONAL, _DRIFTS = ("pass_sd", "pass_tilt_sd", "bias_drift_sd"), ("drift_north", "drift_east")
 
 
 class _Range(NamedTuple):
@@ -71,14 +72,29 @@ def fit_dynamics(fitting: Fitting[SequenceData], model: FieldModel, seen: sparse
             warn(f"only one frame has data, so timescale_days is a guess, {_USUAL_TIMESCALE:g}; fix it with --param")
         given = dict.fromkeys(free, 0.0) | {"timescale_days": _USUAL_TIMESCALE} | given
     elif free:
+        # One day's tracks cannot tell the sea's long waves from the errors of passes.
+        free += ["range", "roughness"] * (data.on_tracks and fitting.options.param.keys().isdisjoint(("sd", "range")))
         with fitting.mapper.stage("Fitting the dynamics"):
             given |= _likeliest(fitting, model, seen, frames, given, free)
-    return _with(model, given).reporting(**{name: given[name] * units[name] for name in units if name in given})
+    reported = {name: given[name] * units[name] for name in units if name in given}
+    if "range" in given:
+        kept = {name: value for name, value in model.parameters.items() if name not in ("sd_se", "range_se")}
+        prior = _prior_with(fitting, model, given)
+        model = replace(model, parameters=kept | prior, coefficients=fitting.coefficients(prior))
+    return _with(fitting, model, given).reporting(**reported)
+
+
+def _prior_with(fitting: Fitting[SequenceData], model: FieldModel, factors: dict[str, float]) -> dict[str, float]:
+    """Its parameters, with these factors on its `range` and on its `roughness` at the finest scale."""
+    named = {name: model.parameters[name] for name in settable(fitting.options.prior)}
+    before, named["range"] = fitting.coefficients(named).bending, named["range"] * factors["range"]
+    named |= {"short_range": min(named["short_range"], named["range"])} if "short_range" in named else {}
+    return named | {"sd": named["sd"] * factors["roughness"] * (fitting.coefficients(named).bending / before) ** 0.5}
 
 
 def _names(data: SequenceData) -> list[str]:
     shared = ["pass_sd"] * (data.on_tracks or data.sensors.are_several) + ["bias_drift_sd"] * data.sensors.are_several
-    return ["timescale_days", "diffusivity", "level_sd", *shared, *_DRIFTS * data.on_tracks]
+    return ["timescale_days", "diffusivity", "level_sd", *shared, *("pass_tilt_sd", *_DRIFTS) * data.on_tracks]
 
 
 def _units(data: SequenceData) -> dict[str, float]:
@@ -87,12 +103,13 @@ def _units(data: SequenceData) -> dict[str, float]:
     return {"timescale_days": 1.0, "diffusivity": pixel**2, "drift_north": pixel, "drift_east": pixel} | sds
 
 
-def _with(model: FieldModel, values: dict[str, float]) -> FieldModel:
+def _with(fitting: Fitting[SequenceData], model: FieldModel, values: dict[str, float]) -> FieldModel:
     rates = (
         values.get(name, 0.0) for name in ("timescale_days", "diffusivity", "level_sd", "drift_north", "drift_east")
     )
     model = model.having(Rates(*rates)).without(PassErrors).without(BiasDrift)
-    model = model.having(PassErrors(values["pass_sd"])) if values.get("pass_sd") else model
+    passes = PassErrors.of(dict.fromkeys(OF_PASSES, 0.0) | values, fitting.data.scaling.grid.pixel_length)
+    model = model.having(passes) if any(passes.sds) else model
     model = model.having(BiasDrift(values["bias_drift_sd"])) if values.get("bias_drift_sd") else model
     noise_variance = model.coefficients.noise_variance + values.get("more_noise", 0.0) ** 2
     return replace(model, coefficients=model.coefficients._replace(noise_variance=noise_variance))
@@ -147,6 +164,9 @@ def _likeliest(
         "diffusivity": _Range(1e-4 / gap, stride**2 / 8 / gap, 1e4 * stride**2 / gap),
         "level_sd": _Range(1e-3 * sd / gap**0.5, lasting**-0.5 / 2, 10 / gap**0.5),
         "pass_sd": _Range(3e-3 * sd, 0.1 * sd, 3.0),
+        "pass_tilt_sd": _Range(3e-3 * sd, 0.3 * sd, 10.0),
+        "range": _Range(0.1, 1.0, 10.0),
+        "roughness": _Range(0.5, 1.0, 2.0),
         "bias_drift_sd": _Range(3e-3 * sd, 0.1 * sd, 3.0),
         # Wide pixels lose detail, which then counts as noise.
         "more_noise": _Range(1e-3 * sd, 0.15 * sd, 2 * sd),
@@ -154,7 +174,8 @@ def _likeliest(
     ranges = {name: each for name, each in ranges.items() if name in free or (name == "more_noise" and stride > 1)}
 
     def deviance(values: dict[str, float]) -> float:
-        trial = _with(FieldModel(model.coefficients, _small_parts(model)), given | values)
+        prior = fitting.coefficients(_prior_with(fitting, model, values)) if "range" in values else model.coefficients
+        trial = _with(fitting, FieldModel(prior, _small_parts(model)), given | values)
         calls = {str(index): (sample, trial) for index, sample in enumerate(samples)}
         return sum(fitting.mapper.map("dynamics-likelihood", Sample.deviance, calls))
 

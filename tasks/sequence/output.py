@@ -12,6 +12,7 @@ from upsweep.core.region import StepTile
 from upsweep.kernels.field.data import FieldData
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import FieldModel
+from upsweep.kernels.field.shared import PassErrors
 from upsweep.kernels.sequence.twins import Truths
 from upsweep.kernels.sequence.unrest import for_frame
 from upsweep.kernels.sequence.update import Update
@@ -65,7 +66,9 @@ class FrameValidation:
     def take(self, frame: Frame) -> np.ndarray:
         solved = frame.solved()
         noise = solved.model.coefficients.noise_variance + frame.window.domain.terms.unseen_variance
-        model = replace(solved.model, coefficients=solved.model.coefficients._replace(noise_variance=noise))
+        model = replace(
+            solved.model.without(PassErrors), coefficients=solved.model.coefficients._replace(noise_variance=noise)
+        )
         return Validation().take(replace(solved, model=model), frame.index)
 
 
@@ -155,5 +158,5 @@ def _shared_errors(frame: Frame) -> dict[str, np.ndarray]:
     if terms.sensors:
         notes["biases"] = frame.trends[:, terms.biases]
     if terms.passes and frame.update:
-        notes |= {"passes": frame.update.passes, "offsets": terms.passes.offset_sd * frame.update.pass_offsets}
+        notes["offsets"] = np.vstack([frame.update.passes, frame.update.pass_offsets])
     return notes

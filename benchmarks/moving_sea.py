@@ -96,10 +96,8 @@ def resolved_km(errors: xr.DataArray, truth: xr.DataArray) -> float:
 def scores(estimate: xr.DataArray, truth: xr.DataArray) -> tuple[float, str]:
     errors = estimate - truth
     rmse = float(np.sqrt((errors**2).mean()))
-    return (
-        rmse,
-        f"{100 * rmse:.2f} cm, score {1 - rmse / float(np.sqrt((truth**2).mean())):.3f}, {resolved_km(errors, truth):.0f} km",
-    )
+    score = 1 - rmse / float(np.sqrt((truth**2).mean()))
+    return rmse, f"{100 * rmse:.2f} cm, score {score:.3f}, {resolved_km(errors, truth):.0f} km"
 
 
 def scene(part: str) -> tuple[pd.DataFrame, xr.DataArray]:
@@ -125,9 +123,7 @@ def compared(part: str) -> list[bool]:
     tracks, truth = scene(part)
     result = mapped(tracks, truth, quiet=True, reference_sensor="Jason")
     changes = (1000 * float(np.sqrt((each.diff("time") ** 2).mean())) for each in (result.sla + 0 * truth, truth))
-    print(
-        f"{part}: {len(tracks):,} points. The maps change by {next(changes):.1f} mm a day, and the truth by {next(changes):.1f}"
-    )
+    print(f"{part}: {len(tracks):,} points. Daily change: {next(changes):.1f} mm, and the truth's {next(changes):.1f}")
     print({key: round(value, 3) for key, value in json.loads(result.upsweep_parameters).items()})
     truth = (truth + 0 * result.sla)[_EDGE_DAYS:-_EDGE_DAYS:_SCORED_TURN]
     (ours, told), (theirs, of_peer) = scores(result.sla, truth), scores(peer(tracks, truth), truth)

@@ -136,7 +136,10 @@ class SequenceJob:
             plain = staged(executor, source, self.scaling, options.support, scratch)
             parts = {field.name: getattr(plain, field.name) for field in fields(plain)}
             data = SequenceData(
-                **parts, times=self.frames.times, by_residuals=not self.frames.kept, currents=self.currents
+                **parts,
+                times=self.frames.times,
+                by_residuals=not isinstance(options, AssimilateOptions),
+                currents=self.currents,
             )
             if self.holdout and "upsweep_validation" not in store.notes():
                 self._validate(executor, data, self.holdout, output, scratch / "validation")
@@ -151,7 +154,7 @@ class SequenceJob:
 
     def chains(self, home: Location, scratch: Location, draws: bool) -> list[Chain]:
         frames, seed = self.frames, self.options.seed
-        kept = frozenset(frames.kept) | {frames.resumes - 1} - {-1}
+        kept = frozenset(frames.kept) | ({frames.resumes - 1} if frames.resumes > frames.origin else set())
         return [
             Chain(core, batch, seed, frames.origin, frames.resumes, kept, home / "states", scratch / "states")
             for core in self.cores
@@ -212,13 +215,15 @@ class SequenceJob:
     ) -> tuple[Sweeps, Outliers]:
         """The model is saved last, and then shows that the background is whole too."""
         saved, background = (home / name for name in MODEL_FILES)
-        data = replace(data, background=background, weights=scratch / "weights", far=scratch / "far")
+        data = replace(data, background=background, weights=(weights := scratch / "weights"), far=scratch / "far")
         frames = range(self.frames.resumes, len(data.times))
-        steps = SequenceSteps(self.options, self.method, frames, self.source.seen, background, scratch.__truediv__)
+        steps = SequenceSteps(
+            self.options, self.method, frames, self.source.seen, background, weights, scratch.__truediv__
+        )
 
         def fitted() -> FieldModel:
             if self.windows:
-                plain = replace(data, background=None)
+                plain = replace(data, background=None, weights=None)
                 return fit((*self.steps, *steps.all), plain, self.windows, self.options, executor)
             assert self.inherited
             background.save_arrays(**(self.inherited / background.name).load_arrays())

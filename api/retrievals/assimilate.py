@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -12,35 +10,30 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.extras import Extra
 from upsweep.core.messages import say
 from upsweep.core.options.assimilate import AssimilateOptions
-from upsweep.core.options.common import RunOptions
 from upsweep.core.scaling import Scaling
 from upsweep.core.sensors import Sensors
-from upsweep.core.time_steps import Frames
+from upsweep.core.time_steps import Frames, steps_of
 from upsweep.core.units import units_differ
 from upsweep.graphs.assimilate import Assimilation
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
 from upsweep.graphs.sequence import SequenceJob
-from upsweep.kernels.sequence.sweeps import Method
+from upsweep.graphs.sequence_plan import period_edges
+from upsweep.kernels.field.fit_windows import Windows
 from upsweep.lifecycle import Plan, Request
-from upsweep.retrievals.fields import admitted, provenance, tell_of, with_parameters_settled
+from upsweep.retrievals.appending import UNREMEMBERED, kept_states, method_of, other_parameter, plan_append
+from upsweep.retrievals.fields import provenance, tell_of, with_parameters_settled
 from upsweep.retrievals.variables import Opened, plan_variables
 from upsweep.storage.inputs.coast import is_own_barrier
 from upsweep.storage.inputs.field_source import FieldSource, column_mask
 from upsweep.storage.inputs.filter_memory import Memory
-from upsweep.storage.inputs.levels import require_one_field
-from upsweep.storage.inputs.point_tables import first_opened
 from upsweep.storage.inputs.sensor_roll import known_as
 from upsweep.storage.inputs.sequence_source import Sequence
 from upsweep.storage.location import Location
-from upsweep.storage.results.field_variables import sequence_template
-from upsweep.storage.results.filter_output import FilterOutput, GrowingOutput, repair, warn_of_stopped_append
-from upsweep.storage.results.output import output_kind
-from upsweep.storage.results.template import OUTLIER
-from upsweep.storage.stores.store import MEMORY, Store, listed_variables
-from upsweep.storage.stores.workspace import Workspace
+from upsweep.storage.results.field_variables import sequence_template, with_periods
+from upsweep.storage.results.filter_output import FilterOutput, repair
+from upsweep.storage.results.output import Output, output_kind
+from upsweep.storage.stores.store import MEMORY, Store
 
-_UNREMEMBERED = {*RunOptions.model_fields, *RunOptions.FILES, "append", "param", "by"}
-_OF_A_FILE = "var", "date_order", "decimal"
 # A whole model suits only a run that agrees in these.
 _OF_THE_MODEL = (
     "prior",
@@ -77,63 +70,65 @@ def plan(request: Request) -> Plan | None:
             attrs = Store(location).attrs() or {}
         if MEMORY in attrs:
             repair(location, chosen.quiet, chosen.dry_run)
-            return _appended(data, location, Store(location).attrs() or {}, chosen, options, files)
+            return plan_append(data, location, Store(location).attrs() or {}, chosen, options, files)
     return plan_variables(replace(request, options=chosen, given=options), _opened)
 
 
 def _opened(request: Request) -> Opened:
-    sequence = Sequence.open(request.data, request.options, request.files, lambda *_: None)
+    sequence = Sequence.open(request.data, request.options, request.files)
     tell_of(sequence.source, request.options.quiet)
-    if whole := _with_whole_model(sequence, request.options, request.files):
+    if whole := _whole_model(sequence, request.options):
+        chosen, scaling, home = whole
         return Opened(
             sequence.source,
-            whole.job.options.linked(whole.memory.scaling.link),
-            lambda *_: _planned(whole, request.out),
+            chosen.linked(scaling.link),
+            lambda *_: _planned(request, sequence, chosen, scaling, None, home),
         )
 
     def plan_field(source: FieldSource, chosen: Any) -> Plan:
-        chosen, scaling, windows = plan_fit(source, chosen)
-        memory = _memory(replace(sequence, source=source), chosen, scaling)
-        return _planned(_assimilation(chosen, source, memory, windows=windows), request.out)
+        return _planned(request, replace(sequence, source=source), *plan_fit(source, chosen), None)
 
     return Opened(sequence.source, with_parameters_settled(request.options, request.given, sequence.source), plan_field)
 
 
-def _assimilation(
-    chosen: AssimilateOptions, source: FieldSource, memory: Memory, first: int = 0, **model: Any
-) -> Assimilation:
-    times = memory.timeline.times
-    frames = Frames(times, first=first, resumes=first, kept=range(len(times))[-2:])
-    method = Method(chosen.smooth, chosen.members * (chosen.update == "mixture"), chosen.wants_pattern)
-    return Assimilation(SequenceJob(chosen, source, memory.scaling, method, frames, **model), memory)
-
-
-def _planned(job: Assimilation, location: Location) -> Plan:
-    source, options = job.job.source, job.job.options
-    job = replace(job, job=replace(job.job, holdout=plan_holdout(source, options)))
-    link = job.memory.scaling.link
-    recipe, attrs = provenance("assimilate", source, options.linked(link))
-    if job.job.inherited:
-        recipe["model"] = (Store(job.job.inherited.parent).attrs() or {}).get(MEMORY)
-    template = sequence_template(source, job.memory.timeline, options, link, output_kind(location) != "geotiff")
-    output = FilterOutput(location, template, job.job.step_tiles, source.sources, recipe, attrs)
-    return Plan(job, output, source.subject)
+def _planned(
+    request: Request, sequence: Sequence, chosen: AssimilateOptions, scaling: Scaling, windows: Windows | None,
+    inherited: Location | None,
+) -> Plan:  # fmt: skip
+    source, timeline, location, link = sequence.source, sequence.timeline, request.out, scaling.link
+    memory = _memory(sequence, chosen, scaling) if request.is_kept and output_kind(location) == "zarr" else None
+    periods = period_edges(chosen, timeline.times, timeline.edges, timeline.calendar)
+    frames = Frames(
+        timeline.times, None if periods is None else steps_of(periods, timeline.times), kept=kept_states(memory)
+    )
+    job = SequenceJob(
+        chosen, source, scaling, method_of(chosen), frames, windows, inherited, plan_holdout(source, chosen)
+    )
+    recipe, attrs = provenance("assimilate", source, chosen.linked(link))
+    recipe |= sequence.currents_digest()
+    if inherited:
+        recipe["model"] = (Store(inherited.parent).attrs() or {}).get(MEMORY)
+    template = sequence_template(source, timeline, chosen, link, output_kind(location) != "geotiff")
+    template, kind = with_periods(template, source.name, periods), FilterOutput if memory else Output
+    output = kind(location, template, job.step_tiles, source.sources, recipe, attrs)
+    return Plan(Assimilation(job, sequence, memory), output, source.subject)
 
 
 def _memory(sequence: Sequence, chosen: AssimilateOptions, scaling: Scaling) -> Memory:
     source = sequence.source
-    options = json.loads(json.dumps(chosen.model_dump(exclude=_UNREMEMBERED)))
+    options = json.loads(json.dumps(chosen.model_dump(exclude=UNREMEMBERED)))
     # A mask that is one of a table's own columns is applied as each granule is read.
     if not source.like and column_mask(chosen, source.target):
         options["mask"] = chosen.mask
     options["var"] = chosen.var or (source.name if source.like or (source.target and source.target.beside) else None)
+    options["param"], count = chosen.stated_param, len(sequence.timeline.times)
     return Memory(
         source.name, source.attrs, options, bool(source.like), scaling, sequence.maps(), source.at, sequence.timeline,
-        sequence.last_rows(), {}, source.sensors,
-    )  # fmt: skip
+        source.sensors, 0, 0, (count, count),
+    ).grown_to(sequence.timeline, chosen.lag)  # fmt: skip
 
 
-def _with_whole_model(sequence: Sequence, chosen: AssimilateOptions, files: ExitStack) -> Assimilation | None:
+def _whole_model(sequence: Sequence, chosen: AssimilateOptions) -> tuple[AssimilateOptions, Scaling, Location] | None:
     """A store of --params-from gives its pattern, amplitude and calibration too, if it is of this very problem."""
     if not isinstance(chosen.params_from, str | Location) or chosen.covariate:
         return None
@@ -142,12 +137,12 @@ def _with_whole_model(sequence: Sequence, chosen: AssimilateOptions, files: Exit
         attrs = store.attrs() or {}
     if MEMORY not in attrs or not store.filter_home.files():
         return None
-    past = Memory.of(store, attrs)
+    past = Memory.of(store, attrs)[0]
     theirs = {name: past.options[name] for name in _OF_THE_MODEL}
     given = chosen.model_fields_set | {"smooth", "update"}
     if (
         any(getattr(chosen, name) != value for name, value in theirs.items() if name in given)
-        or _other_parameter(chosen, attrs)
+        or other_parameter(chosen, attrs)
         or past.scaling.covariate_count
         or past.scaling.regression
         or (not past.options["limits"] and past.scaling.link.admitting(source.survey.extremes) != past.scaling.link)
@@ -160,9 +155,7 @@ def _with_whole_model(sequence: Sequence, chosen: AssimilateOptions, files: Exit
     ):
         return None
     say(f"Taking the whole model from {store.location}", chosen.quiet)
-    chosen = chosen.model_copy(update=theirs)
-    memory = _memory(sequence, chosen, replace(past.scaling, grid=source.grid))
-    return _assimilation(chosen, source, memory, inherited=store.filter_home)
+    return chosen.model_copy(update=theirs), replace(past.scaling, grid=source.grid), store.filter_home
 
 
 def _same_sensors(theirs: Sensors, ours: Sensors) -> bool:
@@ -173,72 +166,3 @@ def _same_sensors(theirs: Sensors, ours: Sensors) -> bool:
     return all(
         known_as(theirs, ours, at) == at or own == theirs.identities[at] for at, own in enumerate(ours.identities)
     )
-
-
-def _other_parameter(chosen: AssimilateOptions, attrs: dict[str, Any]) -> str | None:
-    stored = json.loads(attrs["upsweep_parameters"]) | json.loads(attrs["upsweep_options"])["param"]
-    return next(
-        (name for name, value in chosen.param.items() if not math.isclose(value, stored.get(name, math.nan))), None
-    )
-
-
-def _appended(
-    data: Any, location: Location, attrs: dict[str, Any], chosen: AssimilateOptions, given: dict[str, Any],
-    files: ExitStack,
-) -> Plan | None:  # fmt: skip
-    past = Memory.of(Store(location), attrs)
-    if past.options["smooth"]:
-        raise RefusedError(
-            f"{location}: it is smoothed, so it cannot grow; run a filter, without --smooth, and append to that"
-        )
-    said = json.loads(json.dumps(chosen.model_dump(include=chosen.model_fields_set - _UNREMEMBERED)))
-    other = _other_parameter(chosen, attrs)
-    changed = [
-        name.replace("_", "-") for name, value in said.items() if name not in _OF_A_FILE and value != past.options[name]
-    ]
-    for flag in changed + [f"param {other}"] * bool(other):
-        raise RefusedError(f"{location}: it was begun with another --{flag}; leave that out, or start another result")
-    begun = json.loads(attrs["upsweep_options"])
-    if begun.get("like"):
-        # The store has that grid itself.
-        given = given | {"like": location if chosen.like is None else chosen.like}
-    elif chosen.like is not None:
-        raise RefusedError(f"{location}: it was begun without --like; leave that out, or start another result")
-    chosen = AssimilateOptions.parse(
-        past.options | {"by": begun.get("by")} | {k: v for k, v in given.items() if v is not None}
-    )
-    data = first_opened(data, files)
-    require_one_field(data, chosen, chosen.other_variables, f"and the filter in {location} has one")
-    whole = attrs["upsweep_status"] == "complete"
-    sequence = Sequence.after(past, location, whole, data, chosen, files)
-    source, count = sequence.source, len(sequence.timeline.times)
-    if sequence.first == count:
-        if not chosen.dry_run:
-            inputs = list(map(str, source.sources))
-            Workspace(location).tidy(chosen.quiet, lambda last: warn_of_stopped_append(location, last, inputs))
-        say(f"{location} has seen all of these data", chosen.quiet)
-        return None
-    if new := source.sensors.names[len(past.sensors.names) :]:
-        raise RefusedError(
-            f"{source.subject} has a sensor that is new to {location} ({', '.join(new)}), which knows {past.sensors}; "
-            "run all granules again with --overwrite in place of --append"
-        )
-    tell_of(source, chosen.quiet)
-    say(f"Carrying the filter on from frame {sequence.first + 1} to {count}", chosen.quiet)
-    if not chosen.limits:
-        advice = "run all granules again with --overwrite in place of --append"
-        past = replace(
-            past, scaling=replace(past.scaling, link=admitted(past.scaling.link, source, str(location), advice))
-        )
-    memory = replace(past, maps=sequence.maps(), timeline=sequence.timeline, last_rows=sequence.last_rows())
-    memory = replace(memory, sensors=source.sensors)
-    job, (recipe, stamp) = (
-        _assimilation(chosen, source, memory, sequence.first),
-        provenance("assimilate", source, chosen),
-    )
-    recipe = {"retrieval": "assimilate", "data": recipe["data"], "after": attrs[MEMORY]}
-    template = sequence_template(
-        source, sequence.timeline, chosen, past.scaling.link, OUTLIER in listed_variables(attrs)
-    )
-    output = GrowingOutput(location, template, job.job.step_tiles, source.sources, recipe, stamp)
-    return Plan(job, output.extending(attrs[MEMORY]), source.subject)

@@ -25,16 +25,31 @@ _MOST_ROUNDS, _SETTLED = 6, 0.05
 _USUAL_NOISE_COUNT = 10
 # The prior is fitted again if one sensor's noise has so many times the variance of another's.
 _UNLIKE = 2.0
+# In sds of the data: how far a bias may have moved since an earlier fit.
+_CHANGE_SD = 0.1
+
+
+def start_from(fitting: Fitting[Any], model: FieldModel, earlier: SensorErrors | None) -> FieldModel:
+    """An earlier fit's level, which must not jump when a sensor comes or goes. Without such a fit there was one."""
+    if not (sensors := fitting.data.sensors).are_several:
+        return model
+    bias, anchor = (earlier.bias, earlier.anchor) if earlier else (np.zeros(1), np.ones(1))
+    more = 0, len(sensors.names) - len(bias)
+    errors = replace(SensorErrors.unknown(sensors), bias=np.pad(bias, more), anchor=np.pad(anchor, more), earlier=bias)
+    return model.having(errors)
 
 
 def compare_sensors(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
     """First biases, from measurements that lie together. They need no prior, and keep the biases out of its fit."""
     if not (sensors := fitting.data.sensors).are_several:
         return model
-    errors, windows = SensorErrors.unknown(sensors), evenly_picked(fitting.windows.all, _COMPARED_WINDOWS)
+    errors, windows = (
+        model.get(SensorErrors) or SensorErrors.unknown(sensors),
+        evenly_picked(fitting.windows.all, _COMPARED_WINDOWS),
+    )
     with fitting.mapper.stage("Comparing the sensors"):
         sums = np.sum(fitting.each("compare-sensors", _differences, model.without(SensorErrors), windows), axis=0)
-    return model.having(_with_biases(errors, sums[:, 1:], sums[:, 0], 1e-3))
+    return model.having(_with_biases(replace(errors, bias=0 * errors.bias), sums[:, 1:], sums[:, 0], 1e-3))
 
 
 def with_sensors(fit_prior: Step) -> Step:
@@ -55,9 +70,10 @@ def with_sensors(fit_prior: Step) -> Step:
 
 def _with_biases(errors: SensorErrors, information: np.ndarray, pull: np.ndarray, ridge: float) -> SensorErrors:
     """From what the data tell of the change in the biases. `ridge` is the precision of a sensor's offset beforehand."""
-    inverse = np.linalg.inv(information + ridge * np.eye(len(pull)))
-    contrasts = errors.contrasts
-    return errors.with_bias(contrasts @ inverse @ (pull + information @ errors.bias), contrasts @ inverse @ contrasts.T)
+    known, contrasts = np.arange(len(pull)) < len(errors.earlier), errors.contrasts
+    inverse = np.linalg.inv(information + np.diag(np.where(known, _CHANGE_SD**-2, ridge)))
+    pull = pull + information @ errors.bias + np.pad(errors.earlier, (0, (~known).sum())) / _CHANGE_SD**2
+    return errors.with_bias(contrasts @ inverse @ pull, contrasts @ inverse @ contrasts.T)
 
 
 def _differences(data: FieldData, model: FieldModel, window: Region) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +23,7 @@ class SensorErrors(Part, name="sensors"):
 
     The biases' mean under the weights `anchor` is zero, and `covariance` is that of their errors. If that mean is
     no reference, it has an error too, with the variance `anchor_variance`, which the whole field shares.
+    `earlier` are the first few biases as a filter that is carried on knew them.
     """
 
     bias: np.ndarray
@@ -30,12 +31,16 @@ class SensorErrors(Part, name="sensors"):
     anchor: np.ndarray
     covariance: np.ndarray
     anchor_variance: float = 0.0
+    has_reference: bool = False
+    earlier: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def unknown(cls, sensors: Sensors) -> SensorErrors:
         count = len(sensors.names)
         anchor = np.full(count, 1 / count) if sensors.reference is None else np.eye(count)[sensors.reference]
-        return cls(np.zeros(count), np.zeros(count), anchor, np.zeros((count, count)))
+        return cls(
+            np.zeros(count), np.zeros(count), anchor, np.zeros((count, count)), 0.0, sensors.reference is not None
+        )
 
     @property
     def contrasts(self) -> np.ndarray:
@@ -48,9 +53,11 @@ class SensorErrors(Part, name="sensors"):
 
     def with_bias(self, bias: np.ndarray, covariance: np.ndarray) -> SensorErrors:
         """Sensors that differ among themselves may differ from the truth by as much."""
-        held = self.anchor > 0
-        spread = (bias**2 + np.diag(covariance))[held].sum() / max(held.sum() - 1, 1)
-        return replace(self, bias=bias, covariance=covariance, anchor_variance=float(spread / held.sum()))
+        centring = np.eye(len(bias)) - 1 / len(bias)
+        spread = np.trace(centring @ (np.outer(bias, bias) + covariance)) / (len(bias) - 1) * (not self.has_reference)
+        return replace(
+            self, bias=bias, covariance=covariance, anchor_variance=float(spread * self.anchor @ self.anchor)
+        )
 
     def modes(self, rows: np.ndarray) -> np.ndarray:
         """Values at the rows, whose outer products sum to the covariance of the biases' errors."""

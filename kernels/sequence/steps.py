@@ -36,7 +36,7 @@ _HALF_NORMAL_MEDIAN = 0.67
 class SequenceSteps:
     """For the data of these `frames`. `seen` counts the measured pixels in each frame and block.
 
-    The `background` is saved there, and `archive` gives a place for working maps, by name.
+    They save the data's `background` and `weights`, and `archive` gives a place for working maps, by name.
     """
 
     options: FieldOptions
@@ -44,6 +44,7 @@ class SequenceSteps:
     frames: range
     seen: sparse.csr_array
     background: Archive
+    weights: Archive
     archive: Callable[[str], Archive]
     # The outliers, each time that they were sought.
     found: list[Outliers] = field(default_factory=list)
@@ -75,7 +76,11 @@ class SequenceSteps:
 
     def find_pattern(self, fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:
         """Of the data less their faults. What looks like one in many frames is a feature, such as a lake."""
-        data, frames, screens = replace(fitting.data, background=self.background), self.frames, self.options.is_robust
+        data, frames, screens = (
+            replace(fitting.data, background=self.background, weights=self.weights),
+            self.frames,
+            self.options.is_robust,
+        )
         assert data.background
         fitting.data, lasting = replace(data, background=None), {}
         self.found.append(weigh(fitting.mapper, fitting.data, model, frames, screens, False))

@@ -26,13 +26,7 @@ class TimeMean:
 
     @property
     def kept_share(self) -> np.ndarray:
-        squares = np.nan_to_num(self["squares"])
-        # Relative to its surroundings, so that a pixel with large errors does not rule them.
-        weights = np.where(
-            squares > 0, 1 / np.sqrt(np.maximum(squares * ndimage.gaussian_filter(squares, _BLUR), 1e-300)), 0
-        )
-        kept, whole = (
-            ndimage.gaussian_filter(weights * np.nan_to_num(each), _BLUR)
-            for each in ((self["errors"] ** 2).mean(axis=0), squares)
-        )
-        return np.asarray(np.divide(kept, whole, out=np.ones(kept.shape), where=whole > 0))
+        known = self["squares"] > 0
+        shares = np.divide((self["errors"] ** 2).mean(axis=0), self["squares"], out=0.0 * known, where=known)
+        near = ndimage.gaussian_filter(1.0 * known, _BLUR)
+        return np.asarray(np.divide(ndimage.gaussian_filter(shares, _BLUR), near, out=1.0 + 0 * near, where=near > 0))

@@ -84,6 +84,11 @@ class Field:
     def units(self) -> str:
         return str(self.array.attrs.get("units", ""))
 
+    def layer(self, index: int) -> Field:
+        """Of maps along one dimension."""
+        dataset = self.source.dataset.isel(dict.fromkeys(self.layer_dims, index))
+        return replace(self, source=replace(self.source, dataset=dataset))
+
     def one_map(self, flag: str) -> Field:
         if self.layers != 1:
             raise RefusedError(f"{self.source}: {flag} needs one map, but {self.name!r} holds {self.layers}")

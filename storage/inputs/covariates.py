@@ -41,9 +41,7 @@ class _Layer:
         return self.field.grid
 
     def read(self, region: Region) -> np.ndarray:
-        field, dims = self.field, self.field.layer_dims
-        source = replace(field.source, dataset=field.source.dataset.isel(dict.fromkeys(dims, self.index)))
-        return replace(field, source=source).read(region)
+        return self.field.layer(self.index).read(region)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
@@ -90,6 +91,14 @@ class Scatter:
             kept.renumber(np.cumsum(used) - 1)
             points = replace(points, sensors=points.sensors.only(np.flatnonzero(used).tolist()))
         return cls(replace(points, rows=kept, dropped=+dropped), maps, groups, (np.min(times), np.max(times)))
+
+    def joined_by(self, pieces: Iterable[np.ndarray]) -> Scatter:
+        """By rows that have already passed its tests. Its spool takes them."""
+        groups = self.groups
+        for rows in filter(len, pieces):
+            self.points.rows.append(rows)
+            groups = np.union1d(groups, rows["group"])
+        return replace(self, groups=groups)
 
     @property
     def grid(self) -> Grid:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import hashlib
+import math
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -34,44 +35,51 @@ from upsweep.storage.inputs.field_source import (
     with_coast,
     working_grid,
 )
+from upsweep.storage.inputs.filter_history import History, currents_name
 from upsweep.storage.inputs.filter_memory import Memory, Timeline
-from upsweep.storage.inputs.flow import open_flow
+from upsweep.storage.inputs.flow import Flow
 from upsweep.storage.inputs.maps import Maps
 from upsweep.storage.inputs.mask_choice import is_word
 from upsweep.storage.inputs.point_tables import first_opened
-from upsweep.storage.inputs.points import ROW, Points
+from upsweep.storage.inputs.points import Points
 from upsweep.storage.inputs.scatter import Scatter
 from upsweep.storage.inputs.sensor_roll import numbered_after
 from upsweep.storage.inputs.target import Target
-from upsweep.storage.inputs.timeline import TimedGranules, rows_in_last_frame
+from upsweep.storage.inputs.timeline import TimedGranules
 from upsweep.storage.location import Location
 from upsweep.storage.source import Source
 
+# A global frame at 0.01° has 648 million. The maps that a filter remembers must fit in memory.
+_MOST_PIXELS = 2**30
 _COVARIATE = "covariate_"
 
 
 @dataclass(frozen=True, eq=False)
 class Sequence:
-    """`source` holds the measurements of the frames from `first` on."""
+    """The frames from `first` on are to be made. `source` holds their measurements; or, if the model is to be fitted
+    again, those of all the frames `since` an earlier one. `history` is that of the store that is carried on.
+    """
 
     source: FieldSource
     timeline: Timeline
     first: int = 0
+    since: int | None = None
+    flow: Flow | None = None
+    history: History | None = None
+    # The times of that store's frames.
+    earlier: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
-    def open(
-        cls, data: Any, options: AssimilateOptions, files: ExitStack, check: Callable[[tuple[int, int], str], None]
-    ) -> Sequence:
-        """`check` may refuse the grid's shape, before its maps are read."""
+    def open(cls, data: Any, options: AssimilateOptions, files: ExitStack) -> Sequence:
         data = first_opened(data, files)
         target = None if options.like is None else open_target(data, options, files)
         at, granules = open_at(options, files), TimedGranules.open(data, options, files, None, False, target)
         like = None if target else granules.like
         points, at, home = placed(granules.points, at, like, target, files)
-        timeline, points = replace(granules, points=points).in_frames(options.step, None, np.zeros(0, ROW), files)
+        timeline, points = replace(granules, points=points).in_frames(options.step, files)
         points = target.unmasked(points, files) if target and at else points
         grid = home.grid if home else working_grid(points, options)
-        check(grid.shape, points.subject)
+        _require_size(grid.shape, points.subject)
         own = OwnCovariates.of(options, data, points, home, grid, files)
         points = own.attached(points, files) if own else points
         maps, named = maps_for(options, home, grid, files, bool(own))
@@ -79,15 +87,14 @@ class Sequence:
         source = FieldSource.of_scatter(
             Scatter.of(points, maps, files, [], granules.are_distinct), named, like, timeline.edges, timeline.edges
         )
-        return cls(
-            _with_flow(source.with_requests(options, at, files, target).explained_by(own), options, files), timeline
-        )
+        source = source.with_requests(options, at, files, target).explained_by(own)
+        return cls(source, timeline)._with_flow(options, files)
 
     @classmethod
     def after(
-        cls, past: Memory, store: Location, whole: bool, data: Any, options: AssimilateOptions, files: ExitStack
+        cls, past: Memory, history: History, store: Location, data: Any, options: AssimilateOptions, files: ExitStack
     ) -> Sequence:
-        """If the store is not `whole`, its last frame may be half written, and is made again."""
+        """A store in which an append was stopped may lack its last frames, or have half of one. They are made again."""
         grid, stored = past.scaling.grid, Source(open_dataset(store, files), store)
         earlier = Field(stored, past.name, grid) if past.keeps_grid else None
         data = first_opened(data, files)
@@ -98,9 +105,7 @@ class Sequence:
         points, pixels, home = placed(replace(granules.points, sensors=sensors), None, granules.like, target, files)
         if target:
             _require_same_target(target, Target.open(store, files), pixels is not None)
-        timeline, points = replace(granules, points=points).in_frames(
-            options.step, past.timeline, past.last_rows, files
-        )
+        timeline, points = replace(granules, points=points).in_frames(options.step, files, past, history)
         if target and pixels and past.at is not None:
             points = replace(target, wanted=np.isfinite(past.at["y"])).unmasked(points, files, may_be_empty=True)
         ours, theirs = points.attrs.get("units"), past.attrs.get("units")
@@ -121,12 +126,12 @@ class Sequence:
         scatter = Scatter.of(
             points, maps, files, [], granules.are_distinct, may_be_empty=True, known=len(past.sensors.names)
         )
-        last = len(past.timeline.times) - 1
-        # What was new may all have been masked.
-        joins = scatter.points.rows.count and steps_of(timeline.edges, np.array(scatter.times))[0] == last
-        first = last if joins or not whole else last + 1
-        if first == last:
-            scatter.points.rows.append(past.last_rows)
+        first, before = _first_to_make(past, timeline, scatter, stored, options.smooth), past.timeline.times
+        learns = options.learn and past.is_due(len(timeline.times))
+        is_new = len(scatter.points.sensors.names) > max(len(past.sensors.names), 1)
+        since = past.held if first < len(timeline.times) and (learns or is_new) else None
+        with store.refusing("be carried on"):
+            scatter = scatter.joined_by(map(history.rows, range(first if since is None else since, len(before))))
         source = FieldSource.of_scatter(scatter, [], earlier, timeline.edges, timeline.edges)
         labels = past.maps.get(Extra.LABELS, np.zeros(0))
         source = replace(
@@ -142,7 +147,51 @@ class Sequence:
         source = replace(
             source, extrapolates=options.is_alike_everywhere and not (has_maps or earlier or options.bounds)
         )
-        return cls(_with_flow(source, options, files, granules.like), timeline, first)
+        sequence = cls(source, timeline, first, since, None, history, before)
+        return sequence._with_flow(options, files, granules.like) if first < len(timeline.times) else sequence
+
+    def _with_flow(self, options: AssimilateOptions, files: ExitStack, like: Field | None = None) -> Sequence:
+        """The last frame's currents stay with the filter, for appends that bring none."""
+        source, timeline = self.source, self.timeline
+        if options.advect is None:
+            return self
+        if source.target and not source.grid.spherical:
+            raise RefusedError("--advect is not turned into the projection of --like; drop one")
+        flow = Flow.open(options.advect, source.grid, like or source.like, not options.step, files)
+        for day in (day for day in np.setdiff1d(timeline.times, self.earlier) if not flow.covers(day)):
+            raise RefusedError(
+                f"{flow.source}: it has no currents for {timeline.spelt(day)}; give --advect that time too"
+            )
+        speeds = zip((Extra.NORTHWARD, Extra.EASTWARD), flow.at(timeline.times[-1]), strict=True)
+        planes = {name: Plane(source.grid, each) for name, each in speeds}
+        source = replace(source, extras=source.extras | planes, sources=[*source.sources, flow.source])
+        return replace(self, source=source, flow=flow)
+
+    @property
+    def has_changing_currents(self) -> bool:
+        had = self.history is not None and currents_name(len(self.earlier) - 1) in self.history
+        return had or bool(self.flow and len(self.flow.days))
+
+    def currents(self, frame: int) -> np.ndarray:
+        """An earlier frame keeps its own, unless the flow has maps of its time."""
+        day, flow, history = self.timeline.times[frame], self.flow, self.history
+        stored = [
+            name
+            for name in map(currents_name, np.flatnonzero(self.earlier == day).tolist())
+            if history and name in history
+        ]
+        if history and stored and not (flow and len(flow.days) and flow.covers(day)):
+            return history.load(stored[0])["speeds"]
+        whole = Region.of(self.source.grid.shape)
+        steady = (self.source.extras[name].read(whole)[0] for name in (Extra.NORTHWARD, Extra.EASTWARD))
+        return (flow.at(day) if flow else np.array(list(steady))).astype(np.float32)
+
+    def currents_digest(self) -> dict[str, str]:
+        """For a recipe. The source's own digest has steady ones."""
+        digest = hashlib.sha256()
+        for frame in range(self.first, len(self.timeline.times)) if self.has_changing_currents else ():
+            digest.update(self.currents(frame).tobytes())
+        return {"currents": digest.hexdigest()} if self.has_changing_currents else {}
 
     def maps(self) -> dict[str, np.ndarray]:
         """For the memory."""
@@ -151,9 +200,23 @@ class Sequence:
         block = self.source.gridded.read(whole)
         return {"wanted": block.wanted} | {f"{_COVARIATE}{i}": c for i, c in enumerate(block.covariates)} | extras
 
-    def last_rows(self) -> np.ndarray:
-        assert self.source.scatter
-        return rows_in_last_frame(self.source.scatter.points, self.timeline)
+
+def _require_size(shape: tuple[int, int], subject: str) -> None:
+    if math.prod(shape) > _MOST_PIXELS:
+        raise RefusedError(
+            f"{subject}: frames of {shape[0]:,} x {shape[1]:,} are over the limit of {_MOST_PIXELS:,} pixels; "
+            "give --bounds or a larger --resolution, with --step"
+        )
+
+
+def _first_to_make(past: Memory, timeline: Timeline, scatter: Scatter, stored: Source, smooth: bool) -> int:
+    """Beyond the last if nothing is new. What seemed to be may all have been masked."""
+    times, count = timeline.times, len(past.timeline.times)
+    firsts = [count, *np.flatnonzero(times[:count] != past.timeline.times)[:1]]
+    firsts += [steps_of(timeline.edges, np.array(scatter.times))[0]] if scatter.points.rows.count else []
+    if stored.dataset.attrs["upsweep_status"] != "complete":
+        firsts += [count - 1, stored.dataset.sizes["time"]]
+    return past.reopens if smooth and min(firsts) < len(times) else max(int(min(firsts)), past.reopens)
 
 
 def _own_covariates(
@@ -169,17 +232,6 @@ def _own_covariates(
             f"{store}: it reads {', '.join(regression.names)} at each place and time; give --covariate again"
         )
     return own
-
-
-def _with_flow(
-    source: FieldSource, options: AssimilateOptions, files: ExitStack, like: Field | None = None
-) -> FieldSource:
-    if options.advect is not None:
-        if source.target and not source.grid.spherical:
-            raise RefusedError("--advect is not turned into the projection of --like; drop one")
-        planes, origin = open_flow(options.advect, source.grid, like or source.like, files)
-        source = replace(source, extras=source.extras | planes, sources=[*source.sources, origin])
-    return source
 
 
 def _require_same_target(given: Target, stored: Target, is_curvilinear: bool) -> None:

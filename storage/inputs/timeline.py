@@ -19,7 +19,8 @@ from upsweep.storage.formats.array_tables import ArrayTable
 from upsweep.storage.formats.sources import name_of
 from upsweep.storage.formats.tables import Roles
 from upsweep.storage.inputs.field_source import column_mask
-from upsweep.storage.inputs.filter_memory import Timeline
+from upsweep.storage.inputs.filter_history import History
+from upsweep.storage.inputs.filter_memory import Memory, Timeline
 from upsweep.storage.inputs.layer_times import layer_times
 from upsweep.storage.inputs.measurements import require_same_swath
 from upsweep.storage.inputs.point_sources import PointReader, is_swath, is_table
@@ -91,10 +92,10 @@ class TimedGranules:
         return self.like is not None and len(np.unique(self.layers)) == len(self.layers)
 
     def in_frames(
-        self, step: str | None, past: Timeline | None, last_rows: np.ndarray, files: ExitStack
+        self, step: str | None, files: ExitStack, memory: Memory | None = None, history: History | None = None
     ) -> tuple[Timeline, Points]:
         """The whole timeline, and the rows that are new to it."""
-        times, edges = self._frames(step, past)
+        past, (times, edges) = memory.timeline if memory else None, self._frames(step, memory)
         timeline, known = Timeline(times, edges, STANDARD if step else self.calendar, np.zeros(0)), set[int]()
         if past:
             known = set(past.pieces.tolist())
@@ -103,14 +104,16 @@ class TimedGranules:
                 raise RefusedError(
                     f"{self.points.subject} and the result differ in their times ({kinds}); convert them"
                 )
-        kept, pieces, old = Spool(files), list[int](), row_digests(last_rows)
+        kept, pieces = Spool(files), list[int]()
         for source, (start, end) in zip(self.points.sources, pairwise([0, *self.ends]), strict=True):
             sums = np.zeros(len(times), np.uint64)
             for rows in self.points.rows.between(start, end):
                 np.add.at(sums, steps_of(edges, rows["time"]), row_digests(rows))
             fresh = [frame for frame in np.flatnonzero(sums).tolist() if int(sums[frame]) not in known]
-            if past and fresh and fresh[0] < len(past.times) - 1:
-                raise _too_late(source, times[fresh[0]], past)
+            if memory and fresh and fresh[0] < memory.reopens:
+                raise _too_late(source, times[fresh[0]], memory)
+            again = np.flatnonzero(np.isin(past.times, times[fresh])).tolist() if past else []
+            old = np.concatenate([np.zeros(0, np.uint64), *(row_digests(history.rows(at)) for at in again if history)])
             pieces += sums[fresh].tolist()
             known.update(sums[fresh].tolist())
             for rows in self.points.rows.between(start, end) if fresh else ():
@@ -120,20 +123,22 @@ class TimedGranules:
         every = np.array([*(past.pieces if past else ()), *pieces], np.uint64)
         return replace(timeline, pieces=every), replace(self.points, rows=kept)
 
-    def _frames(self, step: str | None, past: Timeline | None) -> tuple[np.ndarray, np.ndarray]:
+    def _frames(self, step: str | None, memory: Memory | None) -> tuple[np.ndarray, np.ndarray]:
+        past = memory.timeline if memory else None
         if not step:
             days = np.r_[past.times if past else (), self.layers]
             times = days[np.unique(np.round(days * 86400), return_index=True)[1]]
-            if past and not np.array_equal(times[: len(past.times)], past.times):
-                raise _too_late(self.points.subject, np.setdiff1d(times, past.times)[0], past)
+            new = np.setdiff1d(times, past.times if past else ())
+            if memory and (new < memory.timeline.times[memory.reopens]).any():
+                raise _too_late(self.points.subject, new[0], memory)
             return times, np.r_[times[0] - 0.5, (times[1:] + times[:-1]) / 2, times[-1] + 0.5]
         days = np.r_[
             self.layers, self.points.span, [f(rows["time"]) for rows in self.points.rows for f in (np.min, np.max)]
         ]
         if np.isnan(days).any():
             raise RefusedError(f"{self.points.subject} lacks a time on some or all values, which --step needs")
-        if past and (steps_of(past.edges, days) < 0).any():
-            raise _too_late(self.points.subject, days.min(), past)
+        if memory and (steps_of(memory.timeline.edges, days) < 0).any():
+            raise _too_late(self.points.subject, days.min(), memory)
         days = np.r_[days, past.edges[[0, -2]] if past else ()]
         edges = step_edges(step, past.edges[0] if past else days.min(), days.max())
         return (edges[1:] + edges[:-1]) / 2, edges
@@ -149,20 +154,15 @@ class _Pixels(ArrayTable):
         return roles if self.grid.spherical else replace(roles, y=self.grid.y.dim, x=self.grid.x.dim, spherical=False)
 
 
-def rows_in_last_frame(points: Points, timeline: Timeline) -> np.ndarray:
-    last = len(timeline.times) - 1
-    return np.concatenate(
-        [np.zeros(0, points.rows.dtype), *(r[steps_of(timeline.edges, r["time"]) == last] for r in points.rows)]
-    )
-
-
 def _kinds(calendars: set[str]) -> str:
     words = {"": "plain numbers", STANDARD: "dates"}
     return " and ".join(words.get(name, f"{name} dates") for name in sorted(calendars))
 
 
-def _too_late(subject: Any, day: float, past: Timeline) -> RefusedError:
+def _too_late(subject: Any, day: float, memory: Memory) -> RefusedError:
+    past = memory.timeline
     return RefusedError(
         f"{subject}: it has new data for {past.spelt(day)}, and the filter has already reached "
-        f"{past.spelt(past.times[-1])}; leave them out, or run all granules again with --overwrite in place of --append"
+        f"{past.spelt(past.times[-1])}; its --lag takes none before {past.spelt(past.times[memory.reopens])}, so leave "
+        "them out, or run all granules again with --overwrite in place of --append"
     )

@@ -65,6 +65,19 @@ def sensor_names(template: Template) -> tuple[str, ...]:
     return tuple(template.coordinates[SENSOR].values) if has_tables else ()
 
 
+def only_sensors(template: Template) -> Template:
+    tables = Template.of_tables({name: table for name, table in template.tables.items() if SENSOR in table.sizes})
+    return (
+        replace(tables, coordinates=xr.Dataset({SENSOR: template.coordinates[SENSOR].variable}))
+        if tables.tables
+        else tables
+    )
+
+
+def without_outliers(template: Template) -> Template:
+    return replace(template, variables={name: each for name, each in template.variables.items() if name != OUTLIER})
+
+
 def without_sensors(template: Template) -> Template:
     if not sensor_names(template):
         return template

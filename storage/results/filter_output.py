@@ -10,9 +10,17 @@ from upsweep.core.messages import say, warn
 from upsweep.core.region import Region, StepTile
 from upsweep.storage.inputs.filter_memory import Memory
 from upsweep.storage.location import Location
+from upsweep.storage.results.field_variables import only_sensors
 from upsweep.storage.results.output import Output
 from upsweep.storage.stores.commit import has_time, shorten, with_steps
-from upsweep.storage.stores.store import MEMORY, MODEL_FILES, USUAL_KEYS, Store, listed_variables, require_known_format
+from upsweep.storage.stores.store import (
+    FILTER_FORMAT,
+    MEMORY,
+    USUAL_KEYS,
+    Store,
+    listed_variables,
+    require_known_format,
+)
 from upsweep.storage.stores.workspace import Run, Workspace
 
 # Where the first release noted the inputs of an append.
@@ -21,7 +29,7 @@ _BEGUN = "appending.json"
 
 class FilterOutput(Output):
     def _verdict(self, attrs: dict[str, Any]) -> dict[str, Any]:
-        return super()._verdict(attrs) | ({MEMORY: self.fingerprint} if self.kind == "zarr" else {})
+        return super()._verdict(attrs) | {MEMORY: self.fingerprint, "upsweep_format": FILTER_FORMAT}
 
 
 class GrowingOutput(FilterOutput):
@@ -46,14 +54,14 @@ class GrowingOutput(FilterOutput):
                 raise BusyError(f"{self.location}: another run has changed it meanwhile; run again")
             whole = Region.of(self.template.layout.grid.shape)
             kept = [self.template.chunk_names(StepTile(step, whole)) for step in range(self.regions[0].step)]
-            if lost := store.lost(chunk for frame in kept for chunk in frame):
+            ours = listed_variables(stored)
+            if lost := store.lost(chunk for frame in kept for chunk in frame if chunk.partition("/")[0] in ours):
                 raise RefusedError(
                     f"{self.location}: {sum(not lost.isdisjoint(frame) for frame in kept)} of its frames have lost a "
                     "chunk; move it away, and run all granules again"
                 )
             if stored.get("upsweep_status") == "complete":
                 self._require_unedited(stored)
-            ours = listed_variables(stored)
             for name in (name for name, node in store.nodes().items() if name not in ours and has_time(node)):
                 raise RefusedError(
                     f"{self.location}: upsweep did not write its {name}, and cannot extend it; move that"
@@ -61,15 +69,21 @@ class GrowingOutput(FilterOutput):
         return False
 
     def _lay_out(self) -> None:
-        """As the result is laid out, and not as the template: a new granule may bring a grid mapping that it lacks."""
+        """As the result is laid out, and not as the template: a new granule may bring a grid mapping that it lacks.
+
+        Its sensors alone may grow in number.
+        """
         store, draft, first = Store(self.location), self.draft, self.regions[0].step
         stored, nodes = store.document()["attributes"], store.nodes()
         if not draft.attrs():
             changed = {key: self._attrs[key] for key in ("upsweep_status", "upsweep_fingerprint", "upsweep_dropped")}
             inputs = dict.fromkeys([*json.loads(stored["upsweep_inputs"]), *self.run.inputs])
             draft.write_root(stored | changed | {"upsweep_inputs": json.dumps(list(inputs))})
-        store.filter_home.copy_to(draft.filter_home, {name: name for name in MODEL_FILES})
-        for name in sorted(listed_variables(stored) & nodes.keys()):
+        of_sensors = only_sensors(self.template)
+        of_sensors.create(draft.location)
+        names = dict.fromkeys([*json.loads(stored["upsweep_variables"]), *of_sensors.names])
+        draft.annotate({"upsweep_variables": json.dumps(list(names))})
+        for name in sorted(listed_variables(stored) & nodes.keys() - {*of_sensors.names}):
             array = nodes[name] | {"chunk_key_encoding": USUAL_KEYS}
             draft.write_document(name, with_steps(array, self.template.layout.steps) if has_time(array) else array)
             if not has_time(array):
@@ -100,7 +114,7 @@ def repair(location: Location, quiet: bool, dry_run: bool) -> None:
             say(f"Repairing {location}, in which an append was stopped", quiet)
             if (begun := store.filter_home / _BEGUN).exists() and not workspace.run().name:
                 workspace.begin(Run("stopped", inputs=json.loads(begun.read())))
-            shorten(store, len(Memory.of(store, attrs).timeline.times))
+            shorten(store, len(Memory.of(store, attrs)[0].timeline.times))
 
 
 def warn_of_stopped_append(location: Location, last: Run, given: list[str]) -> None:

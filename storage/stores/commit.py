@@ -19,16 +19,15 @@ from upsweep.storage.stores.store import (
     FILTER,
     GUARD,
     MEMORY,
-    MODEL_FILES,
     SPARE_KEYS,
     TOMBSTONE,
     USUAL_KEYS,
     Document,
     Store,
     chunk_key,
+    is_of_filter,
     is_ours,
     listed_variables,
-    memory_file,
 )
 
 _CHUNK = re.compile(r"[^/]+/c(/\d+)*")
@@ -72,12 +71,11 @@ def settle(store: Store, placed: Iterable[str] = ()) -> None:
     for guarded in [name for name, document in nodes.items() if GUARD in document]:
         nodes = _follow_root(store, nodes, guarded)
     arrays, memory = listed_variables(attrs), attrs.get(MEMORY)
-    needed = {f"{FILTER}/{name}" for name in (*MODEL_FILES, memory_file(memory))} if memory else set()
 
     def is_needed(file: str) -> bool:
         name, _, rest = file.partition("/")
         if name not in arrays or rest == DOCUMENT:
-            return name in arrays or file in needed
+            return name in arrays or is_of_filter(file, memory)
         has_usual_keys = name not in nodes or nodes[name]["chunk_key_encoding"]["name"] == USUAL_KEYS["name"]
         return not rest.endswith(".partial") and (name not in nodes or rest.startswith("c") == has_usual_keys)
 
@@ -113,7 +111,7 @@ def _update(draft: Store, store: Store, confirm: Callable[[], None], kept_steps:
     """Returns the files that it wrote."""
     attrs, sizes = draft.document()["attributes"], {file: it["size"] for file, it in draft.location.files().items()}
     if kept_steps is not None:
-        # A last step that is made again has no spare names, so it is hidden while its chunks change.
+        # Steps that are made again have no spare names, so they are hidden while their chunks change.
         shorten(store, kept_steps)
     arrays = {name: array for name, array in draft.nodes().items() if name in listed_variables(attrs)}
     old_attrs = store.attrs()
@@ -121,7 +119,7 @@ def _update(draft: Store, store: Store, confirm: Callable[[], None], kept_steps:
     for name in arrays.keys() & old.keys():
         keys = old[name]["chunk_key_encoding"]
         other = SPARE_KEYS if keys["name"] == USUAL_KEYS["name"] else USUAL_KEYS
-        arrays[name] |= {"chunk_key_encoding": other if kept_steps is None else keys}
+        arrays[name] |= {"chunk_key_encoding": keys if kept_steps is not None and has_time(arrays[name]) else other}
 
     owners = {file: arrays.get(file.partition("/")[0]) for file in sizes if _CHUNK.fullmatch(file)}
     places = {file: chunk_key(file, array) for file, array in owners.items() if array}

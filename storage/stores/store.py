@@ -16,7 +16,8 @@ from upsweep.storage.location import Location
 # The contents of a zarr.json.
 Document = dict[str, Any]
 
-FORMAT = 1
+# Only a store that holds a filter differs in the second.
+FORMAT, FILTER_FORMAT = 1, 2
 DOCUMENT = "zarr.json"
 # What a filter keeps in a finished store so as to be carried on, and the root attribute that names its memory.
 FILTER, MEMORY = ".upsweep-filter", "upsweep_memory"
@@ -34,7 +35,7 @@ _ARRAY_FILE = re.compile(r"(zarr|zarr\.json|(c|\d+)(/\d+)*)(\.[0-9a-f]{32}\.part
 
 
 def require_known_format(location: Location, attrs: dict[str, Any]) -> None:
-    if str(attrs.get("upsweep_format", FORMAT)) != str(FORMAT):
+    if str(attrs.get("upsweep_format", FORMAT)) not in (str(FORMAT), str(FILTER_FORMAT)):
         raise RefusedError(f"{location}: it has format {attrs['upsweep_format']}, from a newer upsweep; upgrade")
 
 
@@ -46,8 +47,10 @@ def listed_variables(attrs: dict[str, Any]) -> set[str]:
         return set()
 
 
-def memory_file(fingerprint: str) -> str:
-    return f"memory-{fingerprint}.npz"
+def is_of_filter(file: str, memory: str | None) -> bool:
+    """Whether the filter with this memory needs a file of its store."""
+    folder, _, name = file.rpartition("/")
+    return bool(memory) and folder == FILTER and (name in MODEL_FILES or name.endswith(f"-{memory}.npz"))
 
 
 def chunk_key(chunk: str, array: Document) -> str:

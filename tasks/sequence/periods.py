@@ -34,7 +34,7 @@ def write_period(
 ) -> None:
     """The mean of the frames' maps, in the data's units. A period without frames has none."""
     total, maps = TimeMean(), np.full((2, *core.shape), np.nan)
-    for summary in map(Location.load_arrays, frames):
+    for summary in (file.load_arrays() for file in frames):
         inside, gain = core.within(Region(*summary["region"])), scale * summary["slope"]
         variance, anchor = gain**2 * summary["covariance"][0][inside], summary["slope"] * summary["anchor_sd"]
         total.add(gain * summary["errors"][:, *inside], value=summary["value"], variance=variance, anchor=anchor)

@@ -64,25 +64,48 @@ class Process:
 
     def exact(self, data, frames, smooth=False):
         """The means and sds at these frames. With a level, it starts as upsweep's does."""
-        times, places = data.time.values, np.array(np.nonzero(data.notnull().values))
-        values = data.values[tuple(places)]
-        offset, start = (values.mean(), values.var()) if self.level_sd else (0, 0)
-        lags, index = np.unique(np.round(times[:, None] - times, 9), return_inverse=True)
-        table = np.array([fft.ifft2(self.spectrum * self.transfer(lag)).real for lag in lags])
-        walk = start + self.level_sd**2 * (np.minimum(times[:, None], times) - times[0])
-
-        def covariance(one, other):
-            (t, y, x), (u, v, w) = one[:, :, None], other
-            return table[index.reshape(walk.shape)[t, u], y - v, x - w] + walk[t, u]
-
-        root = linalg.cholesky(covariance(places, places) + self.noise_sd**2 * np.eye(len(values)), lower=True)
-        white, found = linalg.solve_triangular(root, values - offset, lower=True), []
+        kriging, found = _Kriging(self, data), []
         for frame in frames:
-            count = len(values) if smooth else int((places[0] <= frame).sum())
-            pixels = np.indices((1, *data.shape[1:])).reshape(3, -1) + np.array([[frame], [0], [0]])
-            gains = linalg.solve_triangular(root[:count, :count], covariance(places[:, :count], pixels), lower=True)
-            found.append([offset + white[:count] @ gains, np.sqrt(self.sd**2 + walk[frame, frame] - (gains**2).sum(0))])
+            gains = kriging.gains(frame, smooth)
+            found.append(
+                [kriging.offset + kriging.white @ gains, np.sqrt(kriging.prior(frame, frame) - (gains**2).sum(0))]
+            )
         return np.swapaxes(found, 0, 1).reshape(2, len(frames), *data.shape[1:])
+
+    def sd_of_mean(self, data, frames, smooth):
+        """Of the mean of the estimates at these frames."""
+        kriging = _Kriging(self, data)
+        ours, best = (np.mean([kriging.gains(frame, way) for frame in frames], axis=0) for way in (smooth, True))
+        prior = np.mean([kriging.prior(one, other) for one in frames for other in frames])
+        return np.sqrt(prior + (ours * (ours - 2 * best)).sum(axis=0)).reshape(data.shape[1:])
+
+
+class _Kriging:
+    def __init__(self, process, data):
+        times, self._places = data.time.values, np.array(np.nonzero(data.notnull().values))
+        values, self._shape = data.values[tuple(self._places)], data.shape[1:]
+        self.offset, start = (values.mean(), values.var()) if process.level_sd else (0, 0)
+        lags, index = np.unique(np.round(times[:, None] - times, 9), return_inverse=True)
+        self._table = np.array([fft.ifft2(process.spectrum * process.transfer(lag)).real for lag in lags])
+        self._walk = start + process.level_sd**2 * (np.minimum(times[:, None], times) - times[0])
+        self._index = index.reshape(self._walk.shape)
+        noise = process.noise_sd**2 * np.eye(len(values))
+        self._root = linalg.cholesky(self._covariance(self._places, self._places) + noise, lower=True)
+        self.white = linalg.solve_triangular(self._root, values - self.offset, lower=True)
+
+    def _covariance(self, one, other):
+        (t, y, x), (u, v, w) = one[:, :, None], other
+        return self._table[self._index[t, u], y - v, x - w] + self._walk[t, u]
+
+    def prior(self, frame, other):
+        """The covariance of one pixel at two frames."""
+        return self._table[self._index[frame, other], 0, 0] + self._walk[frame, other]
+
+    def gains(self, frame, smooth):
+        """Of a frame's pixels, on the whitened measurements."""
+        pixels = np.indices((1, *self._shape)).reshape(3, -1) + np.array([[frame], [0], [0]])
+        gains = linalg.solve_triangular(self._root, self._covariance(self._places, pixels), lower=True)
+        return gains * (smooth | (self._places[0] <= frame))[:, None]
 
 
 class Exponential(Process):

@@ -59,7 +59,8 @@ def test_appending_one_and_then_three_frames_equals_one_run(tmp_path, options):
     upsweep.assimilate(data.t[7], out, append=True)
     upsweep.assimilate(data, out, append=True)
     assert contents(out) == before
-    assert len(list((out / ".upsweep-filter").iterdir())) == 3
+    kept = [file.name.rsplit("-", 1) for file in (out / ".upsweep-filter").glob("*-*")]
+    assert {fingerprint for _, fingerprint in kept} == {f"{xr.open_zarr(out).upsweep_fingerprint}.npz"}
 
 
 def test_late_rows_join_the_last_step_and_a_growing_table_counts_once(tmp_path):
@@ -75,6 +76,51 @@ def test_late_rows_join_the_last_step_and_a_growing_table_counts_once(tmp_path):
         upsweep.assimilate(part, out, append=True)
     assert_same(xr.open_zarr(out), whole)
     assert whole.t_samples.dims == ("draw", "time", "point")
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_late_data_and_a_missing_day_are_taken_within_the_lag_and_smoothed_maps_are_revised(tmp_path, smooth):
+    data, out, options = sequence(8).t, tmp_path / "a.zarr", KNOWN | {"smooth": smooth, "lag": 3, "samples": 2}
+    begun = upsweep.assimilate([data[[0, 1, 2, 4, 6]], data[5].where(data.x < 6)], out, **options).load()
+    whole = upsweep.assimilate(data[[0, 1, 2, 4, 5, 6, 7]], params_from=out, **options)
+    grown = upsweep.assimilate([data[7], data[5]], out, append=True)
+    xr.testing.assert_equal(grown.t[:3], begun.t[:3])
+    assert_same(grown.isel(time=slice(3, None)), whole.isel(time=slice(3, None)))
+    with pytest.raises(upsweep.RefusedError, match=r"2021-03-04T10:30.*--lag takes none before 2021-03-05"):
+        upsweep.assimilate(data[3], out, append=True)
+    between = data[7].assign_coords(time=data.time[7] - np.timedelta64(12, "h"))
+    whole = upsweep.assimilate([data[[0, 1, 2, 4, 5, 6, 7]], between], params_from=out, **options)
+    assert_same(
+        upsweep.assimilate(between, out, append=True).isel(time=slice(3, None)), whole.isel(time=slice(3, None))
+    )
+
+
+def test_currents_that_change_are_followed_and_remembered(tmp_path):
+    data, out = sequence(5).t, tmp_path / "a.zarr"
+    eastward = xr.DataArray([0, 0, 2, 2, 2.0], {"time": data.time}) + 0 * data.x + 0 * data.y
+    flow, late = xr.Dataset({"u": eastward, "v": 0 * eastward}), data[2].where(data.x < 6)
+    upsweep.assimilate([data[:2], late], out, advect=flow, **KNOWN)
+    whole = upsweep.assimilate(data, params_from=out, advect=flow, **KNOWN)
+    still = upsweep.assimilate(data, params_from=out, **KNOWN)
+    assert_close(whole.t.values[:2], still.t.values[:2], 1e-6)
+    assert abs(whole.t - still.t)[3].max() > 0.3
+    assert_same(upsweep.assimilate(data[2:], out, append=True), whole)
+    with pytest.raises(upsweep.RefusedError, match="no currents for 2021-03-04"):
+        upsweep.assimilate(data, advect=flow.isel(time=[0, 1]), **KNOWN)
+
+
+def test_appends_fit_the_model_again_unless_told_not_to(tmp_path):
+    data = sequence(10, 16).t
+    data[3:] = data[3:] + np.random.default_rng(1).normal(0, 1, data[3:].shape)
+    options = KNOWN | {"param": {name: value for name, value in KNOWN["param"].items() if name != "noise_sd"}}
+    noises = []
+    for learn in (True, False):
+        first = upsweep.assimilate(data[:3], out := tmp_path / f"{learn}.zarr", learn=learn, **options).load()
+        grown = upsweep.assimilate(data[3:], out, append=True)
+        xr.testing.assert_equal(grown.t[:3], first.t)
+        noises.append([json.loads(each.upsweep_parameters)["noise_sd"] for each in (first, grown)])
+    assert noises[0][1] > 1.1 * noises[0][0]
+    assert noises[1][1] == noises[1][0]
 
 
 def failing_at(monkeypatch, frame):
@@ -180,7 +226,7 @@ def test_one_frame_is_fitted_and_its_time_scale_is_a_guess(capsys):
 @pytest.fixture(scope="module")
 def begun(tmp_path_factory):
     out = tmp_path_factory.mktemp("begun") / "a.zarr"
-    upsweep.assimilate(sequence().isel(time=[0, 1, 3]), out, var="t", mask="sea", **KNOWN)
+    upsweep.assimilate(sequence().isel(time=[0, 1, 3]), out, var="t", mask="sea", lag=0, **KNOWN)
     return out
 
 
@@ -196,7 +242,7 @@ def begun(tmp_path_factory):
         (lambda d: d.isel(time=[4]), {"mask": "side"}, "another --mask"),
         (lambda d: d.isel(time=[4]), {"samples": 3}, "another --samples"),
         (lambda d: d.isel(time=[4]), {"param": {"range": 3}}, "another --param range"),
-        (lambda d: d.isel(time=[4]), {"smooth": True}, "give one"),
+        (lambda d: d.isel(time=[4]), {"smooth": True}, "another --smooth"),
         (lambda d: d.isel(time=[4]), {"overwrite": True}, "no --overwrite"),
     ],
 )
@@ -207,11 +253,11 @@ def test_appending_what_does_not_fit_is_refused_and_changes_nothing(begun, chang
     assert contents(begun) == before
 
 
-@pytest.mark.parametrize("lost", [".upsweep-filter/model.npz", "t/c/0/1/0"])
+@pytest.mark.parametrize("lost", [".upsweep-filter/model.npz", ".upsweep-filter/rows-0-*", "t/c/0/1/0"])
 def test_a_damaged_store_is_not_carried_on(tmp_path, lost):
     data, out = sequence(3).t, tmp_path / "a.zarr"
     upsweep.assimilate(data[:2], out, **KNOWN)
-    (out / lost).unlink()
+    next(out.glob(lost)).unlink()
     with pytest.raises(upsweep.RefusedError, match=r"lost.*run all granules again"):
         upsweep.assimilate(data, out, append=True)
 
@@ -225,6 +271,7 @@ def test_a_damaged_store_is_not_carried_on(tmp_path, lost):
         (sequence(2).t.assign_coords(time=[0, np.nan]), {}, "missing value"),
         (table(9, 0, 9, 0, 9).assign(time=1.0), {}, "give --step"),
         (table(9, 0, 9, 0, 9), {"step": "1D"}, "lacks a time"),
+        (table(9, 0, 9, 0, 9).assign(time=1.0), {"step": "1D", "resolution": 2e-4}, "over the limit"),
         (sequence(2).t, {"prior": "membrane", "param": {}}, "no steady state"),
         (sequence(2).t, {"update": "mixture", "smooth": True}, "no joint posterior"),
         (sequence(2).t, {"advect": sequence(2)}, "needs variables u and v"),

@@ -172,3 +172,12 @@ def test_an_append_numbers_the_sensors_as_before(tmp_path):
     assert abs((grown.t[2] - FIELD).mean()) < 0.1
     assert grown.sensor.values.tolist() == ["Aqua", "NPP"]
     assert grown.sensor_bias.values == pytest.approx(first.sensor_bias.values, abs=0.05)
+
+
+def test_an_append_takes_a_new_sensor_and_keeps_its_level(tmp_path):
+    upsweep.assimilate(AQUA.isel(time=[0, 1]), out := tmp_path / "a.zarr", **FILTER)
+    upsweep.assimilate(NPP.isel(time=[2]), out, append=True)
+    grown = xr.open_zarr(out)
+    assert abs((grown.t[2] - FIELD).mean()) < 0.1
+    assert grown.sensor.values.tolist() == ["Aqua", "NPP"]
+    assert grown.sensor_bias.values == pytest.approx([0, 0.5], abs=0.1)

@@ -24,9 +24,10 @@ class TimeMean:
     def __getitem__(self, name: str) -> np.ndarray:
         return self._sums[name] / self.count
 
-    @property
-    def kept_share(self) -> np.ndarray:
-        known = self["squares"] > 0
+    def kept_share(self, inside: tuple[slice, slice] = np.s_[:, :]) -> np.ndarray:
+        """As the pixels `inside` tell it."""
+        known = np.zeros(self["squares"].shape, bool)
+        known[inside] = self["squares"][inside] > 0
         shares = np.divide((self["errors"] ** 2).mean(axis=0), self["squares"], out=0.0 * known, where=known)
         near = ndimage.gaussian_filter(1.0 * known, _BLUR)
         return np.asarray(np.divide(ndimage.gaussian_filter(shares, _BLUR), near, out=1.0 + 0 * near, where=near > 0))

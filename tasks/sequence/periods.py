@@ -39,7 +39,7 @@ def write_period(
         variance, anchor = gain**2 * summary["covariance"][0][inside], summary["slope"] * summary["anchor_sd"]
         total.add(gain * summary["errors"][:, *inside], value=summary["value"], variance=variance, anchor=anchor)
     if frames:
-        maps[:] = total["value"], np.sqrt(total.kept_share * total["variance"] + total["anchor"] ** 2)
+        maps[:] = total["value"], np.sqrt(total.kept_share() * total["variance"] + total["anchor"] ** 2)
     for suffix, values in zip(("", "_sd"), maps, strict=True):
         store.write(layout, f"{name}_period{suffix}", core, values)
 
@@ -50,9 +50,10 @@ def solved_period(data: FieldData, model: FieldModel, tile: StepTile, frames: li
     for file in frames:
         summary = file.load_arrays()
         total.add(summary["errors"], **{name: summary[name] for name in ("mean", "value", "covariance")})
-    covariance, errors = total.kept_share * total["covariance"], total["errors"]
+    region = Region(*summary["region"].tolist())
+    covariance, errors = total.kept_share(tile.region.within(region)) * total["covariance"], total["errors"]
     solved = Solved(
-        data, model.without(Calibration).without(NoiseDoubt), Region(*summary["region"].tolist()), tile.region,
+        data, model.without(Calibration).without(NoiseDoubt), region, tile.region,
         total["mean"], covariance, summary["log_amplitude"], 0 * covariance[0], lambda batch: errors[batch],
     )  # fmt: skip
     if data.scaling.link.is_plain or data.scaling.regression:

@@ -43,7 +43,7 @@ def test_the_steps_of_interpolate_are_the_smoothers_and_a_long_step_is_their_mea
     daily, longer = (upsweep.interpolate(data, step=step, robust=False, **STEPS) for step in ("1D", "3D"))
     for suffix in ("", "_sd"):
         assert_close(daily[f"t{suffix}"].values, smoothed[f"t{suffix}"].values, 1e-6)
-        assert_close(longer[f"t{suffix}"].values, smoothed[f"t_period{suffix}"].values, 0.1 if suffix else 1e-6)
+        assert_close(longer[f"t{suffix}"].values, smoothed[f"t_period{suffix}"].values, 1e-5)
     assert np.array_equal(longer.time_bounds, smoothed.period_bounds)
 
 

@@ -4,8 +4,9 @@ Near one place, let the prior have the spectrum 1 / q and the error 1 / (stiffne
 precision. A step whose transfer function is a makes that a² / (stiffness (q + d)) + (1 - a²) / q. The next stiffness
 and d are those that give the same variance of the field and of its fine detail.
 
-That spreads a lone measurement's precision over all the pixels that it made surer. So half of the diagonal instead
-follows each measurement's leverage, which fades as it would if the rest of the data were spread evenly, and diffuses.
+That spreads a lone measurement's precision over all the pixels that it made surer, which is right only if a step
+diffuses it beyond its own pixel. As far as a step does not, the diagonal instead follows each measurement's leverage,
+which fades as it would if the rest of the data were spread evenly, and diffuses.
 Any positive values make a valid precision.
 """
 
@@ -58,7 +59,8 @@ class DirectFilter:
         left = state.leverage * np.minimum(later.prod(axis=0) / (without * self._data_precision_for(without)), 1)
         density = motion.carried((left / domain.weighted_area)[None])
         density = np.maximum(self._transport.diffused(density, motion.spread)[0], 0)
-        data_precision = (evenly + density / variance / stiffness) / 2
+        share = min(motion.spread, 1) ** 2
+        data_precision = share * evenly + (1 - share) * density / variance / stiffness
 
         leverage = data_precision * stiffness * domain.weighted_area * variance
         moved = replace(state.moved(motion), variance=variance, stiffness=stiffness, leverage=leverage)

@@ -111,10 +111,12 @@ class SequenceSteps:
     def _trials(self, fitting: Fitting[SequenceData], model: FieldModel) -> list[np.ndarray]:
         method, stride, calls = self.method, fitting.windows.stride, {}
         trials = [trial for trial, _ in fitting.windows.trials]
-        cost = (_TRIAL_BEFORE + 2) * max(trial.region.size for trial in trials) // stride**2
-        for fold, trial in enumerate(trials[: max(4, _TRIAL_PIXELS // cost)]):
+        # A map of tracks leans on weeks of them.
+        before, after, fewest = (20, 12, 2) if fitting.data.on_tracks else (_TRIAL_BEFORE, _TRIAL_AFTER, 4)
+        cost = (before + after - 1) * max(trial.region.size for trial in trials) // stride**2
+        for fold, trial in enumerate(trials[: max(fewest, _TRIAL_PIXELS // cost)]):
             at = self._measured.index(trial.step)
-            frames = self._measured[max(0, at - _TRIAL_BEFORE) : at + 1 + _TRIAL_AFTER]
+            frames = self._measured[max(0, at - before) : at + 1 + after]
             calls[f"{trial.label}/{fold}"] = (
                 fitting.data, model, self._averages, trial.region, stride, frames, trial.step,
                 self._donors(fitting.data.whole, trial.region, fold), method,

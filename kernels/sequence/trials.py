@@ -9,16 +9,20 @@ import numpy as np
 from upsweep.core.region import Region
 from upsweep.core.seeds import stream
 from upsweep.kernels.field import calibration
+from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.sequence import sweeps
 from upsweep.kernels.sequence.background import Archive, Background
 from upsweep.kernels.sequence.data import SequenceData
+from upsweep.kernels.sequence.domain import Domain
 from upsweep.kernels.sequence.dynamics import Rates
 from upsweep.kernels.sequence.pattern_fit import blinded
 from upsweep.kernels.sequence.unrest import Unrest
 
 # Trials hide a part of one frame in so many.
 _HIDDEN_TURN = 3
+# Neighbouring means along a track share much of their error.
+_WEIGHT_OF_A_MEAN = 0.5
 
 
 def hidden_trials(
@@ -54,7 +58,12 @@ def hidden_trials(
     for at, mean, covariance in estimates:
         if hidden[at].any() and (data.on_tracks or not hidden[at].all()):
             rows = patches[at].data[hidden[at]]
-            table = calibration.tabulated(visible[at], rows, mean, covariance, noise_variance, rng, data.scaling.edges)
+            if data.on_tracks:
+                table = _along_tracks(transport.domain, rows, mean, covariance)
+            else:
+                table = calibration.tabulated(
+                    visible[at], rows, mean, covariance, noise_variance, rng, data.scaling.edges
+                )
             if unrest:
                 # The errors and the noise, as they would be in a usual frame.
                 table[[0, 2]] /= np.exp(unrest.logarithm(blind, visible[at], window)) ** np.array([[1], [2]])
@@ -65,3 +74,17 @@ def hidden_trials(
 def _some_passes(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     passes = np.unique(groups)
     return np.isin(groups, rng.choice(passes, -(-len(passes) // _HIDDEN_TURN), replace=False))
+
+
+def _along_tracks(domain: Domain, hidden: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """As `calibration.tabulated`, of means over two pixels. One measurement's noise would drown the map's error."""
+    footprints, places = Footprints.bilinear(domain.mesh, hidden["y"], hidden["x"]), [hidden["y"] // 2, hidden["group"]]
+    _, own, counts = np.unique(places, axis=1, return_inverse=True, return_counts=True)
+    columns = (
+        hidden["value"] - footprints.sample(mean),
+        np.sqrt(footprints.variances(covariance)),
+        domain.noise_variances(hidden) / counts[own] + domain.terms.unseen_variance,
+        footprints.sample(domain.patch.log_amplitude),
+        np.full(len(hidden), _WEIGHT_OF_A_MEAN),
+    )
+    return np.array([np.bincount(own, each) / counts for each in columns])

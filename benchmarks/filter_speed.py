@@ -39,7 +39,7 @@ def main() -> int:
             return watched(command, *paths[:count], "-o", str(out), *PLAIN, *flags(PRIOR), *more)
 
         # Differences leave out the start of the cluster.
-        static = [run("interpolate", count, "--step", "1D")[0] for count in (2, FEW)]
+        static = [run("interpolate", count, "--step", "1D", "--param=timescale_days=0")[0] for count in (2, FEW)]
         few, many = (run("assimilate", count, *flags(RATES)) for count in (FEW, MANY))
     solve, frame = (static[1] - static[0]) / (FEW - 2), (many[0] - few[0]) / (MANY - FEW)
     print(describe())

@@ -1,4 +1,4 @@
-"""assimilate in windows. `globe` is three frames at 0.1°, with no flags; `growth` has ten times the frames or pixels."""
+"""assimilate in windows. `globe` is three frames at 0.1°, with no flags; `growth`, ten times the frames or pixels."""
 
 import sys
 import tempfile

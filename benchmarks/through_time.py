@@ -40,6 +40,7 @@ def means() -> list[bool]:
         for name, result, variable, exact in (
             ("assimilate --mean-every 7D", filtered, "t_period", weekly),
             ("assimilate --mean-over", filtered, "t_mean", areas),
+            ("assimilate --step 7D", upsweep.assimilate(data, step="7D", quiet=True), "t", weekly),
             ("interpolate --step 7D", upsweep.interpolate(data, step="7D", quiet=True), "t", weekly),
         ):
             found.setdefault(name, []).append(abs(result[variable] - exact) < 1.96 * result[f"{variable}_sd"])
@@ -60,9 +61,7 @@ def passes() -> list[bool]:
         for each in (tracks, tracks.assign(sla=tracks.sla + errors))
     )
     before, after = (float(np.sqrt(((each.sla - truth) ** 2).mean())) for each in (clean, spoilt))
-    print(
-        f"RMSE {100 * before:.2f} cm, and {100 * after:.2f} with those errors. Biases {spoilt.sensor_bias.values.round(3)}"
-    )
+    print(f"RMSE {100 * before:.2f} cm, and spoilt {100 * after:.2f}. Biases {spoilt.sensor_bias.values.round(3)}")
     return [
         verdict("RMSE over the clean run's", f"{after / before:.2f}", "1.2 or less", after <= 1.2 * before),
         covered("the spoilt run", [abs(spoilt.sla - truth) < 1.96 * spoilt.sla_sd]),

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from upsweep.core.errors import RefusedError
 from upsweep.core.notation import DAY, MILLISECONDS, MONTHS, parsed_step
 
 MAX_STEPS = 100_000
+_MOST_PARTS = 7
 
 
 def milliseconds(days: np.ndarray | float) -> np.ndarray:
@@ -30,6 +33,14 @@ def step_edges(step: str, first: float, last: float) -> np.ndarray:
         raise RefusedError(f"--step {step} gives {high - low + 1:,} maps, over the limit of {MAX_STEPS:,}; lengthen it")
     edges = origin + size * np.arange(low, high + 2)
     return edges.astype("M8[M]").astype("M8[D]").astype(float) if unit in MONTHS else edges / DAY
+
+
+def part_edges(steps: np.ndarray) -> np.ndarray:
+    """Of the frames that steps of several days are split into: whole days, and a few at most."""
+    parts = [
+        np.linspace(start, end, min(_MOST_PARTS, int(end - start)), False).round() for start, end in pairwise(steps)
+    ]
+    return np.r_[*parts, steps[-1]]
 
 
 def steps_of(edges: np.ndarray, days: np.ndarray) -> np.ndarray:
@@ -56,11 +67,26 @@ class Frames:
     first: int = 0
     resumes: int = 0
     origin: int = 0
-    kept: range = range(0)
+    kept: Collection[int] = ()
 
     @property
     def made(self) -> range:
         return range(self.first, len(self.times))
+
+    @property
+    def steps(self) -> range:
+        """Those of the result that are made."""
+        if self.periods is None or not self.are_parts:
+            return self.made
+        return range(self.periods[self.first], self.periods[-1] + 1)
+
+    def in_parts(self, steps: np.ndarray) -> Frames:
+        """With each frame, which is one of the steps between these edges, split into its parts."""
+        edges = part_edges(steps)
+        periods = steps_of(steps, times := (edges[1:] + edges[:-1]) / 2)
+        first, resumes, origin = np.searchsorted(periods, [self.first, self.resumes, self.origin]).tolist()
+        kept = (np.searchsorted(periods, list(self.kept), "right") - 1).tolist()
+        return Frames(times, periods, True, first, resumes, origin, kept)
 
     def of_period(self, period: int) -> list[int]:
         return list(np.flatnonzero(self.periods == period).tolist())

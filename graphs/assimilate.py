@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from upsweep.core.region import StepTile
@@ -35,14 +36,18 @@ class Assimilation:
         if self.sequence.has_changing_currents:
             job = replace(job, currents=(folder := scratch / "currents"))
             for frame in range(max(frames.resumes - 1, frames.origin), len(frames.times)):
-                (folder / f"{frame}.npz").save_arrays(speeds=self.sequence.currents(frame))
+                step = frames.periods[frame] if frames.are_parts and frames.periods is not None else frame
+                (folder / f"{frame}.npz").save_arrays(speeds=self.sequence.currents(step))
         job.run(executor, output, scratch, unfinished)
         if self.memory:
             self._remember(self.memory, chains, History(output.draft.filter_home, output.fingerprint), output)
 
     def _remember(self, memory: Memory, chains: list[Chain], to: History, output: Output) -> None:
         sequence, frames, home = self.sequence, self.job.frames, chains[0].home
-        unchanged, changed = range(memory.held, frames.first), frames.made[max(0, memory.held - frames.first) :]
+        unchanged, changed = (
+            range(memory.held, sequence.first),
+            range(max(memory.held, sequence.first), len(memory.timeline.times)),
+        )
         names = {name(frame) for name in (rows_name, currents_name) for frame in unchanged}
         if past := sequence.history:
             past.copy_to(to.folder, {name: to.file(name) for name in names})
@@ -56,6 +61,6 @@ class Assimilation:
         memory.save(output.draft, to)
 
 
-def _states(chains: list[Chain], frames: range) -> dict[str, str]:
+def _states(chains: list[Chain], frames: Collection[int]) -> dict[str, str]:
     """The files of those that are kept, by their names in a history."""
     return {state_name(c.label, frame): c.address(frame).name for c in chains for frame in c.kept if frame in frames}

@@ -87,9 +87,8 @@ class SequenceJob:
 
     @property
     def step_tiles(self) -> list[StepTile]:
-        frames, cores = self.frames, self.cores
-        steps = range(frames.periods[-1] + 1) if frames.are_parts and frames.periods is not None else frames.made
-        return [StepTile(step, core) for step in steps for core in cores]
+        cores = self.cores
+        return [StepTile(step, core) for step in self.frames.steps for core in cores]
 
     @property
     def _paired(self) -> int:
@@ -114,7 +113,8 @@ class SequenceJob:
         return [range(self._draws)[first : first + size] for first in range(0, self._draws, size)]
 
     def needs(self) -> Needs:
-        method, count, pixels = self.method, len(self.frames.times) - self.frames.resumes, self._pixels
+        method = self.method._replace(smooth=self.method.smooth or self.frames.are_parts)
+        count, pixels = len(self.frames.times) - self.frames.resumes, self._pixels
         chains, runs = len(self.cores) * (1 + len(self._batches)), -(-count // frames_in_a_task(pixels))
         tasks = {
             "for each step of the fit": len(self.windows.fit) if self.windows else 0,
@@ -155,8 +155,10 @@ class SequenceJob:
     def chains(self, home: Location, scratch: Location, draws: bool) -> list[Chain]:
         frames, seed = self.frames, self.options.seed
         kept = frozenset(frames.kept) | ({frames.resumes - 1} if frames.resumes > frames.origin else set())
+        is_cut = frames.are_parts and not self.method.smooth
+        ends = frozenset(np.flatnonzero(np.diff(np.asarray(frames.periods), append=-1)).tolist() if is_cut else ())
         return [
-            Chain(core, batch, seed, frames.origin, frames.resumes, kept, home / "states", scratch / "states")
+            Chain(core, batch, seed, frames.origin, frames.resumes, kept, ends, home / "states", scratch / "states")
             for core in self.cores
             for batch in (self._batches if draws else [range(0)])
         ]

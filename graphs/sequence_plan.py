@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from upsweep.core.extras import Extra
 from upsweep.core.notation import MONTHS, parsed_step
 from upsweep.core.options.field import FieldOptions, InterpolateOptions
 from upsweep.core.priors import LEAST_TREND
-from upsweep.core.time_steps import Frames, step_edges, steps_of
+from upsweep.core.time_steps import Frames, part_edges, step_edges, steps_of
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
 from upsweep.graphs.sequence import SequenceJob
 from upsweep.kernels.sequence.sweeps import Method
@@ -20,8 +19,8 @@ from upsweep.storage.cf.calendars import STANDARD
 from upsweep.storage.cf.conventions import REAL_CALENDARS
 from upsweep.storage.inputs.field_source import FieldSource
 
-# A step of days is the mean of so many frames at most, if its data fill more than so many of them.
-_MOST_PARTS, _LEAST_FILLED = 7, 1.5
+# A step is split if its data usually fill more than so many of its parts.
+_LEAST_FILLED = 1.5
 
 
 def period_edges(options: FieldOptions, times: np.ndarray, edges: np.ndarray, calendar: str) -> np.ndarray | None:
@@ -46,39 +45,38 @@ def follows_time(source: FieldSource, options: InterpolateOptions) -> bool:
             "--mean-every needs steps that inform each other; give --step, a prior with a range, a timescale_days "
             "above 0, and no --geoid"
         )
-    return follows and bool(options.mean_every or len(_frame_edges(source, options)) > 2)
+    return follows and bool(options.mean_every or len(np.asarray(source.steps)) > 2 or has_parts(source, options))
 
 
 def smoother_of_steps(source: FieldSource, options: InterpolateOptions) -> SequenceJob:
-    assert source.scatter
     assert source.steps is not None
-    steps, edges = source.steps, _frame_edges(source, options)
-    times, (survey, seen) = (edges[1:] + edges[:-1]) / 2, source.scatter.surveyed(edges)
-    options, scaling, windows = plan_fit(source := replace(source, survey=survey, seen=seen, slots=edges), options)
-    are_parts = len(edges) > len(steps)
-    periods = steps if are_parts else period_edges(options, times, edges, STANDARD)
-    frames = Frames(times, None if periods is None else steps_of(periods, times), are_parts)
+    steps, times = source.steps, (source.steps[1:] + source.steps[:-1]) / 2
+    if has_parts(source, options):
+        source, frames = in_parts(source), Frames(times).in_parts(steps)
+    else:
+        periods = period_edges(options, times, steps, STANDARD)
+        frames = Frames(times, None if periods is None else steps_of(periods, times))
+    options, scaling, windows = plan_fit(source, options)
     method = Method(smooth=True, pattern=options.trend != "none" and options.barrier is None)
     return SequenceJob(options, source, scaling, method, frames, windows, holdout=plan_holdout(source, options))
 
 
-def _frame_edges(source: FieldSource, options: InterpolateOptions) -> np.ndarray:
+def has_parts(source: FieldSource, options: FieldOptions) -> bool:
     """The field changes within a long step, and all that is measured on one day shares that day's departure.
 
     The mean of a field that sits on a limit is no such field, so there a step stays one frame.
     """
+    steps, censors = np.asarray(source.steps), options.link and options.link.censors(source.survey.extremes)
+    if not options.step or np.diff(steps).min() < 2 or options.mean_every or censors:
+        return False
     assert source.scatter
-    steps = np.asarray(source.steps)
-    if (
-        np.diff(steps).min() < 2
-        or options.mean_every
-        or (options.link and options.link.censors(source.survey.extremes))
-    ):
-        return steps
-    parts = [
-        np.linspace(start, end, min(_MOST_PARTS, int(end - start)), False).round() for start, end in pairwise(steps)
-    ]
-    edges, filled = np.r_[*parts, steps[-1]], np.zeros(0, int)
+    edges, filled = part_edges(steps), np.zeros(0, int)
     for rows in source.scatter.points.rows:
         filled = np.union1d(filled, steps_of(edges, rows["time"]))
-    return edges if len(filled) > _LEAST_FILLED * len(np.unique(steps_of(steps, edges[filled]))) else steps
+    return len(filled) > _LEAST_FILLED * len(np.unique(steps_of(steps, edges[filled])))
+
+
+def in_parts(source: FieldSource) -> FieldSource:
+    assert source.scatter
+    survey, seen = source.scatter.surveyed(edges := part_edges(np.asarray(source.steps)))
+    return replace(source, survey=survey, seen=seen, slots=edges)

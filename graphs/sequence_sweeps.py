@@ -36,7 +36,7 @@ class Sweeps:
 
     def run(self, sink: FrameSink, wanted: Wanted, what: str = "") -> list[Any]:
         """`what` ends the titles of the stages."""
-        if self.method.smooth:
+        if self.method.smooth or any(chain.ends for chain in wanted):
             return self._smoothed(sink, wanted, what)
         files, runs = _Files(), {}
         for chain, own in wanted.items():

@@ -50,7 +50,7 @@ class Gathering:
                 }
                 self.executor.map("period", write_period, calls)
             else:
-                tiles = [StepTile(step, core) for step in range(template.layout.steps) for core in self.cores]
+                tiles = [StepTile(step, core) for step in frames.steps for core in self.cores]
                 steps = {
                     t.label: (
                         replace(self.data, weights=None).during(self.source.steps, t.step), self.model, self.to, t,

@@ -17,6 +17,7 @@ from upsweep.core.time_steps import Frames
 from upsweep.graphs.assimilate import Assimilation
 from upsweep.graphs.field_plan import plan_fit
 from upsweep.graphs.sequence import SequenceJob
+from upsweep.graphs.sequence_plan import in_parts
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.sensor_fit import start_from
 from upsweep.kernels.field.shared import SensorErrors
@@ -107,8 +108,13 @@ def _job(sequence: Sequence, past: Memory, chosen: AssimilateOptions, home: Loca
     """After a new fit, the filter runs again through the frames that it was fitted on, and so suits the new model."""
     source, times, first, since = sequence.source, sequence.timeline.times, sequence.first, sequence.since
     memory = replace(past, maps=sequence.maps(), sensors=source.sensors).grown_to(sequence.timeline, chosen.lag)
-    frames = Frames(times, first=first, resumes=first, kept=kept_states(memory))
-    job = SequenceJob(chosen, source, past.scaling, method_of(chosen), frames, inherited=home)
+    source = in_parts(source) if past.in_parts else source
+
+    def frames(resumes: int, origin: int) -> Frames:
+        whole = Frames(times, first=first, resumes=resumes, origin=origin, kept=kept_states(memory))
+        return whole.in_parts(sequence.timeline.edges) if past.in_parts else whole
+
+    job = SequenceJob(chosen, source, past.scaling, method_of(chosen), frames(first, 0), inherited=home)
     if since is None:
         return job, memory
     is_new = len(source.sensors.names) > max(len(past.sensors.names), 1)
@@ -120,7 +126,8 @@ def _job(sequence: Sequence, past: Memory, chosen: AssimilateOptions, home: Loca
         return job, memory
     say(f"Fitting the model again, on the last {len(times) - since} frames", chosen.quiet)
     step = partial(start_from, earlier=FieldModel.of_arrays((home / MODEL_FILES[0]).load_arrays()).get(SensorErrors))
-    frames = replace(frames, resumes=since, origin=since)
     # A new sensor has only just been seen, so the next fit comes soon.
     memory = replace(memory, fitted=(len(times), (len(times) - since) * (not is_new)))
-    return replace(job, options=settled, frames=frames, windows=windows, inherited=None, steps=(step,)), memory
+    return replace(
+        job, options=settled, frames=frames(since, since), windows=windows, inherited=None, steps=(step,)
+    ), memory

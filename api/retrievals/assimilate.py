@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from upsweep.core.errors import RefusedError
@@ -17,7 +18,7 @@ from upsweep.core.units import units_differ
 from upsweep.graphs.assimilate import Assimilation
 from upsweep.graphs.field_plan import plan_fit, plan_holdout
 from upsweep.graphs.sequence import SequenceJob
-from upsweep.graphs.sequence_plan import period_edges
+from upsweep.graphs.sequence_plan import has_parts, in_parts, period_edges
 from upsweep.kernels.field.fit_windows import Windows
 from upsweep.lifecycle import Plan, Request
 from upsweep.retrievals.appending import UNREMEMBERED, kept_states, method_of, other_parameter, plan_append
@@ -78,14 +79,14 @@ def _opened(request: Request) -> Opened:
     sequence = Sequence.open(request.data, request.options, request.files)
     tell_of(sequence.source, request.options.quiet)
     if whole := _whole_model(sequence, request.options):
-        chosen, scaling, home = whole
-        return Opened(
-            sequence.source,
-            chosen.linked(scaling.link),
-            lambda *_: _planned(request, sequence, chosen, scaling, None, home),
-        )
+        chosen, past, home = whole
+        scaling = replace(past.scaling, grid=sequence.source.grid)
+        split = replace(sequence, source=in_parts(sequence.source)) if past.in_parts else sequence
+        planned = partial(_planned, request, split, chosen, scaling, None, home)
+        return Opened(sequence.source, chosen.linked(scaling.link), lambda *_: planned())
 
     def plan_field(source: FieldSource, chosen: Any) -> Plan:
+        source = in_parts(source) if chosen.update == "direct" and has_parts(source, chosen) else source
         return _planned(request, replace(sequence, source=source), *plan_fit(source, chosen), None)
 
     return Opened(sequence.source, with_parameters_settled(request.options, request.given, sequence.source), plan_field)
@@ -101,6 +102,7 @@ def _planned(
     frames = Frames(
         timeline.times, None if periods is None else steps_of(periods, timeline.times), kept=kept_states(memory)
     )
+    frames = frames.in_parts(timeline.edges) if source.is_in_parts else frames
     job = SequenceJob(
         chosen, source, scaling, method_of(chosen), frames, windows, inherited, plan_holdout(source, chosen)
     )
@@ -124,11 +126,11 @@ def _memory(sequence: Sequence, chosen: AssimilateOptions, scaling: Scaling) -> 
     options["param"], count = chosen.stated_param, len(sequence.timeline.times)
     return Memory(
         source.name, source.attrs, options, bool(source.like), scaling, sequence.maps(), source.at, sequence.timeline,
-        source.sensors, 0, 0, (count, count),
+        source.sensors, 0, 0, (count, count), source.is_in_parts,
     ).grown_to(sequence.timeline, chosen.lag)  # fmt: skip
 
 
-def _whole_model(sequence: Sequence, chosen: AssimilateOptions) -> tuple[AssimilateOptions, Scaling, Location] | None:
+def _whole_model(sequence: Sequence, chosen: AssimilateOptions) -> tuple[AssimilateOptions, Memory, Location] | None:
     """A store of --params-from gives its pattern, amplitude and calibration too, if it is of this very problem."""
     if not isinstance(chosen.params_from, str | Location) or chosen.covariate:
         return None
@@ -150,12 +152,13 @@ def _whole_model(sequence: Sequence, chosen: AssimilateOptions) -> tuple[Assimil
         or (Extra.BARRIER in past.maps and not (is_own_barrier(past.maps) and Extra.BARRIER in source.extras))
         or not past.scaling.grid.matches(source.grid)
         or past.name != source.name
+        or (past.in_parts and (chosen.step != past.options["step"] or chosen.mean_every))
         or not _same_sensors(past.sensors, source.sensors)
         or units_differ(past.attrs.get("units"), source.attrs.get("units"))
     ):
         return None
     say(f"Taking the whole model from {store.location}", chosen.quiet)
-    return chosen.model_copy(update=theirs), replace(past.scaling, grid=source.grid), store.filter_home
+    return chosen.model_copy(update=theirs), past, store.filter_home
 
 
 def _same_sensors(theirs: Sensors, ours: Sensors) -> bool:

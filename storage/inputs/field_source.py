@@ -170,6 +170,11 @@ class FieldSource:
         return self.gridded.grid
 
     @property
+    def is_in_parts(self) -> bool:
+        """Whether each step is several slots."""
+        return self.steps is not None and self.slots is not None and len(self.slots) > len(self.steps)
+
+    @property
     def has_slopes(self) -> bool:
         return not self.extras.keys().isdisjoint(SLOPES)
 

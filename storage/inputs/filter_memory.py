@@ -51,7 +51,8 @@ class Memory:
     """`options` are those that are no files, and `maps` are on the grid: `wanted`, covariates, and the extras.
 
     The store's history has the measurements of the frames from `held` on, and can make those from `reopens` on again.
-    The model was `fitted` when there were so many frames, and on so many of them.
+    The model was `fitted` when there were so many frames, and on so many of them. If it is `in_parts`, the filter
+    splits each of these frames into several.
     """
 
     name: str
@@ -66,6 +67,7 @@ class Memory:
     held: int
     reopens: int
     fitted: tuple[int, int]
+    in_parts: bool
 
     def grown_to(self, timeline: Timeline, lag: float) -> Memory:
         times = timeline.times
@@ -80,7 +82,8 @@ class Memory:
     def save(self, store: Store, history: History) -> None:
         timeline, (text, arrays) = self.timeline, self.scaling.saved()
         text |= {
-            key: getattr(self, key) for key in ("name", "attrs", "options", "keeps_grid", "held", "reopens", "fitted")
+            key: getattr(self, key)
+            for key in ("name", "attrs", "options", "keeps_grid", "held", "reopens", "fitted", "in_parts")
         }
         text["sensors"] = self.sensors.saved()
         text["calendar"], ending = timeline.calendar, history.file("")
@@ -121,6 +124,7 @@ class Memory:
                 text["name"], text["attrs"], text["options"], text["keeps_grid"], scaling, maps,
                 with_sensor(arrays["at"]) if "at" in arrays else None, timeline,
                 Sensors.of_saved(text.get("sensors", {})), text["held"], text["reopens"], tuple(text["fitted"]),
+                text["in_parts"],
             ), replace(history, names=frozenset(text["history"]) - {_MEMORY})  # fmt: skip
 
 
@@ -131,4 +135,4 @@ def _of_format_1(
     count = len(timeline.times)
     inline = {state_name(whole.label, int(frame)): state for frame, state in states.items()}
     inline |= packed_frames([with_sensor(arrays["last_rows"])], timeline.edges, range(count - 1, count))
-    return {"history": [], "held": count - 1, "reopens": count - 1, "fitted": (count, count)}, inline
+    return {"history": [], "held": count - 1, "reopens": count - 1, "fitted": (count, count), "in_parts": False}, inline

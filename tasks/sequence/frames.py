@@ -30,6 +30,7 @@ class Chain:
     """One window's frames, in order. With `draws`, it also filters so many simulations of the model.
 
     `origin` and `resumes` are as in `Frames`. The states of the `kept` frames lie in `home`, and others in `scratch`.
+    A filter whose steps have parts smooths each step by itself: nothing passes backwards into a frame that `ends` one.
     """
 
     core: Region
@@ -38,6 +39,7 @@ class Chain:
     origin: int
     resumes: int
     kept: frozenset[int]
+    ends: frozenset[int]
     home: Location = field(compare=False)
     scratch: Location = field(compare=False)
 
@@ -109,7 +111,10 @@ def filter_frames(
     state, truths = run.load(frames[0] - frames.step, backwards)
     direct = DirectFilter(*run.setting)
     for frame in frames:
-        forecast = direct.forecast(state, *(span := run.span(frame, frame - frames.step)))
+        span = run.span(frame, frame - frames.step)
+        if backwards and frame in chain.ends:
+            state, span = run.load(-1)[0], (span[1], span[1])
+        forecast = direct.forecast(state, *span)
         if run.simulator and backwards:
             truths = run.load(frame)[1]
         elif run.simulator and truths:
@@ -135,7 +140,7 @@ def smooth_frames(data: SequenceData, model: FieldModel, chain: Chain, frames: l
 
     def smoothed(frame: int) -> Frame:
         truths = run.load(frame)[1] if chain.draws else None
-        later = forecast(frame, frame + 1) if frame + 1 < len(data.times) else None
+        later = forecast(frame, frame + 1) if frame + 1 < len(data.times) and frame not in chain.ends else None
         update = run.update(frame, forecast(frame, frame - 1), truths, later)
         return Frame.of_update(run.window, frame, update, truths, chain.draws)
 

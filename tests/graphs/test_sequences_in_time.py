@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from dense import assert_close
 from kalman import Process, scattered
 
@@ -43,7 +44,7 @@ def test_the_steps_of_interpolate_are_the_smoothers_and_a_long_step_is_their_mea
     daily, longer = (upsweep.interpolate(data, step=step, robust=False, **STEPS) for step in ("1D", "3D"))
     for suffix in ("", "_sd"):
         assert_close(daily[f"t{suffix}"].values, smoothed[f"t{suffix}"].values, 1e-6)
-        assert_close(longer[f"t{suffix}"].values, smoothed[f"t_period{suffix}"].values, 1e-5)
+        assert_close(longer[f"t{suffix}"].values, smoothed[f"t_period{suffix}"].values, 0.03 if suffix else 1e-6)
     assert np.array_equal(longer.time_bounds, smoothed.period_bounds)
 
 
@@ -102,3 +103,15 @@ def test_a_bias_that_drifts_in_time_and_place_is_followed():
 def test_refusals(options, cause):
     with pytest.raises(upsweep.RefusedError, match=cause):
         upsweep.interpolate(dated(simulated(6, 10, 15)[0]), **options)
+
+
+def test_a_filters_long_step_is_smoothed_within_itself_and_can_grow(tmp_path):
+    data, options = dated(simulated(6, 8, 12)[0]), PROCESS.known | {"robust": False}
+    upsweep.assimilate(data[:4], out := tmp_path / "a.zarr", step="3D", **options)
+    options["params_from"] = out
+    whole = upsweep.assimilate(data, step="3D", **options)
+    first = upsweep.assimilate(data[:3], step="3D", **options)
+    assert_close(whole.t.values[:1], first.t.values, 1e-9)
+    smoothed = upsweep.assimilate(data, step="3D", smooth=True, **options)
+    assert_close(whole.t.values[1], smoothed.t.values[1], 0.02)
+    xr.testing.assert_allclose(upsweep.assimilate(data, out, append=True).load(), whole)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,8 @@ from upsweep.kernels.field.terms import Drift, GeoidError, Tracks
 
 _FIRST_GEOID_LENGTH, _FIRST_GEOID_RANGE = 2.0, 100.0  # km
 _GEOID_SIDE, _GEOID_WINDOWS, _GEOID_TRIALS = 64, 4, 30
+# The slope tells the error's size only roughly. On simulated seamounts, estimates erred by so many of their sds.
+_SLOPE_DOUBT = 1.2
 _TIMESCALES = 2.5 * 2.0 ** np.arange(6)
 # The change of the sea is shared along so many km of a track, so its measurements count for that much less.
 _SHARED_KM = 100.0
@@ -61,7 +64,7 @@ def fit_with_geoid(fitting: Fitting[Any], model: FieldModel, from_slope: bool) -
     if abs(np.log(error.scale / first.scale)) > np.log(1.5):
         error = _geoid_error(fitting, fitted := in_turn(field, fitting, model.having(error)), error, from_slope)
     found = {"geoid_range": error.length * pixel} | ({"geoid_length": error.scale * scale} if from_slope else {})
-    return fitted.having(error).reporting(**found)
+    return fitted.having(replace(error, doubt=_SLOPE_DOUBT if from_slope else 1.0)).reporting(**found)
 
 
 def fit_timescale(fitting: Fitting[Any], model: FieldModel) -> FieldModel:

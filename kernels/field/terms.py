@@ -78,10 +78,14 @@ class FilteredNoise(Term, name="filtered_noise"):
 
 @dataclass(frozen=True)
 class GeoidError(Part, name="geoid"):
-    """Its sd is `scale` times the staged map, and its range is `length`. Both are in the kernels' units."""
+    """Its sd is `scale` times the staged map, and its range is `length`. Both are in the kernels' units.
+
+    `doubt` widens the error of its estimate, where that map is only a guide.
+    """
 
     scale: float
     length: float
+    doubt: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

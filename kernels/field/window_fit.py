@@ -20,7 +20,7 @@ from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients
 from upsweep.kernels.field.residuals import residuals
 from upsweep.kernels.field.shelter import shelter_for
-from upsweep.kernels.field.terms import Outliers
+from upsweep.kernels.field.terms import GeoidError, Outliers
 
 _HALO, _SHELTER_HALO, _SCREEN_HALO = 12, 48, 24
 _UNHEEDED = 1e8
@@ -185,6 +185,10 @@ def hidden_trials(
     visible = blinded(replace(patch, data=patch.data[~hidden]), data, model, window, stride)
     # An outlier's error tells nothing of the field's.
     hidden &= data.on_tracks | (patch.data["extra_variance"] <= patch.data["stand_in"] * 1.001)
+    if model.get(GeoidError):
+        # The noise that stands for the geoid's error is enlarged, and would pass for error bars that are too wide.
+        own = data.patch(window, model.without(GeoidError), stride).data["variance"]
+        hidden &= patch.data["variance"] - own < 0.2 * (own + model.coefficients.noise_variance)
     return calibration.trials(visible, patch.data[hidden], model.coefficients, rng, data.scaling.edges)
 
 

@@ -18,7 +18,7 @@ from upsweep.storage.cf.sampling import sampled
 from upsweep.storage.inputs.companions import named_map
 from upsweep.storage.inputs.points import Points
 
-_CREST_KM = 40
+_CREST_KM = 60
 _GEOID_ERRORS, _GEOIDS = ("geoid_sd", "geoid_error_sd"), ("geoid", "geoid_height")
 
 
@@ -58,7 +58,7 @@ class Surface:
 
 @dataclass(frozen=True, eq=False)
 class Steepness:
-    """A surface's rise over a kilometre; the steepest nearby, so that a crest counts too."""
+    """A surface's rise over a kilometre, with what its curvature adds in 60 km, so that crests and saddles count."""
 
     surface: Surface
 
@@ -67,12 +67,18 @@ class Steepness:
         return self.surface.grid
 
     def read(self, region: Region) -> np.ndarray:
-        reach = max(1, round(_CREST_KM / self.grid.pixel_length))
-        around = region.grown(reach + 1).clipped(Region.of(self.grid.shape))
+        around, pixel = region.grown(3).clipped(Region.of(self.grid.shape)), self.grid.pixel_length
         heights, mesh = self.surface.read(around)[0], self.grid.mesh.part(around)
-        north, east = np.gradient(heights, mesh.y, mesh.x)
-        slope = np.nan_to_num(np.hypot(north, east / mesh.zonal[:, None])) / self.grid.pixel_length
-        return ndimage.maximum_filter(slope, 2 * reach + 1)[None, *region.within(around)]
+
+        def gradient(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            north, east = np.gradient(values / pixel, mesh.y, mesh.x)
+            return north, east / mesh.zonal[:, None]
+
+        north, east = gradient(heights)
+        bends = _CREST_KM * np.array([*gradient(north), *gradient(east)])
+        squares = np.nansum(np.square([north, east, *bends]), axis=0)
+        # All of them may vanish at one pixel by chance.
+        return np.sqrt(ndimage.correlate(squares, np.full((3, 3), 1 / 9)))[None, *region.within(around)]
 
 
 @dataclass(frozen=True, eq=False)

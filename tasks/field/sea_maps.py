@@ -8,6 +8,7 @@ import numpy as np
 
 from upsweep.core.extras import Extra
 from upsweep.kernels.altimetry.currents import slope_sds, slopes, speed_per_slope
+from upsweep.kernels.field.terms import GeoidError
 from upsweep.tasks.field.output import Solved
 
 
@@ -24,8 +25,9 @@ class SeaMaps:
         mdt = data.extra(Extra.MDT, *around.lines, around) if Extra.MDT in data.extra_names else None
         if mdt is not None:
             maps["adt"] = mdt[1:-1, 1:-1] + solved.estimate
-        if solved.second is not None:
-            maps["geoid_error"], maps["geoid_error_sd"] = solved.scale * solved.second[:, *solved.inside]
+        if solved.second is not None and (geoid := solved.model.get(GeoidError)):
+            mean, sd = solved.scale * solved.second[:, *solved.inside]
+            maps["geoid_error"], maps["geoid_error_sd"] = mean, geoid.doubt * sd
         if self.currents:
             grid, part, mesh = data.scaling.grid, around.within(solved.region), data.mesh.on_lines(*around.lines)
             gain = speed_per_slope(grid.y.positions[chunk.slices[0], None]) * self.metres / (1000 * grid.pixel_length)

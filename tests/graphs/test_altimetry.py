@@ -125,5 +125,7 @@ def test_the_joint_model_recovers_a_geoid_error_that_the_plain_one_takes_for_sea
     assert rms(plain.sla - truth.sla) > 0.7 * rms(truth.geoid_error)
     assert rms(joint.sla - truth.sla) < 0.5 * rms(plain.sla - truth.sla)
     assert rms(joint.geoid_error - truth.geoid_error) < 0.5 * rms(truth.geoid_error)
-    assert rms((joint.geoid_error - truth.geoid_error) / joint.geoid_error_sd) < (1.3 if given == "geoid_sd" else 2.5)
+    normalised = (joint.geoid_error - truth.geoid_error) / joint.geoid_error_sd
+    assert rms(normalised) < 1.3
+    assert np.mean(np.abs(normalised.values[truth.geoid_sd > 0.02]) < 1.96) > 0.9
     assert ("geoid_length" in json.loads(joint.upsweep_parameters)) == (given == "geoid")

@@ -1,4 +1,7 @@
-"""Ten daily NASA-SSH files, given as arguments: accuracy on withheld passes, time and memory, beside local kriging."""
+"""Ten daily NASA-SSH files, given as arguments: accuracy on withheld passes, time and memory, beside local kriging.
+
+Simulated seas follow: with errors that missions and passes share, and with an error of the geoid.
+"""
 
 import itertools
 import sys
@@ -10,11 +13,15 @@ import pandas as pd
 import xarray as xr
 from local_kriging import in_space, krige
 from machine import describe, verdict, watched
-from scipy import spatial
+from scipy import ndimage, spatial
 
 import upsweep
+from upsweep.examples.simulations import simulated_tracks, with_shared_errors
 
 SMALL_SEAS = {"Gulf of Mexico and Caribbean": (-98, 8, -56, 32), "Tasman Sea": (148, -48, 176, -26)}
+# The model was not developed on these.
+SMALL_SEAS |= {"Mediterranean": (-6, 30, 37, 46), "South China Sea": (105, 2, 122, 23)}
+SIMULATED = -60, 25, -40, 41
 TUNING_POINTS, TIMED_PIXELS = 4000, 40_000
 
 
@@ -26,6 +33,13 @@ def read(paths: list[str]) -> pd.DataFrame:
             days.append(pd.DataFrame({ours: day[name].values[day.nasa_flag == 0] for name, ours in names.items()}))
     points = pd.concat(days).dropna()
     return points.assign(lon=(points.lon + 180) % 360 - 180)
+
+
+def filtered(points: pd.DataFrame) -> pd.DataFrame:
+    """Like DUACS's tracks: each unbroken run is smoothed over about 65 km, and every other point is kept."""
+    steps = np.linalg.norm(np.diff(in_space(points.lon, points.lat), axis=0), axis=1)
+    runs = points.groupby(np.r_[0, np.cumsum(steps > 30)])
+    return pd.concat(run.assign(sla=ndimage.gaussian_filter1d(run.sla.values, 2.2))[::2] for _, run in runs)
 
 
 def kriged(known: pd.DataFrame, wanted: pd.DataFrame, length: float, nugget: float) -> np.ndarray:
@@ -50,12 +64,16 @@ def energies(known: pd.DataFrame, wanted: pd.DataFrame) -> np.ndarray:
     return known.sla.values[nearest].std(axis=1)
 
 
-def withheld(name: str, paths: list[str], points: pd.DataFrame, folds: int, **options: object) -> list[bool]:
+def withheld(name: str, data: object, points: pd.DataFrame, folds: int, **options: object) -> list[bool]:
     """Every seventh pass is withheld. A small sea has few, so the scores of several such folds are pooled."""
     rows = []
     for fold in range(folds):
         known, truth = points[points["pass"] % 7 != fold], points[points["pass"] % 7 == fold]
-        result = upsweep.altimetry(paths, resolution=0.25, where=f"pass % 7 != {fold}", quiet=True, **options)
+        result = upsweep.altimetry(data, resolution=0.25, where=f"pass % 7 != {fold}", quiet=True, **options)
+        # Both are scored where the map has a value.
+        truth = truth[
+            np.isfinite(result.sla.interp(lat=("row", truth.lat.values), lon=("row", truth.lon.values)).values)
+        ]
         energy = energies(known, truth)
         truth = truth.assign(peer=kriged(known, truth, *tuned(known, fold)) - truth.sla)
         parts = {"all": truth, "quiet half": truth[energy < np.median(energy)]}
@@ -91,12 +109,60 @@ def cost(paths: list[str], points: pd.DataFrame) -> list[bool]:
     ]
 
 
+def small_seas(paths: list[str], points: pd.DataFrame) -> list[bool]:
+    met = []
+    for name, bounds in SMALL_SEAS.items():
+        inside = points[points.lon.between(*bounds[::2]) & points.lat.between(*bounds[1::2])]
+        met += withheld(name, paths, inside, 7, bounds=bounds)
+        if name == "Mediterranean":
+            table = (inside := filtered(inside)).reset_index(drop=True).to_xarray()
+            table.sla.attrs["units"] = "m"
+            met += withheld(f"{name}, filtered", table, inside, 7, bounds=bounds)
+    return met
+
+
+def quiet_sea(seeds: range = range(100, 112)) -> list[bool]:
+    """With 5 cm between the missions, of which the first is the reference, and passes that err by 3 cm."""
+    rows, off = [], dict.fromkeys(("pass_sd", "pass_tilt_sd", "arc_sd", "long_arc_sd"), 0)
+    for seed in seeds:
+        tracks, truth = simulated_tracks(rng := np.random.default_rng(seed), quiet=True)
+        spoilt, offsets = with_shared_errors(rng, tracks, 0.05, 0.03)
+        runs = (tracks, {}), (spoilt, {"sensor": "none", "param": off}), (spoilt, {"reference_sensor": "A"})
+        results = [upsweep.altimetry(data, bounds=SIMULATED, quiet=True, **options) for data, options in runs]
+        scores = [upsweep.score(result, truth, var="sla", exact_truth=True) for result in results]
+        covered = np.mean(np.abs(results[2].pass_error.values - offsets) < 1.96 * results[2].pass_error_sd.values)
+        rows.append([*(each["rmse"] ** 2 for each in scores), scores[0]["coverage"], scores[2]["coverage"], covered])
+    means = np.mean(rows, axis=0)
+    (clean, blind, ours), (of_clean, coverage, of_passes) = means[:3] ** 0.5, means[3:]
+    print(f"A quiet sea. Clean: RMSE {clean:.4f} m, coverage {of_clean:.3f}. Without shared errors' terms: {blind:.4f}")
+    return [
+        verdict("RMSE over the clean run's", f"{ours / clean:.2f}", "1.2 or less", ours <= 1.2 * clean),
+        verdict("Coverage", f"{coverage:.3f}", "0.92 to 0.98", 0.92 <= coverage <= 0.98),
+        verdict("Coverage of pass_error", f"{of_passes:.3f}", "0.92 to 0.98", 0.92 <= of_passes <= 0.98),
+    ]
+
+
+def seamounts(seeds: range = range(100, 106)) -> list[bool]:
+    """With only the geoid's slope to tell where its error is. The scores are of pixels where that is over 2 cm rms."""
+    rows = []
+    for seed in seeds:
+        tracks, truth = simulated_tracks(np.random.default_rng(seed), seamounts=6)
+        plain, joint = (upsweep.altimetry(tracks, bounds=SIMULATED, geoid=g, quiet=True) for g in (None, truth.geoid))
+        inside = [np.abs(joint[name] - truth[name]) < 1.96 * joint[f"{name}_sd"] for name in ("geoid_error", "sla")]
+        maps = plain.sla - truth.sla, joint.sla - truth.sla, *inside
+        rows.append([each.values[truth.geoid_sd.values > 0.02] for each in maps])
+    plain, joint, *covered = np.hstack(rows)
+    print(f"Seamounts. Sea level's RMSE is {rms(plain):.3f} m without --geoid, and {rms(joint):.3f} with it")
+    return [
+        verdict(f"Coverage of {name}", f"{each.mean():.3f}", "0.9 or more", each.mean() >= 0.9)
+        for name, each in zip(("geoid_error", "sla"), covered, strict=True)
+    ]
+
+
 def main(paths: list[str]) -> int:
     points = read(paths)
     met = cost(paths, points) + withheld("The globe", paths, points, 1)
-    for name, (west, south, east, north) in SMALL_SEAS.items():
-        inside = points[points.lon.between(west, east) & points.lat.between(south, north)]
-        met += withheld(name, paths, inside, 7, bounds=(west, south, east, north))
+    met += small_seas(paths, points) + quiet_sea() + seamounts()
     print(describe())
     return not all(met)
 

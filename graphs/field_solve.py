@@ -28,7 +28,7 @@ from upsweep.tasks.field.output import FieldWriter, Sink
 
 # For each pixel of a window: its factors, its stencils, and what was read around it.
 _WINDOW_BYTES, _JOINT_BYTES, _VECTOR_BYTES = 2900, 15_000, 60
-_READ_SIDE = 1024
+_PASS_BYTES, _READ_SIDE = 3000, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,21 +122,22 @@ class InWindows:
     joint: bool
     halo: int
     side: int
+    passes: bool = False
     trend = None
 
     @classmethod
-    def plan(cls, grid: Grid, side: int, joint: bool, seen: np.ndarray | None) -> InWindows:
+    def plan(cls, grid: Grid, side: int, joint: bool, seen: np.ndarray | None, passes: bool = False) -> InWindows:
         """The blocks that are `seen`, if all steps share them, tell the widest halo that a window is likely to take."""
         depth = np.inf if seen is None else COUNT_BLOCK * ndimage.distance_transform_edt(seen == 0).max()
         halo = field_windows.JOINT_HALO if joint else next((halo for halo in HALOS if halo > depth), HALOS[-1])
-        return cls(grid, chunks(grid.shape, side, grid.chunk_phase(side)), joint, halo, side)
+        return cls(grid, chunks(grid.shape, side, grid.chunk_phase(side)), joint, halo, side, passes)
 
     def needs(self, vectors: int, steps: int) -> Needs:
         middle = np.array(self.grid.shape).repeat(2) / 2
         core = max(self.regions, key=lambda region: (region.size, -np.abs(region - middle).sum()))
         lines = Graded.around(core, self.grid.shape, self.grid.wraps, self.halo)
         pixel = (_JOINT_BYTES if self.joint else _WINDOW_BYTES) + _VECTOR_BYTES * min(vectors, 20)
-        count = steps * len(self.regions)
+        pixel, count = pixel + _PASS_BYTES * self.passes, steps * len(self.regions)
         return Needs({"windows": count}, count, IDLE_WORKER_BYTES + pixel * len(lines.rows) * len(lines.columns), 0)
 
     def solve(self, run: FieldProblem, sink: Sink, step_tiles: list[StepTile]) -> list[Any]:

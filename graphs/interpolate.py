@@ -49,7 +49,7 @@ from upsweep.storage.results.template import OUTLIER
 from upsweep.tasks.field.output import FieldWriter, Solved, Validation
 
 _LARGEST_TREE, _WINDOW_SIDE, _JOINT_SIDE = 2048**2, 512, 256
-_BRIEF_PIXELS = 512**2
+_BRIEF_PIXELS, _ONE_TASK_PIXELS = 512**2, 640**2
 # While a task assembles its system.
 _OBSERVATION_BYTES = 400
 
@@ -156,6 +156,9 @@ class Interpolation:
             own = slice(len(self.scaling.names))
             found = self.scaling.trend_parameters(trend.mean[own], np.linalg.norm(trend.root[own], axis=1))
             store.annotate({"upsweep_parameters": json.dumps(model.parameters | found)})
+        elif self.passes and step_tiles:
+            found = self.scaling.trend_parameters(*to.notes(step_tiles[0]).load_arrays()["trend"])
+            store.annotate({"upsweep_parameters": json.dumps(model.parameters | found)})
         if source.at is not None or len(source.labels):
             count, covariance = 0 if source.at is None else len(source.at), partial(self.solver.covariances, run, to)
             write_gathered(run.executor, run.data, model, to, step_tiles, count, covariance, source.steps is not None)
@@ -197,7 +200,8 @@ def _solver(source: FieldSource, options: InterpolateOptions, passes: bool) -> O
         raise RefusedError(f"{source.subject} has no gridded {source.name}_dx or {source.name}_dy; drop --slope-sd")
     if passes and not windowed:
         # A pass joins distant pixels, which only a tree in one task can hold.
-        side, windowed = side if options.window is None else -(-max(grid.shape) // tile) * tile + tile, True
+        is_whole = options.window == 0 or math.prod(grid.shape) <= _ONE_TASK_PIXELS
+        side, windowed = -(-max(grid.shape) // tile) * tile if is_whole else side, True
     if windowed:
-        return InWindows.plan(grid, side, joint, source.survey.seen if source.steps is None else None)
+        return InWindows.plan(grid, side, joint, source.survey.seen if source.steps is None else None, passes)
     return OneTree.plan(grid, options.prior, tile)

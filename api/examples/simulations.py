@@ -44,14 +44,18 @@ def simulated_days(rng: np.random.Generator, shape: Shape, count: int) -> Scene:
     return whole.where(~cloudy), whole.where(cloudy)
 
 
-def simulated_tracks(rng: np.random.Generator, seamounts: int = 0) -> tuple[xr.Dataset, xr.Dataset]:
+def simulated_tracks(
+    rng: np.random.Generator, seamounts: int = 0, quiet: bool = False
+) -> tuple[xr.Dataset, xr.Dataset]:
     """One cycle of two altimeters over an ocean with eddies, and the true maps.
 
-    The geoid has `seamounts`, and the reference one is wrong by a part of each.
+    The geoid has `seamounts`, and the reference one is wrong by a part of each. A `quiet` sea has small eddies of 4 cm.
     """
     lat, lon = 25.125 + 0.25 * np.arange(64), -59.875 + 0.25 * np.arange(80)
     shape = len(lat), len(lon)
     sla = 0.06 * matern_field(rng, shape, 16, 2) + 0.05 * matern_field(rng, shape, 60)
+    if quiet:
+        sla = 0.04 * matern_field(rng, shape, 6)
     peaks = np.zeros(shape)
     peaks[tuple(rng.integers(5, length - 5, seamounts) for length in shape)] = 2 * np.pi * 2.5**2
     mounts = ndimage.gaussian_filter(peaks, 2.5)
@@ -69,6 +73,16 @@ def simulated_tracks(rng: np.random.Generator, seamounts: int = 0) -> tuple[xr.D
     tracks["time"] = "row", days[kept], {"units": "days since 2022-01-01"}
     tracks["sla"] = "row", heights + 0.03 * rng.standard_normal(len(heights)), {"units": "m"}
     return tracks, truth
+
+
+def with_shared_errors(
+    rng: np.random.Generator, tracks: xr.Dataset, bias: float, pass_sd: float
+) -> tuple[xr.Dataset, np.ndarray]:
+    """The two altimeters as missions A and B, of which B is too high by `bias`; and each pass's offset, in order."""
+    passes, is_second = np.unique(tracks["pass"], return_inverse=True)[1], tracks["pass"].values >= 1000
+    offsets = pass_sd * rng.standard_normal(passes.max() + 1)
+    sla = tracks.sla.copy(data=tracks.sla.values + bias * is_second + offsets[passes])
+    return tracks.assign(sla=sla, mission=("row", np.where(is_second, "B", "A"))), offsets
 
 
 def simulated_views(

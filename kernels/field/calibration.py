@@ -65,7 +65,9 @@ def trials(
     visible, posterior = settled(visible, model, _ROUNDS)
     if visible.passes:
         hidden, unseen = hidden.copy(), replace(visible, data=hidden)
-        hidden["variance"] += visible.passes.variances(hidden, np.exp(visible.log_amplitude[unseen.nearest]))
+        # A result states one noise for all its measurements. Where the sea is rougher, its sd must hold the rest.
+        amplitude = np.exp(np.minimum(visible.log_amplitude[unseen.nearest], 0))
+        hidden["variance"] += visible.passes.variances(hidden, amplitude)
     return tabulated(visible, hidden, posterior.mean, posterior.covariance, model.noise_variance, rng, edges)
 
 
@@ -114,8 +116,8 @@ class Calibration(Part, name="calibration"):
     coverage_after: float
 
     @classmethod
-    def fit(cls, table: np.ndarray) -> Calibration | None:
-        """From the columns of `trials`; None if they are too few."""
+    def fit(cls, table: np.ndarray, level: float = _LEVEL) -> Calibration | None:
+        """From the columns of `trials`; None if they are too few. `level` is the share that intervals are to hold."""
         error, sd, noise_variance, log_amplitude, weight = table
         if len(error) < _FEWEST_TRIALS:
             return None
@@ -138,8 +140,8 @@ class Calibration(Part, name="calibration"):
 
         def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
             excess, share = excess_and_share(weights)
-            pinball = _LOSS_ROUNDING * np.logaddexp(0, excess / _LOSS_ROUNDING) - (1 - _LEVEL) * excess
-            outside = special.expit(excess / _LOSS_ROUNDING) - (1 - _LEVEL)
+            pinball = _LOSS_ROUNDING * np.logaddexp(0, excess / _LOSS_ROUNDING) - (1 - level) * excess
+            outside = special.expit(excess / _LOSS_ROUNDING) - (1 - level)
             return (
                 _LOSS_SCALE * weight @ pinball + weights @ penalty @ weights / 2,
                 penalty @ weights - _LOSS_SCALE * np.vstack([features * share, 1 - share]) @ (weight * outside),

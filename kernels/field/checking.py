@@ -37,7 +37,9 @@ def calibrate(
                 fitting.each("spacing", window_fit.spacing, model, fitting.windows.fit[:3]), axis=0
             )
             model = model.having(NoiseDoubt.of(model.coefficients, fitting.data.mesh.pixel, spacing, between > 0))
-        return model.having(Calibration.fit(np.hstack(trials(fitting, model))))
+        table = np.hstack(trials(fitting, model))
+        # Whole passes that were hidden show no flattery.
+        return model.having(Calibration.fit(table, 0.95) if model.passes else Calibration.fit(table))
 
 
 def _model_doubt(fitting: Fitting[Any], model: FieldModel) -> ModelDoubt | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +78,7 @@ class Joint:
         """Only between variables that a measurement or the stencil joins."""
         if isinstance(self._tree, Cholesky):
             return Inverse(self._tree.inverse(), sparse.csr_array((1, 0)), sparse.csr_array((0, 0)))
-        kept, across, among = _neighbours(self._once, self._reach, self._wraps)[0], self._across, self._among
+        kept, across, among = self._kept, self._across, self._among
         values, stencil = np.split(self._tree.inverse(), np.cumsum([kept.sum(), across.nnz])), np.zeros(kept.shape)
         stencil[kept] = values[0]
         rest = (sparse.csr_array((v, m.coords), m.shape) for v, m in zip(values[1:], (across, among), strict=True))
@@ -109,6 +109,7 @@ class Joint:
         self._across = across = (picker.T @ weighted).tocoo()
         self._among = among = sparse.tril(self.columns.T @ weighted + sparse.eye_array(count), format="coo")
         kept, here, there = _neighbours(self._once, self._reach, self._wraps)
+        self._kept = kept
         return SparseTree(
             tree, np.r_[tree.owners, tree.spanning(low, high)],
             np.r_[here, across.row, size + among.row], np.r_[there, size + across.col, size + among.col],
@@ -120,7 +121,6 @@ class Joint:
         return fields[..., np.arange(self._shape[2]) % self._once[1]] if self._wraps else fields
 
 
-@lru_cache(4)
 def _neighbours(shape: Shape, reach: tuple[int, int], wraps: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Which entries of a flat stencil lie within the grid and the reach, and their two pixels."""
     (y, x), (dy, dx) = np.indices(shape, np.int32).reshape(2, -1), np.array(offsets(reach[1]), np.int32).T[..., None]

@@ -12,8 +12,9 @@ from upsweep.core.mesh import Mesh
 from upsweep.kernels.field.parts import Part
 from upsweep.kernels.field.shared import ARC_SPACINGS, PassErrors
 
-# The tree's cost grows as the cube of the coefficients that span a cut. A kind with more than these counts as noise.
-_MOST_SPANNING = 1500
+# The tree's cost grows as the cube of the coefficients that span a cut. A kind with more counts as noise.
+# The offsets may have the most; any other kind so many for each pixel of the mesh's side, within these limits.
+_FOR_A_PIXEL, _FEW_SPANNING, _MOST_SPANNING = 3, 300, 1500
 _KNOTS = 2**20
 
 
@@ -110,11 +111,11 @@ class Passes:
             knots, share = np.divmod(along / spacing, 1)
             shapes = np.cos(np.pi / 2 * share), np.sin(np.pi / 2 * share)
             kinds.append(([firsts + knots.astype(int) + k for k in (0, 1)], [sd * amplitude * s for s in shapes]))
-        found = [Columns.none(count)]
+        found, most = [Columns.none(count)], min(max(_FOR_A_PIXEL * max(mesh.shape), _FEW_SPANNING), _MOST_SPANNING)
         for kind in np.flatnonzero(self.errors.sds).tolist():
             knots, entries = map(np.array, kinds[kind])
             keys, own = np.unique(knots.ravel(), return_inverse=True)
-            if _spanning(rows, own.reshape(knots.shape)) > _MOST_SPANNING:
+            if _spanning(rows, own.reshape(knots.shape)) > (most if kind else _MOST_SPANNING):
                 _, arc, sharing = np.unique(firsts + np.floor(along / 2), return_inverse=True, return_counts=True)
                 noises[kind] = np.bincount(index, (entries**2).sum(axis=0) * sharing[arc], count)
             else:
@@ -127,8 +128,6 @@ class Passes:
 
 def _spanning(rows: np.ndarray, coefficients: np.ndarray) -> int:
     """How many have rows on both sides of a line through the middle."""
-    if coefficients.max() < _MOST_SPANNING:
-        return 0
     total, sides = np.bincount(coefficients.ravel()), (rows[axis] > np.median(rows[axis]) for axis in "yx")
     beyond = (np.bincount(coefficients[:, side].ravel(), minlength=len(total)) for side in sides)
     return max(int(((each > 0) & (each < total)).sum()) for each in beyond)

@@ -92,6 +92,7 @@ class SparseTree:
         nodes[:, FACTOR], nodes[:, SLOT] = _starts(self._panels), _starts(squares)[tree.levels]
         tops = nodes[owners, FACTOR] + (np.arange(len(owners)) - nodes[owners, START]) * self._fronts[owners]
         self._places, self._entry_owners = tops[columns] + places, owners[columns]
+        del rows, columns, given, places
         self._factors = np.bincount(self._places, values, self._panels.sum())
         self.log_determinant = require_positive_definite(
             sweeps.factor(nodes, self._lifts, self._factors, np.empty(self._work))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -23,7 +23,7 @@ from upsweep.kernels.field.doubt import ModelDoubt, NoiseDoubt
 from upsweep.kernels.field.footprints import Footprints
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.field.shared import SensorErrors
-from upsweep.kernels.field.terms import Outliers
+from upsweep.kernels.field.terms import GeoidError, Outliers
 from upsweep.kernels.scores import score_sums
 from upsweep.storage.location import Location
 from upsweep.storage.results.draft import Draft
@@ -54,8 +54,8 @@ class Solved:
     second: np.ndarray | None = None
     # What covariates add on the chunk, and its variance, on the transformed scale.
     explained: np.ndarray | None = None
-    # Rows: the passes that were seen, and the mean and sd of their offsets, over the offsets' own sd.
-    offsets: np.ndarray | None = None
+    # For the tile's notes: what a window has found besides its map.
+    found: dict[str, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -80,7 +80,11 @@ class Solved:
     def stretch(self) -> np.ndarray:
         """The same for errors, which calibration has a say in."""
         variance, amplitude, weight = (m[self.inside] for m in (self.covariance[0], self.log_amplitude, self.weight))
-        return self.scale * self._factor(variance, amplitude, weight, self.explained)
+        factor = self._factor(variance, amplitude, weight, self.explained)
+        if self.second is not None and (geoid := self.model.get(GeoidError)):
+            # Where the two fields are hard to tell apart, they have the same error.
+            factor = factor * (1 + (geoid.doubt - 1) * np.minimum(self.second[1][self.inside] / np.sqrt(variance), 1))
+        return np.asarray(self.scale * factor)
 
     @property
     def anchor_sd(self) -> float:
@@ -260,7 +264,7 @@ class FieldWriter:
 
     def take(self, solved: Solved, step: int) -> None:
         """The tile's marker is written last."""
-        step_tile, notes, terms = StepTile(step, solved.chunk), dict[str, np.ndarray](), list[np.ndarray]()
+        step_tile, notes, terms = StepTile(step, solved.chunk), dict(solved.found), list[np.ndarray]()
         if self.explained and (len(self.labels) or not self.points):
             solved = replace(solved, explained=self.explained.read(step, solved.chunk))
         if len(self.labels):
@@ -281,8 +285,6 @@ class FieldWriter:
                 self.store.write(layout, name, solved.chunk, values)
             if self.breaks:
                 self.store.write(layout, f"{self.name}_break", solved.chunk, solved.breaks)
-        if solved.offsets is not None:
-            notes["offsets"] = solved.offsets
         if notes:
             self.notes(step_tile).save_arrays(**notes)
         if len(self.labels) or self.paired:

@@ -90,10 +90,13 @@ def solve_window(setting: Setting, model: FieldModel, sink: Sink, seed: int, ste
         m[:, window.lines.solved_columns][part]
         for m in (window.patch.log_amplitude, system.footprints.spread(system.weights))
     )
+    trend, own = window.posterior.trend, slice(data.regressor_count)
+    found = {"trend": np.array([trend.mean[own], np.linalg.norm(trend.root[own], axis=1)])} if model.passes else {}
+    found |= {"offsets": window.posterior.offsets()} if model.passes else {}
     solved = Solved(
         data, model, region, step_tile.region, mean[part] + data.covariate_part(region, model),
         covariance[:, *part], next(maps), next(maps), lambda batch: window.draws(seed, batch)[:, *part],
-        None if second is None else second[:, *part], offsets=window.posterior.offsets() if model.passes else None,
+        None if second is None else second[:, *part], found=found,
     )  # fmt: skip
     return sink.take(solved, step_tile.step)
 

@@ -1,12 +1,15 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from dense import Kriging, assert_close
 from scattered import PLAIN, Sphere
-from scipy import linalg
+from scipy import linalg, ndimage
 
 import upsweep
+from upsweep.examples.simulations import simulated_tracks, with_shared_errors
 
 PARAM = {"sd": 0.8, "range": 600.0, "noise_sd": 0.2}
 SHARED = {"pass_sd": 0.5, "pass_tilt_sd": 0.3, "arc_sd": 0.25, "long_arc_sd": 0.35}
@@ -106,3 +109,37 @@ def test_the_error_of_the_sensors_biases_is_in_the_map(retrieval, solver):
 def test_track_sd_is_refused_in_favour_of_its_successor():
     with pytest.raises(upsweep.RefusedError, match="pass_sd"):
         upsweep.altimetry(meridians([11, 12], 30, 35), param={"track_sd": 0.1})
+
+
+def test_windows_round_the_globe_agree_with_one_tree():
+    points = meridians(np.arange(2.0, 360, 31), 31, 69)
+    options = OPTIONS | {"bounds": (0, 30, 360, 70), "resolution": 5, "mask": "none", "param": PARAM | SHARED}
+    whole, windows = (upsweep.altimetry(points, **options, window=window) for window in (0, 40))
+    for name in ("t", "t_sd", "pass_error", "pass_error_sd"):
+        assert_close(windows[name], whole[name], 0.01)
+
+
+@pytest.mark.parametrize("smoothing", [0, 2.2])
+def test_filtered_tracks_get_white_noise(smoothing):
+    tracks = simulated_tracks(np.random.default_rng(0))[0]
+    tracks.sla.values = ndimage.gaussian_filter(tracks.sla.values, smoothing)
+    result = upsweep.altimetry(tracks, bounds=(-56, 28, -48, 36), **OPTIONS | {"param": PARAM | SHARED})
+    sd = json.loads(result.upsweep_parameters)["filtered_noise_sd"]
+    assert 0.005 < sd < 0.015 if smoothing else sd == 0
+
+
+@pytest.mark.slow
+def test_biased_missions_and_passes_cost_a_quiet_sea_little():
+    tracks, truth = simulated_tracks(rng := np.random.default_rng(0), quiet=True)
+    spoilt, offsets = with_shared_errors(rng, tracks, 0.05, 0.03)
+    options = {"bounds": (-60, 25, -40, 41), "reference_sensor": "A"}
+    clean = upsweep.altimetry(tracks, bounds=options["bounds"])
+    result = upsweep.altimetry(spoilt, holdout="pass:0.2", **options)
+    before, after = (upsweep.score(each, truth, var="sla", exact_truth=True) for each in (clean, result))
+    assert after["rmse"] < 1.2 * before["rmse"]
+    assert min(after["coverage"], json.loads(result.upsweep_validation)["coverage"]) > 0.92
+    assert json.loads(clean.upsweep_parameters)["pass_sd"] < 0.004
+    assert json.loads(result.upsweep_parameters)["pass_sd"] == pytest.approx(offsets.std(), rel=0.1)
+    assert result.sla_sd.noise_sd == pytest.approx(np.hypot(0.03, offsets.std()), rel=0.1)
+    assert np.mean(np.abs(result.pass_error - offsets) < 1.96 * result.pass_error_sd) > 0.9
+    xr.testing.assert_allclose(upsweep.altimetry(spoilt, params_from=result, **options).sla, result.sla, atol=2e-3)

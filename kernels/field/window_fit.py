@@ -25,7 +25,7 @@ from upsweep.kernels.field.terms import GeoidError, Outliers
 _HALO, _SHELTER_HALO, _SCREEN_HALO = 12, 48, 24
 _UNHEEDED = 1e8
 # One pass in so many is hidden. It is odd, since passes go north and south in turn.
-PASS_TURN = 7
+_PASS_TURN = 7
 
 
 class Inspection(NamedTuple):
@@ -196,7 +196,7 @@ def hidden_passes(patch: Patch, fold: int) -> np.ndarray:
     """None, where there are too few to spare one."""
     passes = np.unique(patch.data["group"], return_inverse=True)[1]
     count = passes.max(initial=0) + 1
-    return ((passes + fold) % min(PASS_TURN, count) == 0) & (count > 2)
+    return ((passes + fold) % min(_PASS_TURN, count) == 0) & (count > 2)
 
 
 def blinded(visible: Patch, data: FieldData, model: FieldModel, window: Region, stride: int) -> Patch:

@@ -53,7 +53,7 @@ class Scatter:
 
         So are sensors with no row left, but for the first few, which are `known`.
         """
-        met, used = np.zeros(0, np.uint64), np.arange(len(points.sensors.names) or 1) < known
+        met, used = dict[float, np.ndarray](), np.arange(len(points.sensors.names) or 1) < known
         kept, dropped, groups, times = Spool(files), Counter(points.dropped), np.zeros(0, np.int64), list[float]()
         for rows in points.rows:
             for surface in surfaces:
@@ -70,7 +70,7 @@ class Scatter:
             for reason, passed in tests.items():
                 dropped[reason] += int((good & ~passed).sum())
                 good &= passed
-            rows, met = (rows[good], met) if distinct else _without_copies(rows[good], met)
+            rows = rows[good] if distinct else _without_copies(rows[good], met)
             dropped["that repeat another row exactly"] += int(good.sum()) - len(rows)
             timed = (rows["group"] < 0) & np.isfinite(rows["time"])
             rows["group"][timed] = 2**32 + np.floor(rows["time"][timed] / _HALF_ORBIT)
@@ -156,12 +156,20 @@ def _crowded(grid: Grid, slots: np.ndarray, y: np.ndarray, x: np.ndarray) -> tup
     return int((counts > 1).sum()), len(counts)
 
 
-def _without_copies(rows: np.ndarray, met: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Copies, as from files that overlap, would tell the fit that there is no noise. `met` holds ascending digests."""
+def _without_copies(rows: np.ndarray, met: dict[float, np.ndarray]) -> np.ndarray:
+    """Copies, as from files that overlap, would tell the fit that there is no noise.
+
+    `met` holds ascending digests for each week, so that a long record's do not all move for each piece.
+    """
     digests, first = np.unique(row_digests(rows), return_index=True)
-    places = np.searchsorted(met, digests)
-    new = met.take(places, mode="clip") != digests if len(met) else np.ones(len(digests), bool)
-    return rows[np.sort(first[new])], np.insert(met, places[new], digests[new])
+    weeks, is_new = np.nan_to_num(rows["time"][first] // 7), np.ones(len(digests), bool)
+    order = np.argsort(weeks, kind="stable")
+    for own in filter(len, np.split(order, np.flatnonzero(np.diff(weeks[order])) + 1)):
+        known = met.get(weeks[own[0]], digests[:0])
+        places = np.searchsorted(known, digests[own])
+        new = is_new[own] = known.take(places, mode="clip") != digests[own] if len(known) else is_new[own]
+        met[weeks[own[0]]] = np.insert(known, places[new], digests[own][new])
+    return rows[np.sort(first[is_new])]
 
 
 def _covariates(maps: Maps, y: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -88,8 +88,14 @@ class TimedGranules:
 
     @property
     def are_distinct(self) -> bool:
-        """No measurement can be a copy of another, as they are pixels of maps at different times."""
-        return self.like is not None and len(np.unique(self.layers)) == len(self.layers)
+        """No measurement can be a copy of another, as they are pixels of maps of different times or sensors."""
+        if self.like is None or len(np.unique(self.layers)) == len(self.layers):
+            return self.like is not None
+        maps = set[tuple[int, float, int]]()
+        for rows in self.points.rows:
+            starts = np.diff(rows["group"], prepend=-2) | np.diff(rows["sensor"], prepend=-1)
+            maps.update(rows[["group", "time", "sensor"]][starts != 0].tolist())
+        return len({each[1:] for each in maps}) == len(maps)
 
     def in_frames(
         self, step: str | None, files: ExitStack, memory: Memory | None = None, history: History | None = None

@@ -19,7 +19,7 @@ from kalman import Process
 
 
 def dated(data: xr.DataArray) -> xr.DataArray:
-    return data.assign_coords(time=pd.date_range("2021-01-01 12:00", periods=len(data)))
+    return data.assign_coords(time=pd.date_range("2021-01-01 12:00", periods=len(data), unit="ns"))
 
 
 def covered(name: str, inside: list[xr.DataArray]) -> bool:

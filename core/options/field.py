@@ -27,7 +27,7 @@ from upsweep.core.priors import FRACTAL_EXPONENTS, LEAST_TREND, PriorName, Trend
 MAX_ANISOTROPY = 100.0
 # The parameters of how a field changes, and of what its frames' measurements share; with their limits.
 OF_TIME = {"timescale_days": (0.0, 1e6)} | dict.fromkeys(("drift_east", "drift_north"), (-1e15, 1e15))
-OF_TIME |= dict.fromkeys(("diffusivity", "level_sd", "pass_sd", "bias_drift_sd"), (0.0, 1e15))
+OF_TIME |= dict.fromkeys(("diffusivity", "level_sd", "pass_sd", "bias_drift_sd", "bias_drift_days"), (0.0, 1e15))
 _PLAINEST = False, "point", "none"
 
 

@@ -28,7 +28,7 @@ from upsweep.kernels.sequence.shared_terms import BiasDrift, SharedTerms
 _SAMPLE_FRAMES, _SAMPLES, _SAMPLE_SIDE, _WIDEST = 48, 4, 40, 8
 _EVALUATIONS_EACH = 9
 # In days, for a sequence that cannot tell.
-_USUAL_TIMESCALE, _SEA_TIMESCALE = 5.0, 40.0
+_USUAL_TIMESCALE, _SEA_TIMESCALE, _USUAL_DRIFT_DAYS = 5.0, 40.0, 10.0
 # A term that lowers the deviance by less is turned off.
 _LEAST_GAIN = 4.0
 _OPTIONAL, _DRIFTS = ("pass_sd", "pass_tilt_sd", "bias_drift_sd"), ("drift_north", "drift_east")
@@ -93,14 +93,23 @@ def _prior_with(fitting: Fitting[SequenceData], model: FieldModel, factors: dict
 
 
 def _names(data: SequenceData) -> list[str]:
-    shared = ["pass_sd"] * (data.on_tracks or data.sensors.are_several) + ["bias_drift_sd"] * data.sensors.are_several
+    shared = ["pass_sd"] * (data.on_tracks or data.sensors.are_several) + [
+        "bias_drift_sd",
+        "bias_drift_days",
+    ] * data.sensors.are_several
     return ["timescale_days", "diffusivity", "level_sd", *shared, *("pass_tilt_sd", *_DRIFTS) * data.on_tracks]
 
 
 def _units(data: SequenceData) -> dict[str, float]:
     scale, pixel = data.scaling.scale, data.scaling.grid.pixel_length
     sds = dict.fromkeys(("level_sd", *_OPTIONAL), scale)
-    return {"timescale_days": 1.0, "diffusivity": pixel**2, "drift_north": pixel, "drift_east": pixel} | sds
+    return {
+        "timescale_days": 1.0,
+        "bias_drift_days": 1.0,
+        "diffusivity": pixel**2,
+        "drift_north": pixel,
+        "drift_east": pixel,
+    } | sds
 
 
 def _with(fitting: Fitting[SequenceData], model: FieldModel, values: dict[str, float]) -> FieldModel:
@@ -110,7 +119,11 @@ def _with(fitting: Fitting[SequenceData], model: FieldModel, values: dict[str, f
     model = model.having(Rates(*rates)).without(PassErrors).without(BiasDrift)
     passes = PassErrors.of(dict.fromkeys(OF_PASSES, 0.0) | values, fitting.data.scaling.grid.pixel_length)
     model = model.having(passes) if any(passes.sds) else model
-    model = model.having(BiasDrift(values["bias_drift_sd"])) if values.get("bias_drift_sd") else model
+    model = (
+        model.having(BiasDrift(values["bias_drift_sd"], values.get("bias_drift_days") or _USUAL_DRIFT_DAYS))
+        if values.get("bias_drift_sd")
+        else model
+    )
     noise_variance = model.coefficients.noise_variance + values.get("more_noise", 0.0) ** 2
     return replace(model, coefficients=model.coefficients._replace(noise_variance=noise_variance))
 
@@ -135,6 +148,8 @@ class _Search:
         return bool(self.values.get(name))
 
     def refine(self, ranges: dict[str, _Range], radius: float) -> None:
+        if not ranges:
+            return
         lower, _, upper = np.log(list(ranges.values())).T
         optimize.minimize(
             lambda at: self.tried(dict(zip(ranges, np.exp(at).tolist(), strict=True))),
@@ -165,6 +180,7 @@ def _likeliest(
         "level_sd": _Range(1e-3 * sd / gap**0.5, lasting**-0.5 / 2, 10 / gap**0.5),
         "pass_sd": _Range(3e-3 * sd, 0.1 * sd, 3.0),
         "pass_tilt_sd": _Range(3e-3 * sd, 0.3 * sd, 10.0),
+        "bias_drift_days": _Range(gap / 2, _USUAL_DRIFT_DAYS * gap, 365 * gap),
         "range": _Range(0.1, 1.0, 10.0),
         "roughness": _Range(0.5, 1.0, 2.0),
         "bias_drift_sd": _Range(3e-3 * sd, 0.1 * sd, 3.0),
@@ -183,8 +199,9 @@ def _likeliest(
     for radius in (1.0, 0.5):
         absent = [name for name in _OPTIONAL if name in ranges and name not in search.values]
         is_new = [search.turn_on(name, ranges[name]) for name in absent]
-        if search.values and (radius == 1 or any(is_new)):
-            search.refine({name: ranges[name] for name in search.values}, radius)
+        if radius == 1 or any(is_new):
+            idle = () if (given | search.values).get("bias_drift_sd") else ("bias_drift_days",)
+            search.refine({name: ranges[name] for name in search.values if name not in idle}, radius)
     for name in (name for name in _OPTIONAL if name in search.values):
         search.tried({name: 0.0}, -_LEAST_GAIN)
     for name in (name for name in _DRIFTS if name in free):

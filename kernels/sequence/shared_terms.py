@@ -14,8 +14,8 @@ from upsweep.kernels.field.parts import Part
 from upsweep.kernels.field.shared import PassErrors, SensorErrors
 from upsweep.kernels.sequence.background import Loadings
 
-# In days. A drifting bias has a level, a slope each way and a twist, with these shares of its sd.
-_DRIFT_TIMESCALE, _DRIFT_SHARES = 60.0, np.array([0.7, 0.65, 0.65, 0.5])
+# A drifting bias has a level, a slope each way and a twist, with these shares of its sd.
+_DRIFT_SHARES = np.array([0.7, 0.65, 0.65, 0.5])
 # In sds of the data: how far a fitted bias may be off, whatever its fit says.
 _LEAST_BIAS_SD = 0.02
 # Each is one more vector in a frame's solve. Smaller passes count as noise.
@@ -24,9 +24,10 @@ _MOST_PASSES = 48
 
 @dataclass(frozen=True)
 class BiasDrift(Part, name="bias_drift"):
-    """The sd of the part of a sensor's bias that changes slowly in time and place."""
+    """The sd of the part of a sensor's bias that changes in time and place, and the days in which it is forgotten."""
 
     sd: float
+    timescale: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ class SharedTerms:
     trend: int
     loadings: Loadings | None = None
     sensors: SensorErrors | None = None
-    drift_sd: float = 0.0
+    drift: BiasDrift | None = None
     passes: PassErrors | None = None
     grid: Mesh | None = None
 
@@ -48,7 +49,11 @@ class SharedTerms:
         loadings, drift, passes = model.get(Loadings), model.get(BiasDrift), model.get(PassErrors)
         passes = passes if passes and (passes.offset_sd or passes.tilt_sd) else None
         trend = regressors - (len(loadings.sd) if loadings else 0)
-        return cls(trend, loadings, model.get(SensorErrors), drift.sd if drift else 0.0, passes, grid)
+        return cls(trend, loadings, model.get(SensorErrors), drift, passes, grid)
+
+    @property
+    def drift_sd(self) -> float:
+        return self.drift.sd if self.drift else 0.0
 
     @property
     def of_regressors(self) -> int:
@@ -79,7 +84,7 @@ class SharedTerms:
 
     @cached_property
     def timescales(self) -> np.ndarray:
-        of_a_sensor = np.r_[np.inf, np.full(self.of_a_sensor - 1, _DRIFT_TIMESCALE)]
+        of_a_sensor = np.r_[np.inf, np.full(self.of_a_sensor - 1, self.drift.timescale if self.drift else 0)]
         of_sensors = np.tile(of_a_sensor, len(self.sensors.bias) if self.sensors else 0)
         return np.r_[np.full(self.trend, np.inf), self.loadings.timescale if self.loadings else (), of_sensors]
 
@@ -124,5 +129,6 @@ class SharedTerms:
 
     @property
     def unseen_variance(self) -> float:
-        """What they add to a measurement of a pass that the filter has not seen."""
-        return (self.passes.offset_sd**2 if self.passes else 0.0) + self.drift_sd**2 / 2
+        """What they add to a measurement of a pass that the filter has not seen, a day after others."""
+        of_drift = -(self.drift_sd**2) * np.expm1(-2 / self.drift.timescale) / 2 if self.drift else 0.0
+        return float((self.passes.offset_sd**2 if self.passes else 0.0) + of_drift)

@@ -231,7 +231,7 @@ class SequenceJob:
             background.save_arrays(**(self.inherited / background.name).load_arrays())
             return FieldModel.of_arrays((self.inherited / saved.name).load_arrays())
 
-        model, data = kept_model(saved, fitted), replace(data)
+        model, data = kept_model(saved, fitted), data.reloaded()
         censors = self.scaling.link.censors(self.source.survey.extremes)
         outliers = (
             steps.found[-1] if steps.found else weigh(executor, data, model, frames, self.options.is_robust, censors)

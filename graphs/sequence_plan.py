@@ -56,6 +56,7 @@ def smoother_of_steps(source: FieldSource, options: InterpolateOptions) -> Seque
     else:
         periods = period_edges(options, times, steps, STANDARD)
         frames = Frames(times, None if periods is None else steps_of(periods, times))
+        source = source if source.slots is steps else _in_slots(source, steps)
     options, scaling, windows = plan_fit(source, options)
     method = Method(smooth=True, pattern=options.trend != "none" and options.barrier is None)
     return SequenceJob(options, source, scaling, method, frames, windows, holdout=plan_holdout(source, options))
@@ -77,6 +78,10 @@ def has_parts(source: FieldSource, options: FieldOptions) -> bool:
 
 
 def in_parts(source: FieldSource) -> FieldSource:
+    return _in_slots(source, part_edges(np.asarray(source.steps)))
+
+
+def _in_slots(source: FieldSource, edges: np.ndarray) -> FieldSource:
     assert source.scatter
-    survey, seen = source.scatter.surveyed(edges := part_edges(np.asarray(source.steps)))
+    survey, seen = source.scatter.surveyed(edges)
     return replace(source, survey=survey, seen=seen, slots=edges)

@@ -68,7 +68,8 @@ def fit_with_geoid(fitting: Fitting[Any], model: FieldModel, from_slope: bool) -
 
 
 def fit_timescale(fitting: Fitting[Any], model: FieldModel) -> FieldModel:
-    if not fitting.options.step:
+    """For steps that the smoother cannot take: with a geoid, or a prior that has no range."""
+    if not fitting.options.step or fitting.options.param.get("timescale_days") == 0:
         return model
     timescale = fitting.options.param.get("timescale_days") or _best_timescale(fitting, model)
     return model.having(_drift(fitting, timescale)).reporting(timescale_days=timescale)

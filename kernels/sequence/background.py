@@ -21,6 +21,8 @@ class Archive(Protocol):
 
     def __truediv__(self, name: str) -> Archive: ...
 
+    def __hash__(self) -> int: ...
+
 
 @dataclass(frozen=True, eq=False)
 class Loadings(Part, name="loadings"):

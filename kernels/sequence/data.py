@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -27,6 +28,11 @@ from upsweep.kernels.sequence.shared_terms import SharedTerms
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+@lru_cache(maxsize=2)
+def _loaded(background: Archive, edition: uuid.UUID) -> dict[str, np.ndarray]:
+    return background.load_arrays()
+
+
 @dataclass(frozen=True, eq=False)
 class SequenceData(FieldData):
     """Each slot is a frame. The pattern in the file `background` is taken out of the measurements.
@@ -44,19 +50,17 @@ class SequenceData(FieldData):
     far: Archive | None = None
     currents: Archive | None = None
     by_residuals: bool = False
+    # A process loads each edition of the background once, for all its tasks. Trials put `own_arrays` in its place.
+    edition: uuid.UUID = field(default_factory=uuid.uuid4)
+    own_arrays: dict[str, np.ndarray] | None = None
 
-    def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if key != "arrays"}
-
-    @cached_property
+    @property
     def arrays(self) -> dict[str, np.ndarray]:
-        return self.background.load_arrays() if self.background else {}
+        return self.own_arrays or (_loaded(self.background, self.edition) if self.background else {})
 
-    def in_slot(self, index: int) -> SequenceData:
-        frame = super().in_slot(index)
-        if "arrays" in vars(self):
-            vars(frame)["arrays"] = self.arrays
-        return frame
+    def reloaded(self) -> SequenceData:
+        """After the background has been saved."""
+        return replace(self, edition=uuid.uuid4())
 
     @property
     def weighs_by_residuals(self) -> bool:

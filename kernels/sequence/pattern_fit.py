@@ -159,8 +159,7 @@ def blinded(data: SequenceData, averages: Archive, window: Region, hidden: dict[
     for name in changes.keys() & arrays.keys():
         arrays[name] = arrays[name].copy()
         arrays[name][..., *window.slices] += changes[name]
-    vars(copy := replace(data))["arrays"] = arrays
-    return copy
+    return replace(data, own_arrays=arrays)
 
 
 def _most_modes(data: SequenceData) -> int:

@@ -76,18 +76,15 @@ class SequenceSteps:
 
     def find_pattern(self, fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:
         """Of the data less their faults. What looks like one in many frames is a feature, such as a lake."""
-        data, frames, screens = (
-            replace(fitting.data, background=self.background, weights=self.weights),
-            self.frames,
-            self.options.is_robust,
-        )
+        data = replace(fitting.data, background=self.background, weights=self.weights)
+        frames, screens = self.frames, self.options.is_robust
         assert data.background
         fitting.data, lasting = replace(data, background=None), {}
         self.found.append(weigh(fitting.mapper, fitting.data, model, frames, screens, False))
         pixels, counts = np.unique(data.mesh.nearest(*self.found[-1].places[:2]), axis=1, return_counts=True)
         if (often := counts >= max(_LASTING_FRAMES, _LASTING_SHARE * len(self._measured))).any():
             data.background.save_arrays(**(lasting := {"lasting": pixels[:, often]}))
-            self.found.append(weigh(fitting.mapper, replace(data), model, frames, screens, False))
+            self.found.append(weigh(fitting.mapper, data.reloaded(), model, frames, screens, False))
         model = compare_sensors(fitting, steps.fit_cells(fitting, model))
         if self.method.pattern:
             model = fit_background(fitting, model, data.background, self._counts, self.archive)
@@ -96,7 +93,7 @@ class SequenceSteps:
             model = model.reporting(pattern_sd=0.0)
         if lasting:
             data.background.save_arrays(**data.background.load_arrays() | lasting)
-        fitting.data = replace(data)
+        fitting.data = data.reloaded()
         return model
 
     def weigh_frames(self, fitting: Fitting[SequenceData], model: FieldModel) -> FieldModel:

@@ -37,7 +37,6 @@ def weigh_frames(data: SequenceData, model: FieldModel, frames: list[int], scree
     model, found, tiles = model.without(Censored), [], even_parts(data.whole.shape, _SIDE)
     for frame in frames:
         own = replace(data, weights=None).in_slot(frame)
-        vars(own)["arrays"] = data.arrays
         raw, lasting = replace(own, background=None), data.arrays.get("lasting")
         found.append(Outliers.joined(screen(raw, model, tile, lasting) for tile in tiles if screens))
         stand_ins = [_stand_ins(own, model.having(found[-1]), tile) for tile in tiles if censors]

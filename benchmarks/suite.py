@@ -23,7 +23,7 @@ HEADER = "| Benchmark | Figure | Result | Target |\n|---|---|---|---|\n"
 SPEED = (
     "peer_vecchia", "peer_cholmod", "granule", "peer_kriging", "start_up", "levels",
     *(f"scaling {name}" for name in (*retrievals(), "windows")), "large_grid growth",
-    "filter_speed", "cloud_speed", "fraction_speed", "terrain_speed chains", "terrain_speed memory", "campaign",
+    "filter_speed", "large_frames", "cloud_speed", "fraction_speed", "terrain_speed chains", "terrain_speed memory", "campaign",
     "fractal_tree speed", "fractal_tree sweeps", "fractal_tree command", "tree_sizes",
 )  # fmt: skip
 # Each with the real data that it takes.
@@ -34,6 +34,7 @@ ACCURACY = {
     "terrain_accuracy envisat": "radar", "fractal_tree accuracy": "", "fractal_tree heaton": "lst",
     "hurst_tables": "", "overlap": "", "peer_stations": "points", "land_patterns": "lst/madrid.nc",
     **dict.fromkeys((f"messy_fields {part}" for part in ("transforms", "outliers", "cells", "variables")), ""),
+    "two_sensors": "", "moving_sea": "", "through_time": "",
     "doubt grids": "", "doubt points": "", "doubt frames": "",
 }  # fmt: skip
 

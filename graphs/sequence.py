@@ -52,6 +52,8 @@ from upsweep.tasks.sequence.output import Errors, FrameValidation, FrameWriter
 _LARGEST_FRAME, _WINDOW_SIDE = 768**2, 512
 # For each pixel: a frame's factors and stencils, a state, and each draw in a task, in a state and in a summary.
 _FRAME_BYTES, _STATE_BYTES, _DRAW_BYTES, _DRAW_STATE_BYTES = 3400, 64, 80, 16
+# For each pixel of the whole grid, in the one task that joins the pattern.
+_PATTERN_BYTES = 110
 # The errors of means over time or over windows take so many draws. A task holds at most so many pixels of draws.
 _DRAWS_FOR_MEANS, _DRAWN_PIXELS = 32, 8_000_000
 
@@ -128,6 +130,7 @@ class SequenceJob:
         waiting = count * (4 * self._draws + (90 + 4 * self._draws) * (self.frames.periods is not None))
         scratch = 8 * len(COLUMNS) * self.source.survey.count + len(self.cores) * pixels * (states + waiting)
         in_task = pixels * (_FRAME_BYTES + _DRAW_BYTES * max(map(len, self._batches), default=0))
+        in_task = max(in_task, _PATTERN_BYTES * math.prod(self.source.grid.shape) * method.pattern)
         return Needs(tasks, workers, IDLE_WORKER_BYTES + in_task, scratch, filled=self.source.filled)
 
     def run(self, executor: Executor, output: Output, scratch: Location, unfinished: list[StepTile]) -> None:

@@ -49,8 +49,8 @@ from upsweep.storage.inputs.timeline import TimedGranules
 from upsweep.storage.location import Location
 from upsweep.storage.source import Source
 
-# A global frame at 0.01° has 648 million. The maps that a filter remembers must fit in memory.
-_MOST_PIXELS = 2**30
+# A global frame at 0.025° has 104 million. The pattern, and the maps that a filter remembers, are held whole.
+_MOST_PIXELS = 2**27
 _COVARIATE = "covariate_"
 
 

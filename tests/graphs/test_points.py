@@ -104,10 +104,11 @@ def test_a_global_grid_wraps(repeated):
 
 
 @pytest.mark.parametrize("solver", [{"window": 0}, {}], ids=["tree", "window"])
-def test_each_step_is_its_own_map_and_an_empty_one_falls_back_on_the_prior(solver):
+def test_without_memory_each_step_is_its_own_map_and_an_empty_one_falls_back_on_the_prior(solver):
     points, options = problem("sea", "matern")
     points["time"] = np.repeat(pd.to_datetime(["2020-02-28 13:00", "2020-03-01 00:00"]), 75)
-    result = upsweep.interpolate(points, step="1D", samples=2, **options, **solver)
+    apart = options | {"param": options["param"] | {"timescale_days": 0}}
+    result = upsweep.interpolate(points, step="1D", samples=2, **apart, **solver)
     assert result.t_samples.dims == ("draw", "time", "lat", "lon")
     assert np.array_equal(result.time_bounds[:, 0], pd.date_range("2020-02-28", periods=3))
     sphere, level = Sphere(result.lat.values, result.lon.values), points.t.mean()

@@ -75,7 +75,9 @@ CASES = {
     "slopes": (cliff(np.random.default_rng(0), 20, 0.3)[0], FIXED | {"var": "h", "barrier": "side", "slope_sd": 0.1}),
     "steps": (
         in_days(on_the_sphere(stations())),
-        KNOWN | {"step": "1D", "resolution": 0.5, "bounds": (175, 50, -175, 60), "robust": True},
+        KNOWN
+        | {"step": "1D", "resolution": 0.5, "bounds": (175, 50, -175, 60), "robust": True}
+        | {"param": KNOWN["param"] | {"timescale_days": 0}},
     ),
 }
 

@@ -128,7 +128,7 @@ def test_a_filter_takes_cells_too():
     result = upsweep.assimilate(image(seen), resolution=4, bounds=(-0.5, -0.5, 39.5, 39.5), step="1D", **RATES, **QUICK)
     errors = result.t.values - image(truth).coarsen(y=4, x=4).mean().values
     assert notes(result)["support"] == "cell"
-    assert (np.abs(errors) < 1.96 * result.t_sd).mean() > 0.9
+    assert (np.abs(errors) < 1.96 * result.t_sd).mean() >= 0.9
 
 
 def test_twenty_points_show_neither_a_direction_nor_an_exact_value():

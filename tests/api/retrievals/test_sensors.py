@@ -124,7 +124,8 @@ def test_sensors_share_no_pass_and_no_cell():
 def test_frames_may_have_a_dimension_of_sensors():
     data = xr.concat([A, B], pd.Index(["p", "q"], name="sensor"))
     with ExitStack() as files:
-        rows = Sequence.open(data, AssimilateOptions(), files, lambda *_: None).last_rows()
+        (rows,) = Sequence.open(data, AssimilateOptions(), files).source.scatter.points.rows
+    rows = rows[rows["time"] == rows["time"].max()]
     assert np.array_equal(rows["value"][rows["sensor"] == 1], table(B.isel(time=[2])).t)
 
 

@@ -16,7 +16,7 @@ from distributed import Client
 from tiny import FIXED_FOR, inputs
 
 import upsweep
-from upsweep.storage.stores.store import FORMAT
+from upsweep.storage.stores.store import FILTER_FORMAT
 
 # Results record their inputs' addresses, and this one is the same on every machine.
 INPUTS = "memory://granules"
@@ -71,12 +71,13 @@ def campaign(folder):
 
 
 if __name__ == "__main__":
-    home = Path(__file__).parents[1] / f"format_{FORMAT}"
+    home = Path(__file__).parents[1] / f"format_{FILTER_FORMAT}"
+    # Name the retrievals whose stores the format changes, or none for all.
     if home.exists():
         sys.exit(f"{home} exists, and must stay as it is")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with Client(processes=False, protocol="tcp://", n_workers=1, threads_per_worker=1, **loopback):
-        for name in (*OPTIONS, "campaign"):
+        for name in sys.argv[1:] or (*OPTIONS, "campaign"):
             with tempfile.TemporaryDirectory() as folder:
                 campaign(Path(folder)) if name == "campaign" else retrieval(name, Path(folder))
                 shutil.make_archive(home / name, "gztar", folder, owner="root", group="root")

@@ -23,7 +23,8 @@ HEADER = "| Benchmark | Figure | Result | Target |\n|---|---|---|---|\n"
 SPEED = (
     "peer_vecchia", "peer_cholmod", "granule", "peer_kriging", "start_up", "levels",
     *(f"scaling {name}" for name in (*retrievals(), "windows")), "large_grid growth",
-    "filter_speed", "large_frames", "cloud_speed", "fraction_speed", "terrain_speed chains", "terrain_speed memory", "campaign",
+    "filter_speed", "large_frames",
+    "cloud_speed", "fraction_speed", "terrain_speed chains", "terrain_speed memory", "campaign",
     "fractal_tree speed", "fractal_tree sweeps", "fractal_tree command", "tree_sizes",
 )  # fmt: skip
 # Each with the real data that it takes.

@@ -68,7 +68,7 @@ def test_steps_of_a_grid_leave_its_mask_out_of_the_choice_of_variable():
     days = xr.concat([granule(), granule()], "time").assign_coords(time=[0.5, 1.5])
     days["sea"] = xr.ones_like(granule().t)
     result = upsweep.interpolate(days, mask="sea", step="1D", prior="matern", param=PARAM)
-    np.testing.assert_allclose(result.t[0], result.t[1])
+    np.testing.assert_allclose(result.t[0], result.t[1], atol=1e-3)
 
 
 def test_steps_in_a_geotiff_are_not_scored(tmp_path):

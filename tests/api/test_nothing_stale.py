@@ -128,7 +128,10 @@ def test_a_store_that_the_first_release_tore_is_repaired(tmp_path, resized, caps
     upsweep.assimilate(later, out, append=True)
     assert "an append of /data/lost.nc was stopped" in capsys.readouterr().err
     for consolidated in (True, False):
-        xr.testing.assert_allclose(xr.open_zarr(out, consolidated=consolidated), expected, atol=1e-9)
+        repaired = xr.open_zarr(out, consolidated=consolidated)
+        xr.testing.assert_allclose(repaired.isel(time=[0, 1]), expected.isel(time=[0, 1]), atol=1e-9)
+        # The frame that may have been torn is made again, with a forecast that is not quite the first release's.
+        xr.testing.assert_allclose(repaired, expected, atol=0.02)
     assert counts(upsweep.status(out)) == (1, 1, 0, 0)
 
 

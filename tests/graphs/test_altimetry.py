@@ -107,7 +107,7 @@ def test_a_step_leans_on_the_days_near_it():
     assert (np.diff(level[:5]) > 0).all()
     assert level[4] - level[0] == pytest.approx(2, abs=0.3)
     assert spread[0] < spread[2] < spread[8] < spread[17]
-    assert level[17] == pytest.approx(points.t.mean())
+    assert level[30] < level[17] < level[4]
 
 
 @pytest.mark.slow

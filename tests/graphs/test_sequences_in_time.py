@@ -105,6 +105,7 @@ def test_refusals(options, cause):
         upsweep.interpolate(dated(simulated(6, 10, 15)[0]), **options)
 
 
+@pytest.mark.slow
 def test_a_filters_long_step_is_smoothed_within_itself_and_can_grow(tmp_path):
     data, options = dated(simulated(6, 8, 12)[0]), PROCESS.known | {"robust": False}
     upsweep.assimilate(data[:4], out := tmp_path / "a.zarr", step="3D", **options)

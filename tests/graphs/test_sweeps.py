@@ -57,6 +57,7 @@ def test_the_graph_equals_dense_algebra(prior, seed):
     assert reported["covariate_height_se"] == pytest.approx(oracle.trend_covariance[-1, -1] ** 0.5 / 100, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_samples_have_the_posterior_covariance():
     data = granule((11, 18))
     data.t[:, 7:] = np.nan  # so that the trend's uncertainty matters

@@ -79,6 +79,7 @@ def test_late_rows_join_the_last_step_and_a_growing_table_counts_once(tmp_path):
 
 
 @pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.slow
 def test_late_data_and_a_missing_day_are_taken_within_the_lag_and_smoothed_maps_are_revised(tmp_path, smooth):
     data, out, options = sequence(8).t, tmp_path / "a.zarr", KNOWN | {"smooth": smooth, "lag": 3, "samples": 2}
     begun = upsweep.assimilate([data[[0, 1, 2, 4, 6]], data[5].where(data.x < 6)], out, **options).load()
@@ -95,6 +96,7 @@ def test_late_data_and_a_missing_day_are_taken_within_the_lag_and_smoothed_maps_
     )
 
 
+@pytest.mark.slow
 def test_currents_that_change_are_followed_and_remembered(tmp_path):
     data, out = sequence(5).t, tmp_path / "a.zarr"
     eastward = xr.DataArray([0, 0, 2, 2, 2.0], {"time": data.time}) + 0 * data.x + 0 * data.y
@@ -109,6 +111,7 @@ def test_currents_that_change_are_followed_and_remembered(tmp_path):
         upsweep.assimilate(data, advect=flow.isel(time=[0, 1]), **KNOWN)
 
 
+@pytest.mark.slow
 def test_appends_fit_the_model_again_unless_told_not_to(tmp_path):
     data = sequence(10, 16).t
     data[3:] = data[3:] + np.random.default_rng(1).normal(0, 1, data[3:].shape)

@@ -64,6 +64,7 @@ def test_each_level_of_a_grid_is_mapped_as_if_alone(dim):
         assert_same(result.isel({dim: index}), upsweep.interpolate(data.isel({dim: index}), **PLAIN))
 
 
+@pytest.mark.slow
 def test_levels_are_fitted_apart_side_by_side_on_a_cluster(on_the_cluster, tmp_path):
     data = cube()
     data["t"] = data.t * xr.DataArray([1, 10, 100], dims="depth")
@@ -264,6 +265,7 @@ def test_a_stopped_run_keeps_its_finished_levels(tmp_path, monkeypatch):
     assert upsweep.interpolate(cube(), out, **PLAIN).t.notnull().all()
 
 
+@pytest.mark.slow
 def test_files_scores_and_reports_keep_the_levels_apart(tmp_path):
     cube().to_netcdf(data := tmp_path / "cube.nc")
     result = upsweep.interpolate(data, tmp_path / "out.nc", **PLAIN)

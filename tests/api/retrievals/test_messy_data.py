@@ -46,6 +46,7 @@ def test_missed_cloud_is_set_aside_and_listed(suffix, tmp_path):
     assert rms(believing.t - truth) > 2 * rms(clean.t - truth)
 
 
+@pytest.mark.slow
 def test_a_filter_sets_cloud_aside_but_keeps_a_lake_that_stays(tmp_path):
     truth, seen, cold = sea((7, 32, 32))
     cold[[0, 1, 3, 4, 5], 20:24, 12:17] = 0
@@ -59,6 +60,7 @@ def test_a_filter_sets_cloud_aside_but_keeps_a_lake_that_stays(tmp_path):
     assert rms((result.t - truth + lake)[:, 20:24, 12:17]) < 0.3
 
 
+@pytest.mark.slow
 def test_a_filter_that_sets_values_aside_equals_one_that_never_had_them():
     _, seen, cold = sea((2, 24, 140))
     options = QUICK | {"param": {"timescale_days": 3, "diffusivity": 0, "level_sd": 0.1}}
@@ -110,6 +112,7 @@ def test_cells_beat_binning_cover_their_means_and_do_not_overshoot(ratio):
         assert upsweep.score(at_centres, means)["coverage_without_noise"] < 0.85
 
 
+@pytest.mark.slow
 def test_cells_are_the_same_in_tiles_in_windows_and_round_the_globe():
     rng = np.random.default_rng(0)
     lon, lat = rng.uniform(-180, 180, 6000), rng.uniform(-60, 60, 6000)
@@ -123,6 +126,7 @@ def test_cells_are_the_same_in_tiles_in_windows_and_round_the_globe():
         assert other.t.values == pytest.approx(whole.t.values, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_filter_takes_cells_too():
     truth, seen, _ = sea((4, 40, 40))
     result = upsweep.assimilate(image(seen), resolution=4, bounds=(-0.5, -0.5, 39.5, 39.5), step="1D", **RATES, **QUICK)
@@ -131,6 +135,7 @@ def test_a_filter_takes_cells_too():
     assert (np.abs(errors) < 1.96 * result.t_sd).mean() >= 0.9
 
 
+@pytest.mark.slow
 def test_twenty_points_show_neither_a_direction_nor_an_exact_value():
     covered = []
     for seed in range(5):

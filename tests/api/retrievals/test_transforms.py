@@ -59,6 +59,7 @@ def test_a_percentage_saturates_and_its_area_means_and_holdout_follow():
     assert 0.3 < notes(result, "validation")["rmse"] / upsweep.score(result, hidden)["rmse"] < 4
 
 
+@pytest.mark.slow
 def test_a_filter_keeps_its_scale_when_it_is_carried_on(tmp_path):
     seen, _ = cloudy(np.maximum(latent(shape=(5, 16, 16)) + 0.5, 0).round(2) ** 2, name="rain")
     rates = {"timescale_days": 3, "diffusivity": 0}
@@ -70,6 +71,7 @@ def test_a_filter_keeps_its_scale_when_it_is_carried_on(tmp_path):
     assert grown.rain_lower.min() == 0
 
 
+@pytest.mark.slow
 def test_a_short_record_of_showers_stays_dry_where_it_is_measured_so():
     showers = np.maximum(latent(shape=(28, 34)) - 0.5, 0).round(1) ** 2
     seen, _ = cloudy(np.array([showers[:, day : day + 28] for day in (0, 2, 4)]), name="rain")
@@ -78,6 +80,7 @@ def test_a_short_record_of_showers_stays_dry_where_it_is_measured_so():
     assert result.rain.max() < 1.5 * showers.max()
 
 
+@pytest.mark.slow
 def test_later_data_are_not_cut_off_at_a_limit_that_earlier_ones_suggested(tmp_path):
     truth = latent(shape=(3, 16, 16))
     seen, _ = cloudy(np.r_[np.minimum(truth[:2], 0.5), truth[2:] + 2])
@@ -188,6 +191,7 @@ def test_variables_inform_each_other_where_only_one_is_measured(as_table, tmp_pa
         assert upsweep.score(both, image(truth[name], name))["rmse"] == pytest.approx(rms(errors))
 
 
+@pytest.mark.slow
 def test_variables_that_share_their_places_are_mapped_as_each_alone():
     data = xr.Dataset({name: cloudy(latent(seed, (20, 20)))[0] for seed, name in enumerate("uv")})
     both = upsweep.interpolate(data, var=["u", "v"], **QUICK)

@@ -9,7 +9,7 @@ from upsweep.kernels.field.patch import Patch, observations
 from upsweep.kernels.field.posterior import Posterior
 from upsweep.kernels.field.prior import Coefficients, Prior
 from upsweep.kernels.sequence.domain import Domain
-from upsweep.kernels.sequence.dynamics import Transport
+from upsweep.kernels.sequence.dynamics import Rates, Transport
 
 MESH = Mesh(np.cumsum([1, 1.5, 1, 2, 1, 1, 1.2]), np.cumsum([1.0, 1, 2, 1, 1, 1.4, 1, 1]), np.linspace(0.7, 1, 7))
 MODEL = Coefficients(0.8, 0.5, 0.05, 1.3, 0.9, 0.3, 0.04)
@@ -66,9 +66,9 @@ def test_nothing_couples_two_labels_and_the_forcing_has_that_covariance(model):
 def test_neither_diffusion_nor_currents_cross_a_barrier():
     mesh, labels = Mesh.regular((9, 12)), np.tile(np.arange(12) == 5, (9, 1)) * 1.0
     patch = Patch(mesh, observations(value=[]), np.ones((1, 9, 12)), 0 * labels, barrier=Barrier(labels, 0 * labels))
-    transport, warm = Transport(Domain(patch, MODEL), np.array([0 * labels, 0.7 + 0 * labels])), np.zeros((1, 9, 12))
+    transport, warm = Transport(Domain(patch, MODEL)), np.zeros((1, 9, 12))
     warm[0, 4, 4] = 1
     spread = transport.diffused(warm, 3.0)
     assert (spread[..., :5] > 0).all()
     assert not spread[..., 5:].any()
-    assert not transport.carried(warm, transport.departures(1.0), 3)[..., 5:].any()
+    assert not transport.carried(warm, transport.departures(Rates(1, 0, 0, eastward=0.7), 0, 1), 3)[..., 5:].any()

@@ -44,6 +44,7 @@ class Frames:
     on_tracks: bool = False
     frame: int = 0
     home: Memory = field(default_factory=Memory)
+    own_arrays: dict | None = None
     scaling = SimpleNamespace(scale=1.0)
 
     @property
@@ -56,7 +57,7 @@ class Frames:
 
     @cached_property
     def arrays(self):
-        return (self.home / "background").load_arrays()
+        return self.own_arrays or (self.home / "background").load_arrays()
 
     def in_slot(self, frame):
         return replace(self, frame=frame)

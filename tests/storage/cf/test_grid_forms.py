@@ -44,11 +44,16 @@ VIEWS = xr.Dataset(
 
 
 def sequence(data, files, **options):
-    return Sequence.open(data, AssimilateOptions.parse(options), files, lambda *_: None)
+    return Sequence.open(data, AssimilateOptions.parse(options), files)
+
+
+def last_rows(data, files):
+    (rows,) = sequence(data, files).source.scatter.points.rows
+    return rows[rows["time"] == rows["time"].max()]
 
 
 def frame(data, files):
-    rows = np.sort(sequence(data, files).last_rows(), order=["y", "x"])
+    rows = np.sort(last_rows(data, files), order=["y", "x"])
     return np.array([rows["y"], (rows["x"] + 180) % 360, rows["value"]])
 
 
@@ -108,7 +113,7 @@ def test_global_grids_may_start_at_different_meridians(step):
         block = Measurements.open([globe, other], ReadOptions(), files, covariates=(other.v,)).read(WHOLE)
         for values in (*block.values, *(2 * block.sds), *block.covariates):
             np.testing.assert_array_equal(values, VALUES[0])
-        rows = sequence([one.expand_dims(time=[at]) for at, one in enumerate((globe, other))], files).last_rows()
+        rows = last_rows([one.expand_dims(time=[at]) for at, one in enumerate((globe, other))], files)
     np.testing.assert_array_equal(np.sort(rows, order=["y", "x"])["value"], VALUES[0][np.isfinite(VALUES[0])])
 
 

@@ -13,7 +13,7 @@ from upsweep.storage.formats import array_tables, csv_tables
 from upsweep.storage.inputs.point_sources import is_table, open_positions
 
 CLEAN = "time,lon,lat,sst,sst_sd\n2003-05-13,350.5,1.25,20.5,0.5\n2003-05-01,10,-2,21.125,0.25\n"
-ROWS = [(1.25, -9.5, 20.5, 0.5, day("2003-05-13"), -1), (-2, 10, 21.125, 0.25, day("2003-05-01"), -1)]
+ROWS = [(1.25, -9.5, 20.5, 0.5, day("2003-05-13"), -1, 0), (-2, 10, 21.125, 0.25, day("2003-05-01"), -1, 0)]
 
 
 @pytest.fixture

@@ -74,7 +74,7 @@ class SharedTerms:
         if not self.sensors:
             return sds
         # The fit saw only a few frames, and took none of their errors as shared.
-        doubt = _LEAST_BIAS_SD**2 + (self.drift_sd**2 + (self.passes.offset_sd if self.passes else 0) ** 2) / 4
+        doubt = _LEAST_BIAS_SD**2 + self.drift_sd**2 + 4 * (self.passes.offset_sd if self.passes else 0) ** 2
         contrasts, own = self.sensors.contrasts, np.eye(self.of_a_sensor)
         variances, directions = np.linalg.eigh(self.sensors.covariance + doubt * contrasts @ contrasts.T)
         lasting = (directions * np.sqrt(np.maximum(variances, 0))).T[1:]

@@ -121,7 +121,7 @@ class Scaling:
         """
         first = len(self.names) - len(mean)
         parameters = {}
-        for name, value, error, spread in zip(self.names[first:], mean, sd, self.spreads[first:], strict=True):
+        for name, value, error, spread in zip(self.names[first:], mean, sd, self.spreads[first:], strict=False):
             parameters[name] = float(value * self.scale / spread + self.offset * (name == "trend_constant"))
             parameters[f"{name}_se"] = float(error * self.scale / spread)
         return parameters

@@ -56,14 +56,14 @@ def within(days: np.ndarray, span: tuple[float, float]) -> np.ndarray:
 class Frames:
     """Their `times`, and the number of the period that each is in, if there are any.
 
-    The result has the frames from `first` on; or, if they are only `parts` of its steps, the periods alone.
+    The result has the frames from `first` on; or, if each is a part of the step that `of_steps` gives, those steps.
     The filter takes up its state before the frame `resumes`, unless that is its `origin`, where it starts afresh.
     The states after the frames that are `kept` outlast the run.
     """
 
     times: np.ndarray
     periods: np.ndarray | None = None
-    are_parts: bool = False
+    of_steps: np.ndarray | None = None
     first: int = 0
     resumes: int = 0
     origin: int = 0
@@ -76,17 +76,20 @@ class Frames:
     @property
     def steps(self) -> range:
         """Those of the result that are made."""
-        if self.periods is None or not self.are_parts:
-            return self.made
-        return range(self.periods[self.first], self.periods[-1] + 1)
+        return self.made if self.of_steps is None else range(self.of_steps[self.first], self.of_steps[-1] + 1)
+
+    @property
+    def are_parts(self) -> bool:
+        return self.of_steps is not None
+
+    @property
+    def are_averaged(self) -> bool:
+        return self.are_parts or self.periods is not None
 
     def in_parts(self, steps: np.ndarray) -> Frames:
         """With each frame, which is one of the steps between these edges, split into its parts."""
         edges = part_edges(steps)
-        periods = steps_of(steps, times := (edges[1:] + edges[:-1]) / 2)
-        first, resumes, origin = np.searchsorted(periods, [self.first, self.resumes, self.origin]).tolist()
-        kept = (np.searchsorted(periods, list(self.kept), "right") - 1).tolist()
-        return Frames(times, periods, True, first, resumes, origin, kept)
-
-    def of_period(self, period: int) -> list[int]:
-        return list(np.flatnonzero(self.periods == period).tolist())
+        own = steps_of(steps, times := (edges[1:] + edges[:-1]) / 2)
+        first, resumes, origin = np.searchsorted(own, [self.first, self.resumes, self.origin]).tolist()
+        kept = (np.searchsorted(own, list(self.kept), "right") - 1).tolist()
+        return Frames(times, None if self.periods is None else self.periods[own], own, first, resumes, origin, kept)

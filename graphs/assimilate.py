@@ -36,7 +36,7 @@ class Assimilation:
         if self.sequence.has_changing_currents:
             job = replace(job, currents=(folder := scratch / "currents"))
             for frame in range(max(frames.resumes - 1, frames.origin), len(frames.times)):
-                step = frames.periods[frame] if frames.are_parts and frames.periods is not None else frame
+                step = frame if frames.of_steps is None else frames.of_steps[frame]
                 (folder / f"{frame}.npz").save_arrays(speeds=self.sequence.currents(step))
         job.run(executor, output, scratch, unfinished)
         if self.memory:

@@ -50,7 +50,10 @@ def write_gathered(
         if to.paired:
             unknown = np.isnan(values[0][:, None] + values[0][:, :, None])
             beyond = [Detail(data.mesh, model.coefficients, *each).covariance() for each in places]
-            tables[f"{name}_covariance"] = np.where(unknown, np.nan, covariances[:, labels:, labels:] + beyond)
+            among = covariances[:, labels:, labels:] + beyond
+            # Draws give the correlations better than the variances.
+            gain = tables[f"{name}_sd"] / np.sqrt(np.maximum(np.einsum("sii->si", among), 1e-300))
+            tables[f"{name}_covariance"] = np.where(unknown, np.nan, among * gain[:, None] * gain[:, :, None])
     for key, table in tables.items():
         axis = int(key == f"{name}_samples")
         to.store.write_table(key, table if timed else table.take(0, axis), first, axis * timed)

@@ -153,8 +153,7 @@ class Interpolation:
         to = replace(to, explained=explained, breaks=options.breaks, outliers=OUTLIER in output.template.variables)
         self.solver.solve(run, to, unfinished)
         if (trend := self.solver.trend if source.steps is None else None) or (trend := model.get(Covariates)):
-            own = slice(len(self.scaling.names))
-            found = self.scaling.trend_parameters(trend.mean[own], np.linalg.norm(trend.root[own], axis=1))
+            found = self.scaling.trend_parameters(trend.mean, np.linalg.norm(trend.root, axis=1))
             store.annotate({"upsweep_parameters": json.dumps(model.parameters | found)})
         elif self.passes and step_tiles:
             found = self.scaling.trend_parameters(*to.notes(step_tiles[0]).load_arrays()["trend"])

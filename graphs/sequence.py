@@ -99,7 +99,7 @@ class SequenceJob:
     @property
     def _draws(self) -> int:
         are_summed = len(self.cores) > 1 and len(self.source.labels) + self._paired
-        return max(self.options.samples, _DRAWS_FOR_MEANS * bool(self.frames.periods is not None or are_summed))
+        return max(self.options.samples, _DRAWS_FOR_MEANS * bool(self.frames.are_averaged or are_summed))
 
     @property
     def _pixels(self) -> int:
@@ -127,7 +127,7 @@ class SequenceJob:
         states = (_STATE_BYTES + _DRAW_STATE_BYTES * self._draws) * (
             2 + len(self.frames.kept) + 2 * count * method.smooth
         )
-        waiting = count * (4 * self._draws + (90 + 4 * self._draws) * (self.frames.periods is not None))
+        waiting = count * (4 * self._draws + (90 + 4 * self._draws) * self.frames.are_averaged)
         scratch = 8 * len(COLUMNS) * self.source.survey.count + len(self.cores) * pixels * (states + waiting)
         in_task = pixels * (_FRAME_BYTES + _DRAW_BYTES * max(map(len, self._batches), default=0))
         in_task = max(in_task, _PATTERN_BYTES * math.prod(self.source.grid.shape) * method.pattern)
@@ -159,7 +159,7 @@ class SequenceJob:
         frames, seed = self.frames, self.options.seed
         kept = frozenset(frames.kept) | ({frames.resumes - 1} if frames.resumes > frames.origin else set())
         is_cut = frames.are_parts and not self.method.smooth
-        ends = frozenset(np.flatnonzero(np.diff(np.asarray(frames.periods), append=-1)).tolist() if is_cut else ())
+        ends = frozenset(np.flatnonzero(np.diff(np.asarray(frames.of_steps), append=-1)).tolist() if is_cut else ())
         return [
             Chain(core, batch, seed, frames.origin, frames.resumes, kept, ends, home / "states", scratch / "states")
             for core in self.cores
@@ -172,8 +172,8 @@ class SequenceJob:
         store, frames, source = output.draft, self.frames, self.source
         to, errors = self._writer(sweeps.data, output, scratch), Errors(scratch / "errors", self._draws)
         has_notes = len(source.labels) or self._paired or sweeps.data.on_tracks or sweeps.data.sensors.are_several
-        notes, summaries = store.state / "frames", None if frames.periods is None else scratch / "summaries"
-        sink = FrameWriter(None if frames.are_parts else to, errors, notes if has_notes else None, summaries)
+        notes, summaries = store.state / "frames", scratch / "summaries" if frames.are_averaged else None
+        sink = FrameWriter(to, errors, notes if has_notes else None, summaries, frames.of_steps)
 
         def lacking(folder: Location | None, core: Region, among: Collection[int], suffix: str = "") -> set[int]:
             return {

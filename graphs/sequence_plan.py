@@ -24,7 +24,7 @@ _LEAST_FILLED = 1.5
 
 
 def period_edges(options: FieldOptions, times: np.ndarray, edges: np.ndarray, calendar: str) -> np.ndarray | None:
-    """Of --mean-every, for frames at these times and between these edges. The last period ends with the record."""
+    """Of --mean-every, for frames at these times and between these edges. They lie within the record."""
     if not options.mean_every:
         return None
     if parsed_step(options.mean_every)[1] in MONTHS and calendar not in REAL_CALENDARS:
@@ -32,8 +32,8 @@ def period_edges(options: FieldOptions, times: np.ndarray, edges: np.ndarray, ca
     periods = step_edges(options.mean_every, edges[0] if options.step else times[0], times[-1])
     if options.step and not np.isin(np.round(86400 * periods[1:-1]), np.round(86400 * edges)).all():
         raise RefusedError(f"--mean-every {options.mean_every} would cut a --step {options.step}; give whole steps")
-    last = edges[-1] if options.step else times[-1] + np.diff(times[-2:], prepend=-np.inf).min()
-    return np.r_[periods[:-1], min(periods[-1], last)]
+    first, last = edges[[0, -1]] if options.step else np.floor(times[[0, -1]]) + np.array([0, 1])
+    return np.asarray(np.clip(periods, first, last))
 
 
 def follows_time(source: FieldSource, options: InterpolateOptions) -> bool:
@@ -51,12 +51,12 @@ def follows_time(source: FieldSource, options: InterpolateOptions) -> bool:
 def smoother_of_steps(source: FieldSource, options: InterpolateOptions) -> SequenceJob:
     assert source.steps is not None
     steps, times = source.steps, (source.steps[1:] + source.steps[:-1]) / 2
+    periods = period_edges(options, times, steps, STANDARD)
+    frames = Frames(times, None if periods is None else steps_of(periods, times))
     if has_parts(source, options):
-        source, frames = in_parts(source), Frames(times).in_parts(steps)
-    else:
-        periods = period_edges(options, times, steps, STANDARD)
-        frames = Frames(times, None if periods is None else steps_of(periods, times))
-        source = source if source.slots is steps else _in_slots(source, steps)
+        source, frames = in_parts(source), frames.in_parts(steps)
+    elif source.slots is not steps:
+        source = _in_slots(source, steps)
     options, scaling, windows = plan_fit(source, options)
     method = Method(smooth=True, pattern=options.trend != "none" and options.barrier is None)
     return SequenceJob(options, source, scaling, method, frames, windows, holdout=plan_holdout(source, options))
@@ -68,7 +68,7 @@ def has_parts(source: FieldSource, options: FieldOptions) -> bool:
     The mean of a field that sits on a limit is no such field, so there a step stays one frame.
     """
     steps, censors = np.asarray(source.steps), options.link and options.link.censors(source.survey.extremes)
-    if not options.step or np.diff(steps).min() < 2 or options.mean_every or censors:
+    if not options.step or np.diff(steps).min() < 2 or censors:
         return False
     assert source.scatter
     edges, filled = part_edges(steps), np.zeros(0, int)

@@ -37,24 +37,32 @@ class Gathering:
     cores: list[Region]
 
     def write_periods(self, frames: Frames, summaries: Location, draws: int, template: Template) -> None:
-        def files(tile: StepTile) -> list[Location]:
-            return [summaries / f"{StepTile(frame, tile.region).label}.npz" for frame in frames.of_period(tile.step)]
+        def files(tile: StepTile, numbers: np.ndarray | None) -> list[Location]:
+            own = np.flatnonzero(numbers == tile.step).tolist()
+            return [summaries / f"{StepTile(frame, tile.region).label}.npz" for frame in own]
 
         with self.executor.stage("Averaging in time"):
             if template.periods:
                 layout, scale = template.periods.layout, self.data.scaling.scale
                 tiles = [StepTile(period, core) for period in range(layout.steps) for core in self.cores]
                 calls = {
-                    t.label: (self.to.store, replace(layout, step=t.step), self.to.name, scale, t.region, files(t))
+                    t.label: (
+                        self.to.store,
+                        replace(layout, step=t.step),
+                        self.to.name,
+                        scale,
+                        t.region,
+                        files(t, frames.periods),
+                    )
                     for t in tiles
                 }
                 self.executor.map("period", write_period, calls)
-            else:
+            if frames.are_parts:
                 tiles = [StepTile(step, core) for step in frames.steps for core in self.cores]
                 steps = {
                     t.label: (
                         replace(self.data, weights=None).during(self.source.steps, t.step), self.model, self.to, t,
-                        files(t), draws, self.notes / "steps",
+                        files(t, frames.of_steps), draws, self.notes / "steps",
                     )
                     for t in tiles
                 }  # fmt: skip

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from upsweep.core.errors import RefusedError, TooLittleDataError
-from upsweep.core.messages import say
+from upsweep.core.messages import say, warn
 from upsweep.core.options.assimilate import AssimilateOptions
 from upsweep.core.options.common import RunOptions
 from upsweep.core.time_steps import Frames
@@ -90,6 +90,8 @@ def plan_append(
         say(f"{location} has seen all of these data", chosen.quiet)
         return None
     tell_of(source, chosen.quiet)
+    if sequence.has_changing_currents and not sequence.flow:
+        warn(f"{location} has followed currents that change; without --advect, new frames keep the last ones")
     say(f"Carrying the filter on from frame {sequence.first + 1} to {count}", chosen.quiet)
     if not chosen.limits:
         link = admitted(past.scaling.link, source, str(location), _AGAIN)

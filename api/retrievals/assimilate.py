@@ -152,7 +152,7 @@ def _whole_model(sequence: Sequence, chosen: AssimilateOptions) -> tuple[Assimil
         or (Extra.BARRIER in past.maps and not (is_own_barrier(past.maps) and Extra.BARRIER in source.extras))
         or not past.scaling.grid.matches(source.grid)
         or past.name != source.name
-        or (past.in_parts and (chosen.step != past.options["step"] or chosen.mean_every))
+        or (past.in_parts and chosen.step != past.options["step"])
         or not _same_sensors(past.sensors, source.sensors)
         or units_differ(past.attrs.get("units"), source.attrs.get("units"))
     ):

@@ -233,8 +233,10 @@ class FieldOptions(SensorOptions):
             raise ValueError("--like sets where the estimates lie; drop it, or drop --resolution, --bounds and --at")
         if self.support == "cell" and self.at is not None:
             raise ValueError("--at gives values at points; drop --support cell")
-        if self.mean_every and (not self.has_times or self.at is not None):
-            raise ValueError("--mean-every averages maps in time; give --step, and no --at")
+        if self.mean_every and not self.has_times:
+            raise ValueError("--mean-every averages maps in time; give --step")
+        if self.mean_every and self.at is not None:
+            raise ValueError("--mean-every gives maps, which --at replaces; drop one, or average --samples")
         for name in sorted(self.param.keys() & OF_TIME.keys() - self.own_parameters_in_use):
             if name == "level_sd" and self.has_times and not self.param[name]:
                 continue

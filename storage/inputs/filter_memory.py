@@ -24,7 +24,7 @@ _UNLESS_STATED |= {"sensor": "none", "reference_sensor": None, "window": 0}
 _UNLESS_STATED |= {"mean_every": None, "lag": 5, "learn": True}
 _MEMORY = "memory"
 # In frames.
-_MOST_HELD, _FEWEST_NEW, _MOST_NEW = 60, 7, 20
+_MOST_HELD, _FEWEST_NEW, _MOST_NEW = 45, 7, 10
 _AGAIN = "run all granules again with --overwrite in place of --append"
 
 

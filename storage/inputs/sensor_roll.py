@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from upsweep.core.errors import RefusedError
+from upsweep.core.messages import warn
 from upsweep.core.sensors import FILES, MOST_SENSORS, SOURCE, Identity, Sensors
 from upsweep.storage.formats.tables import Piece
 from upsweep.storage.inputs.sensor_labels import Labels, asked_of, is_pooled
@@ -99,8 +100,19 @@ def numbered_after(known: Sensors, found: Sensors, subject: str) -> tuple[Sensor
                 )
             number = len(known.names) + len(new)
             new.append(identity)
+        elif not known.are_several and _lies_elsewhere(identity, known.identities[0]):
+            warn(
+                f"{subject} is named unlike the filter's earlier files, but is taken for the same sensor; "
+                "if it is another, give its files an attribute called sensor, and those of the filter too"
+            )
         numbers.append(number)
     return known.joined_by(new), np.array(numbers, np.int64)
+
+
+def _lies_elsewhere(identity: Identity, known: Identity) -> bool:
+    """In a folder, or under names, that fit none of the known ones."""
+    paths = identity.get(FILES, "").splitlines() if FILES in known else []
+    return any(likeness(path, known) < min(2, 1 + path.count("/")) for path in paths)
 
 
 def known_as(known: Sensors, found: Sensors, at: int) -> int | None:

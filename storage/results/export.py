@@ -32,8 +32,10 @@ def require_geotiff_holds(template: Template, location: Location) -> None:
     from upsweep.storage.results.geotiff import MAX_BANDS
 
     grid = template.layout.grid
-    if template.tables or template.periods:
-        first = next(iter(template.periods.variables if template.periods else template.tables))
+    if template.periods:
+        raise RefusedError(f"{location}: GeoTIFF cannot hold the periods of --mean-every; write .nc or .zarr")
+    if template.tables:
+        first = next(iter(template.tables))
         raise RefusedError(
             f"{location}: GeoTIFF holds only maps, and {first!r} is not one on even axes; write .nc or .zarr"
         )

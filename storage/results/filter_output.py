@@ -76,7 +76,8 @@ class GrowingOutput(FilterOutput):
         store, draft, first = Store(self.location), self.draft, self.regions[0].step
         stored, nodes = store.document()["attributes"], store.nodes()
         if not draft.attrs():
-            changed = {key: self._attrs[key] for key in ("upsweep_status", "upsweep_fingerprint", "upsweep_dropped")}
+            renewed = {"upsweep_status", "upsweep_fingerprint", "upsweep_dropped", "upsweep_sensor_names"}
+            changed = {key: value for key, value in self._attrs.items() if key in renewed}
             inputs = dict.fromkeys([*json.loads(stored["upsweep_inputs"]), *self.run.inputs])
             draft.write_root(stored | changed | {"upsweep_inputs": json.dumps(list(inputs))})
         of_sensors = only_sensors(self.template)

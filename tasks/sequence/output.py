@@ -96,24 +96,26 @@ class Errors:
 
 @dataclass(frozen=True, eq=False)
 class FrameWriter:
-    """Frames go `to` the result, unless only their means in time do. Those are made from files in `summaries`.
+    """Frames go `to` the result, unless they are parts `of_steps`. Means are made from files in `summaries`.
 
     `notes` gets what the tables need: the functionals' covariances or draws, the passes, and the sensors' biases.
     """
 
-    to: FieldWriter | None
+    to: FieldWriter
     errors: Errors
     notes: Location | None
     summaries: Location | None
+    of_steps: np.ndarray | None
 
     def take(self, frame: Frame) -> None:
         tile, to, window = frame.tile, self.to, frame.window
         solved = frame.solved(lambda batch: self.errors.read(tile, batch))
         solved, notes = replace(solved, mean=solved.mean + window.expected(frame.index)), _shared_errors(frame)
         if self.summaries:
-            explained = to.explained.read(tile.step, tile.region) if to and to.explained else None
+            step = tile.step if self.of_steps is None else self.of_steps[tile.step]
+            explained = to.explained.read(step, tile.region) if to.explained and not to.points else None
             save_summary(replace(solved, explained=explained), self.errors.count, self.summaries / f"{tile.label}.npz")
-        if to:
+        if self.of_steps is None:
             to.take(solved, frame.index)
             notes |= _functional_notes(to, solved, tile, self.errors.count, frame if window.is_whole else None)
         if self.notes:

@@ -116,3 +116,10 @@ def test_a_filters_long_step_is_smoothed_within_itself_and_can_grow(tmp_path):
     smoothed = upsweep.assimilate(data, step="3D", smooth=True, **options)
     assert_close(whole.t.values[1], smoothed.t.values[1], 0.02)
     xr.testing.assert_allclose(upsweep.assimilate(data, out, append=True).load(), whole)
+
+
+def test_means_of_long_steps_leave_the_steps_alone():
+    data, options = dated(simulated(4, 6, 10)[0]), STEPS | {"step": "2D", "robust": False}
+    plain, averaged = (upsweep.interpolate(data, mean_every=every, **options) for every in (None, "4D"))
+    xr.testing.assert_allclose(averaged[["t", "t_sd"]], plain[["t", "t_sd"]])
+    assert_close(averaged.t_period.values[0], plain.t.mean("time").values)

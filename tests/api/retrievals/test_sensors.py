@@ -182,3 +182,12 @@ def test_an_append_takes_a_new_sensor_and_keeps_its_level(tmp_path):
     assert abs((grown.t[2] - FIELD).mean()) < 0.1
     assert grown.sensor.values.tolist() == ["Aqua", "NPP"]
     assert grown.sensor_bias.values == pytest.approx([0, 0.5], abs=0.1)
+    assert json.loads(grown.upsweep_sensor_names) == ["Aqua", "NPP"]
+
+
+def test_an_append_warns_of_files_from_elsewhere_that_it_takes_for_its_one_sensor(tmp_path, capsys):
+    for day, folder in enumerate("aab"):
+        (tmp_path / folder).mkdir(exist_ok=True)
+        A.isel(time=[day]).to_netcdf(file := tmp_path / folder / f"{day}.nc")
+        upsweep.assimilate(file, tmp_path / "a.zarr", append=True, **FILTER)
+        assert ("named unlike" in capsys.readouterr().err) == (folder == "b")

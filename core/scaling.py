@@ -117,11 +117,12 @@ class Scaling:
     def trend_parameters(self, mean: np.ndarray, sd: np.ndarray) -> dict[str, float]:
         """The constant is the trend's value at the measurements' mean position and mean covariates.
 
-        Fewer coefficients than regressors are those of the last ones.
+        Fewer coefficients than regressors are those of the last ones. Any more are of sensors.
         """
+        mean, sd = mean[: len(self.names)], sd[: len(self.names)]
         first = len(self.names) - len(mean)
         parameters = {}
-        for name, value, error, spread in zip(self.names[first:], mean, sd, self.spreads[first:], strict=False):
+        for name, value, error, spread in zip(self.names[first:], mean, sd, self.spreads[first:], strict=True):
             parameters[name] = float(value * self.scale / spread + self.offset * (name == "trend_constant"))
             parameters[f"{name}_se"] = float(error * self.scale / spread)
         return parameters

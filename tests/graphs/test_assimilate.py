@@ -128,7 +128,8 @@ def test_noise_that_the_data_cannot_show_is_not_taken_for_none():
 def test_the_defaults_suit_land_whose_pattern_stays_while_its_level_jumps():
     data, hidden = land(12, 48)
     result = upsweep.assimilate(data, holdout="cloud:0.15")
-    scores, alone = (upsweep.score(each, hidden) for each in (result, upsweep.interpolate(data, step="1D")))
+    apart = upsweep.interpolate(data, step="1D", param={"timescale_days": 0})
+    scores, alone = (upsweep.score(each, hidden) for each in (result, apart))
     assert scores["rmse"] < 0.5 * alone["rmse"]
     assert 0.88 < scores["coverage"] < 0.99
     assert json.loads(result.upsweep_parameters)["level_sd"] == pytest.approx(3, rel=0.5)

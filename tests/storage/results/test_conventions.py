@@ -56,7 +56,7 @@ CASES = {
     "bare": ("interpolate", lambda _: xr.Dataset({"t": (("y", "x"), granule(SHAPE).t.values)}), {}),
     "swath": ("interpolate", lambda _: swath(10 + 0.1 * SAMPLES, 40 + 0.1 * LINES), {"samples": 2}),
     "planar points": ("interpolate", lambda _: given("altimetry").rename(lon="x", lat="y"), {"resolution": 1}),
-    "steps": ("altimetry", lambda _: given("altimetry"), {"step": "1D", "currents": True}),
+    "steps": ("altimetry", lambda _: given("altimetry"), {"step": "1D", "currents": True, "mean_every": "2D"}),
     "sensors": ("interpolate", lambda _: [(granule(SHAPE) + at).assign_attrs(sensor=f"s{at}") for at in (0, 1)], {}),
     "frames": ("assimilate", lambda _: given("assimilate"), {"samples": 2}),
     "views": ("cloud_height", lambda _: given("cloud_height"), {}),

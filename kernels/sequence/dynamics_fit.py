@@ -31,6 +31,7 @@ _EVALUATIONS_EACH = 9
 _USUAL_TIMESCALE, _SEA_TIMESCALE, _USUAL_DRIFT_DAYS = 5.0, 40.0, 10.0
 # A term that lowers the deviance by less is turned off.
 _LEAST_GAIN = 4.0
+_RATES = "timescale_days", "diffusivity", "level_sd"
 _OPTIONAL, _DRIFTS = ("pass_sd", "pass_tilt_sd", "bias_drift_sd"), ("drift_north", "drift_east")
 
 
@@ -93,37 +94,23 @@ def _prior_with(fitting: Fitting[SequenceData], model: FieldModel, factors: dict
 
 
 def _names(data: SequenceData) -> list[str]:
-    shared = ["pass_sd"] * (data.on_tracks or data.sensors.are_several) + [
-        "bias_drift_sd",
-        "bias_drift_days",
-    ] * data.sensors.are_several
-    return ["timescale_days", "diffusivity", "level_sd", *shared, *("pass_tilt_sd", *_DRIFTS) * data.on_tracks]
+    of_sensors = ("pass_sd", "bias_drift_sd", "bias_drift_days") * data.sensors.are_several
+    return list(dict.fromkeys(_RATES + of_sensors + ("pass_sd", "pass_tilt_sd", *_DRIFTS) * data.on_tracks))
 
 
 def _units(data: SequenceData) -> dict[str, float]:
     scale, pixel = data.scaling.scale, data.scaling.grid.pixel_length
-    sds = dict.fromkeys(("level_sd", *_OPTIONAL), scale)
-    return {
-        "timescale_days": 1.0,
-        "bias_drift_days": 1.0,
-        "diffusivity": pixel**2,
-        "drift_north": pixel,
-        "drift_east": pixel,
-    } | sds
+    times = {"timescale_days": 1.0, "bias_drift_days": 1.0, "diffusivity": pixel**2}
+    return times | dict.fromkeys(_DRIFTS, pixel) | dict.fromkeys(("level_sd", *_OPTIONAL), scale)
 
 
 def _with(fitting: Fitting[SequenceData], model: FieldModel, values: dict[str, float]) -> FieldModel:
-    rates = (
-        values.get(name, 0.0) for name in ("timescale_days", "diffusivity", "level_sd", "drift_north", "drift_east")
-    )
+    rates = (values.get(name, 0.0) for name in _RATES + _DRIFTS)
     model = model.having(Rates(*rates)).without(PassErrors).without(BiasDrift)
     passes = PassErrors.of(dict.fromkeys(OF_PASSES, 0.0) | values, fitting.data.scaling.grid.pixel_length)
     model = model.having(passes) if any(passes.sds) else model
-    model = (
-        model.having(BiasDrift(values["bias_drift_sd"], values.get("bias_drift_days") or _USUAL_DRIFT_DAYS))
-        if values.get("bias_drift_sd")
-        else model
-    )
+    if values.get("bias_drift_sd") and fitting.data.sensors.are_several:
+        model = model.having(BiasDrift(values["bias_drift_sd"], values.get("bias_drift_days") or _USUAL_DRIFT_DAYS))
     noise_variance = model.coefficients.noise_variance + values.get("more_noise", 0.0) ** 2
     return replace(model, coefficients=model.coefficients._replace(noise_variance=noise_variance))
 

@@ -24,6 +24,8 @@ _TANGENTS = np.exp(np.arange(-12, 5, 0.5))
 _TABLE_SIZE, _STIFFEST = 120, 1e4
 # The second moment is that of a derivative of this order. Lower ones overstate what the smoother knows.
 _ORDER = 1.5
+# Each form of the diagonal forgets too soon somewhere, so the larger has this share.
+_SURER = 0.15
 
 
 class DirectFilter:
@@ -59,8 +61,8 @@ class DirectFilter:
         left = state.leverage * np.minimum(later.prod(axis=0) / (without * self._data_precision_for(without)), 1)
         density = motion.carried((left / domain.weighted_area)[None])
         density = np.maximum(self._transport.diffused(density, motion.spread)[0], 0)
-        share = min(motion.spread, 1) ** 2
-        data_precision = share * evenly + (1 - share) * density / variance / stiffness
+        share, own = min(motion.spread, 1) ** 2, density / variance / stiffness
+        data_precision = (1 - _SURER) * (share * evenly + (1 - share) * own) + _SURER * np.maximum(evenly, own)
 
         leverage = data_precision * stiffness * domain.weighted_area * variance
         moved = replace(state.moved(motion), variance=variance, stiffness=stiffness, leverage=leverage)

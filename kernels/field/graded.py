@@ -162,6 +162,12 @@ class Blocks:
             columns // self.side, across // self.side
         )
 
+    def seen_from(self, core: Region, rows: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """The observations that are near, and the means of the blocks that are not."""
+        return np.r_[
+            rows[self.are_near(core, rows["y"], rows["x"])], means[~self.are_near(core, means["y"], means["x"])]
+        ]
+
     def merged(
         self, y: np.ndarray, x: np.ndarray, weights: np.ndarray, kinds: np.ndarray | int = 0
     ) -> list[np.ndarray]:

@@ -11,7 +11,6 @@ from upsweep.core.mesh import MARGIN
 from upsweep.core.region import Region
 from upsweep.kernels.field.graded import HALOS, REACH, Blocks, Graded
 from upsweep.kernels.field.model import FieldModel
-from upsweep.kernels.field.patch import observations
 from upsweep.kernels.sequence.background import Background
 from upsweep.kernels.sequence.data import SequenceData
 
@@ -23,15 +22,6 @@ def lines_for(core: Region, shape: tuple[int, int], wraps: bool) -> Graded:
         return Graded.around(core, shape, wraps, _HALO)
     region = core.grown(MARGIN)
     return Graded(shape, wraps, core, *(region._replace(x0=-REACH, x1=core.x1 + 2 * REACH) if wraps else region).lines)
-
-
-def block_means(data: SequenceData, model: FieldModel, part: Region) -> np.ndarray:
-    """Of each sensor, as distant windows see them."""
-    rows, means = data.observations(part, model), [observations(value=np.zeros(0))]
-    for sensor in np.unique(rows["sensor"]):
-        means.append(Blocks(data.mesh).means(rows[rows["sensor"] == sensor], model.coefficients.noise_variance))
-        means[-1]["sensor"], means[-1]["group"] = sensor, -1
-    return np.concatenate(means)
 
 
 class Window:
@@ -53,9 +43,7 @@ class Window:
         assert data.far
         near = data.observations(blocks.surroundings(self.core), self.model)
         far = (data.far / f"{frame}.npz").load_arrays()["means"]
-        rows = np.r_[
-            near[blocks.are_near(self.core, near["y"], near["x"])], far[~blocks.are_near(self.core, far["y"], far["x"])]
-        ]
+        rows = blocks.seen_from(self.core, near, far)
         patch = data.holding(replace(self.domain.patch, data=rows))
         patch.data["extra_variance"] += self.lines.coarseness(patch, self.model.coefficients, data.crowding)
         return patch.data

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from upsweep.core.extras import Extra
-from upsweep.core.mesh import MARGIN
 from upsweep.core.region import Region, StepTile
 from upsweep.core.seeds import stream
 from upsweep.kernels.altimetry.geoid import geoid_error
@@ -51,10 +50,7 @@ class _Window:
         halo = JOINT_HALO if geoid else halo_for(core, data.mesh, seen["y"], seen["x"])
         self.lines = lines = Graded.around(core, data.whole.shape, wraps, halo)
         if setting.far:
-            far = setting.far.load_arrays()["means"]
-            seen = np.r_[
-                seen[blocks.are_near(core, seen["y"], seen["x"])], far[~blocks.are_near(core, far["y"], far["x"])]
-            ]
+            seen = blocks.seen_from(core, seen, setting.far.load_arrays()["means"])
         self.patch = replace(data.piece(lines.rows, lines.columns, around, seen, model), passes=model.passes)
         self.patch.data["extra_variance"] += lines.coarseness(self.patch, model.coefficients, data.crowding)
         self.second = None
@@ -79,11 +75,8 @@ class _Window:
 
 
 def solve_window(setting: Setting, model: FieldModel, sink: Sink, seed: int, step_tile: StepTile) -> np.ndarray | None:
-    window, region, data = _Window(setting, model, step_tile.region), step_tile.region.grown(1), setting.data
-    # Positions beyond the grid lie in the margin, as does the outer half of a pixel beside a pole.
-    (y0, y1, x0, x1), (ny, nx), more = region, data.whole.shape, MARGIN - 1
-    across = more * (not data.mesh.period)
-    region = Region(y0 - more * (y0 < 0), y1 + more * (y1 > ny), x0 - across * (x0 < 0), x1 + across * (x1 > nx))
+    window, data = _Window(setting, model, step_tile.region), setting.data
+    region = window.lines.surroundings
     part, system = window.lines.place_of(region), window.posterior.system
     mean, covariance, second = window.posterior.moments()
     maps = (

@@ -10,6 +10,7 @@ import numpy as np
 
 from upsweep.core.region import Region, chunks
 from upsweep.kernels.field.footprints import Footprints
+from upsweep.kernels.field.graded import Blocks
 from upsweep.kernels.field.model import FieldModel
 from upsweep.kernels.sequence.data import SequenceData
 from upsweep.kernels.sequence.direct import DirectFilter
@@ -18,7 +19,7 @@ from upsweep.kernels.sequence.mixture import MixtureFilter, covariance_of, mixtu
 from upsweep.kernels.sequence.state import Forecast, State
 from upsweep.kernels.sequence.twins import Simulator, Truths
 from upsweep.kernels.sequence.update import Update
-from upsweep.kernels.sequence.window import Window, block_means
+from upsweep.kernels.sequence.window import Window
 from upsweep.storage.location import Location
 from upsweep.tasks.sequence.output import Frame, FrameSink
 
@@ -168,5 +169,6 @@ def mix_frames(
 
 def save_block_means(data: SequenceData, model: FieldModel, frame: int) -> None:
     assert data.far
-    means = [block_means(data.in_slot(frame), model, part) for part in chunks(data.whole.shape, _READ_SIDE)]
+    parts = (data.in_slot(frame).observations(part, model) for part in chunks(data.whole.shape, _READ_SIDE))
+    means = [Blocks(data.mesh).means(rows, model.coefficients.noise_variance) for rows in parts]
     (data.far / f"{frame}.npz").save_arrays(means=np.concatenate(means))

@@ -62,7 +62,7 @@ class Chain:
 
 class _Run:
     def __init__(self, data: SequenceData, model: FieldModel, chain: Chain, frames: Sequence[int]) -> None:
-        around = {frame + step for frame in frames for step in (-1, 0, 1)} & set(range(len(data.times)))
+        around = {frame + step for frame in frames for step in (-1, 0, 1)} & set(range(chain.origin, len(data.times)))
         self.window, rates = Window(data, model, chain.core, sorted(around)), model.get(Rates)
         assert rates
         self.chain, self.times, self.domain, self.rates = chain, data.times, self.window.domain, rates

@@ -14,6 +14,7 @@ from scenes import contents, saved
 import upsweep
 from upsweep.cli import main
 from upsweep.graphs import sequence_sweeps
+from upsweep.storage.inputs import filter_memory
 from upsweep.storage.results.draft import Draft
 
 PROCESS = Process(15, 4, 5, 1, 0.2, level_sd=0.5)
@@ -124,6 +125,16 @@ def test_appends_fit_the_model_again_unless_told_not_to(tmp_path):
         noises.append([json.loads(each.upsweep_parameters)["noise_sd"] for each in (first, grown)])
     assert noises[0][1] > 1.1 * noises[0][0]
     assert noises[1][1] == noises[1][0]
+
+
+def test_a_new_fit_needs_no_currents_from_before_the_frames_that_are_held(tmp_path, monkeypatch):
+    monkeypatch.setattr(filter_memory, "_MOST_HELD", 2)
+    monkeypatch.setattr(filter_memory, "_MOST_NEW", 1)
+    data, out = sequence(4).t, tmp_path / "a.zarr"
+    speeds = xr.DataArray(np.arange(4.0), {"time": data.time}) + 0 * data.x + 0 * data.y
+    options = KNOWN | {"advect": xr.Dataset({"u": speeds, "v": speeds})}
+    upsweep.assimilate(data[:3], out, **options)
+    assert upsweep.assimilate(data[3], out, append=True, **options).t_sd[3].notnull().all()
 
 
 def failing_at(monkeypatch, frame):
